@@ -1,0 +1,1 @@
+"""The sorter: one file per step, and one per method."""
