@@ -1,0 +1,240 @@
+"""Which wires are sorted together."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.io import limits
+from spikekit.io.tables import read_json, read_rows
+
+Groups = dict[str, tuple[int, ...]]
+
+MAX_UNGROUPED = 8
+_FLAG = "--groups (groups=)"
+_RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
+_GROUP_HEADER = re.compile(r"(channel.?)?(group|tetrode|shank)s?.?(id|name|number)?|name", re.IGNORECASE)
+_CHANNEL_HEADER = re.compile(r"(ch|chan|channel|wire|contact)s?.?(\d+|ids?|index|name|number)?", re.IGNORECASE)
+
+
+def resolve_groups(recording: Recording, groups: Any = None, channels: Any = None) -> tuple[Groups, str]:
+    """The channel indexes of each group by its name, and one sentence on how they were grouped.
+
+    Parameters
+    ----------
+    groups : a size, ranges ("0-3,4-7"), lists of channels, a mapping from names to channels, or the path of a
+        probeinterface file, a JSON mapping or a text table. None takes the file's groups, or up to 8 channels as one.
+    channels : the channels to use, as names, indexes from 0 and ranges. None takes all.
+    """
+    names = recording.channel_names
+    chosen = tuple(range(len(names))) if channels is None else tuple(dict.fromkeys(parse_channels(channels, names)))
+    if not chosen:
+        raise SpikekitError("--use-channels (channels=) chooses no channel: give names, indexes or ranges.")
+    if groups is not None:
+        found, how = _given(groups, names, chosen)
+    elif recording.groups:
+        found, how = dict(recording.groups), "as the file says"
+    elif len(chosen) <= MAX_UNGROUPED:
+        found, how = {"0": chosen}, "since the file names no groups"
+        how += " (--groups 1 sorts each wire alone)" if len(chosen) > 1 else ""
+    else:
+        raise SpikekitError(
+            f"The file does not say how its {len(chosen)} channels are grouped: give {_FLAG}, "
+            "as in --groups 4 for tetrodes, --groups 1 for independent wires, or --groups 0-3,4-7."
+        )
+    wanted = set(chosen)
+    kept = {name: used for name, wires in found.items() if (used := tuple(c for c in wires if c in wanted))}
+    if not kept:
+        raise SpikekitError(f"None of the chosen channels is in a group: check --use-channels (channels=) and {_FLAG}.")
+    return kept, _sentence(kept, how, names)
+
+
+def parse_channels(channels: Any, names: Sequence[str]) -> tuple[int, ...]:
+    """Indexes from names, indexes and ranges ("0-3,7", "CSC1-CSC4"), as text or a list. Digits are always an index."""
+    if isinstance(channels, str):
+        text = re.sub(r"\s*[-–]\s*", "-", channels.strip())
+        if match := _RANGE.fullmatch(text):
+            return _run(*(_index(int(end), names) for end in (match[1], match[2] or match[1])))
+        if channels.strip() in names:
+            return (names.index(channels.strip()),)
+        for at in (match.start() for match in re.finditer("-", text)):
+            if text[:at] in names and text[at + 1 :] in names:
+                return _run(names.index(text[:at]), names.index(text[at + 1 :]))
+        parts = re.split(r"[,;+]", channels) if re.search(r"[,;+]", channels) else text.split()
+        if len(parts) > 1:
+            return parse_channels([part for part in parts if part.strip()], names)
+    elif isinstance(channels, Integral) and not isinstance(channels, bool):
+        return (_index(int(channels), names),)
+    elif isinstance(channels, Iterable):
+        return tuple(index for item in channels for index in parse_channels(item, names))
+    raise SpikekitError(f"There is no channel {channels!r:.60}: give indexes from 0, or names ({listed(names)}).")
+
+
+def named_groups(groups: Any, names: Sequence[str]) -> Groups:
+    """Checked groups from a mapping, or from lists of channels, which are named by their place."""
+    items = groups.items() if isinstance(groups, Mapping) else enumerate(groups)
+    found = {str(name): parse_channels(wires, names) for name, wires in items}
+    if not found or not all(found.values()):
+        raise SpikekitError(f"A group has no channels: give each some in {_FLAG}.")
+    ((channel, count),) = Counter(c for wires in found.values() for c in wires).most_common(1)
+    if count > 1:
+        raise SpikekitError(f"Channel {names[channel]} is listed {count} times in the groups: put it in one only.")
+    return found
+
+
+def groups_by_label(labels: Iterable[Any]) -> Groups:
+    """Groups from one label a channel; None is no group."""
+    found: Groups = {}
+    for channel, label in enumerate(labels):
+        if label is not None:
+            found[str(label)] = (*found.get(str(label), ()), channel)
+    return found
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    """Names for a one-line message."""
+    words = [str(name) for name in names]
+    return ", ".join(words if len(words) <= most else [*words[: most - 1], "…", words[-1]])
+
+
+def _index(index: int, names: Sequence[str]) -> int:
+    if not 0 <= index < len(names):
+        raise SpikekitError(f"There is no channel {index}: the {len(names)} channels count from 0 to {len(names) - 1}.")
+    return index
+
+
+def _run(first: int, last: int) -> tuple[int, ...]:
+    if last < first:
+        raise SpikekitError(f"The channel range {first}-{last} runs backwards: write {last}-{first}.")
+    return tuple(range(first, last + 1))
+
+
+def _given(groups: Any, names: Sequence[str], chosen: tuple[int, ...]) -> tuple[Groups, str]:
+    if isinstance(groups, Integral) or (isinstance(groups, str) and re.fullmatch(r"\s*-?\d{1,9}\s*", groups)):
+        return _of_size(int(groups), len(names), chosen), "consecutive, by the size given"
+    if isinstance(groups, os.PathLike) or (isinstance(groups, str) and _names_a_file(groups, names)):
+        return named_groups(_from_file(Path(groups), names), names), f"from {Path(groups).name}"
+    if isinstance(groups, str):
+        groups = [part for part in groups.split(";" if ";" in groups else ",") if part.strip()]
+    elif not isinstance(groups, Iterable):
+        raise SpikekitError(f"{_FLAG} is {groups!r}: give a size, ranges such as 0-3,4-7, lists or a file.")
+    elif not isinstance(groups, Mapping):
+        groups = list(groups)
+        if len(groups) > 1 and all(isinstance(item, Integral) for item in groups):
+            raise SpikekitError("groups= is a flat list: give a list for each group, as in [[0, 1, 2, 3], [4, 5]].")
+    return named_groups(groups, names), "as given"
+
+
+def _names_a_file(text: str, names: Sequence[str]) -> bool:
+    looks_like_path = re.search(r"[/\\]|\.[A-Za-z]\w*$", text) and text.split(",")[-1] not in names
+    return bool(looks_like_path) or os.path.isfile(text)  # noqa: PTH113 (Path.is_file raises on long text)
+
+
+def _of_size(size: int, n_channels: int, chosen: tuple[int, ...]) -> Groups:
+    """Consecutive groups of the recording's channels or of the chosen ones, whichever alone comes out even."""
+    if size < 1:
+        raise SpikekitError(f"{_FLAG} is {size}: give a size of 1 or more.")
+    of_all = groups_by_label(c // size if c in chosen else None for c in range(n_channels))
+    of_chosen = {str(i // size): chosen[i : i + size] for i in range(0, len(chosen), size)}
+    fits_all, fits_chosen = n_channels % size == 0, len(chosen) % size == 0
+    if fits_all and fits_chosen and {*map(frozenset, of_all.values())} != {*map(frozenset, of_chosen.values())}:
+        raise SpikekitError(
+            f"Groups of {size} may be counted over all channels or over the chosen ones: give ranges in {_FLAG}."
+        )
+    if not fits_all and not fits_chosen:
+        raise SpikekitError(
+            f"{len(chosen)} channels do not divide into groups of {size}: give ranges in {_FLAG}, such as 0-3,4-6, "
+            "or leave channels out with --use-channels (channels=)."
+        )
+    return of_all if fits_all else of_chosen
+
+
+def _from_file(path: Path, names: Sequence[str]) -> Any:
+    if path.suffix.lower() == ".prb":
+        raise SpikekitError(f"{path.name} is Python code, which is never run: save it as probeinterface JSON.")
+    if path.suffix.lower() != ".json":
+        return _from_table(path, names)
+    content = read_json(path)
+    if not isinstance(content, dict | list):
+        raise SpikekitError(f'{path.name} holds no groups: write them as {{"TT1": [0, 1, 2, 3]}}.')
+    return _from_probes(content["probes"], path) if isinstance(content, dict) and "probes" in content else content
+
+
+def _from_probes(probes: Any, path: Path) -> dict[str, list[int]]:
+    """One group for each shank of each probe in a probeinterface file."""
+    found: dict[str, list[int]] = {}
+    try:
+        for number, probe in enumerate(probes):
+            wiring = probe["device_channel_indices"]
+            limits.check_channels(len(wiring), path.name)
+            for channel, shank in zip(wiring, probe.get("shank_ids") or [""] * len(wiring), strict=True):
+                if channel >= 0:
+                    name = f"{number}.{shank}" if shank != "" and len(probes) > 1 else str(shank) or str(number)
+                    found.setdefault(name, []).append(channel)
+    except (KeyError, TypeError, ValueError):
+        raise SpikekitError(
+            f"{path.name} does not wire every probe to channels: call set_device_channel_indices before writing it."
+        ) from None
+    return found
+
+
+def _from_table(path: Path, names: Sequence[str]) -> dict[str, list[int]]:
+    """Rows under a header that names a group and a channel column; or a row for each group, its name first or not."""
+    rows = read_rows(path)
+    for at, (_, header) in enumerate(rows):
+        group = next((i for i, cell in enumerate(header) if _GROUP_HEADER.fullmatch(cell)), None)
+        wires = [i for i, cell in enumerate(header) if _CHANNEL_HEADER.fullmatch(cell)]
+        if group is not None and wires:
+            # Cells beyond the header are more channels, as in "TT1,0,1,2,3" under "group,channels".
+            entries = [
+                (
+                    line,
+                    "".join(cells[group : group + 1]),
+                    [c for i, c in enumerate(cells) if i in wires or i >= len(header)],
+                )
+                for line, cells in rows[at + 1 :]
+                if cells != header
+            ]
+            break
+    else:
+        while rows and not any(_are_channels(cell, names) for cell in rows[0][1]):
+            del rows[0]  # titles
+        named = not any(_are_channels(cells[0], names) for _, cells in rows if len(cells) > 1 and len(rows[0][1]) > 1)
+        named &= all(len(cells) > 1 for _, cells in rows)
+        entries = [
+            (line, cells[0].rstrip(":") if named else str(i), cells[named:]) for i, (line, cells) in enumerate(rows)
+        ]
+    found: dict[str, list[int]] = {}
+    for line, name, cells in entries:
+        try:
+            if not name or not any(cells):
+                raise SpikekitError("It lacks a group or a channel: mend or remove it.")
+            found.setdefault(name, []).extend(parse_channels(filter(None, cells), names))
+        except SpikekitError as error:
+            raise SpikekitError(f"Line {line} of {path.name}: {error}") from None
+    used = [channel for wires in found.values() for channel in wires]
+    if not used or len(set(used)) < len(used):
+        raise SpikekitError(
+            f"{path.name} lists {'a channel twice' if used else 'no channels'}: "
+            "write one group a line, or columns under the header 'channel,group'."
+        )
+    return found
+
+
+def _are_channels(cell: str, names: Sequence[str]) -> bool:
+    """Whether a cell is meant as channels, rather than as a title or a group's name."""
+    return cell in names or bool(re.fullmatch(r"\d[-\d\s,;+]*", cell)) or cell.split("-")[0] in names
+
+
+def _sentence(groups: Groups, how: str, names: Sequence[str]) -> str:
+    sizes = sorted({len(wires) for wires in groups.values()})
+    size = f"{sizes[0]} to {sizes[-1]}" if len(sizes) > 1 else str(sizes[0])
+    text = f"{len(groups)} group{'s' * (len(groups) > 1)} of {size} channel{'s' * (sizes[-1] > 1)}, {how}"
+    used = {c for wires in groups.values() for c in wires}
+    unused = [name for c, name in enumerate(names) if c not in used]
+    return f"{text}; not used: {listed(unused)}." if unused else f"{text}."

@@ -1,0 +1,72 @@
+"""Raw binary, alone or in a synthetic recording's folder with its `meta.json`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording, Source
+from spikekit.io.arrays import one_segment
+from spikekit.io.groups import named_groups
+from spikekit.io.options import FLAGS, Options
+from spikekit.io.readers import FlatReader, Scale
+from spikekit.io.tables import read_json
+
+FORMAT_VERSION = 1
+_META_KEYS = {"rate_hz": "sampling_rate", "n_channels": "n_channels", "dtype": "dtype", "gain_uv": "gain_uv"}
+
+
+def read_raw(path: Path, options: Options) -> Recording:
+    """Interleaved samples with no header."""
+    if options.rate_hz is None or options.n_channels is None:
+        lacking = {"rate_hz": "sampling rate", "n_channels": "channel count"}
+        lacking = {key: word for key, word in lacking.items() if getattr(options, key) is None}
+        raise SpikekitError(
+            f"{path.name} is raw binary, which does not state its {' or '.join(lacking.values())}: "
+            f"give {' and '.join(FLAGS[key] for key in lacking)}, and {FLAGS['dtype']} unless it is int16."
+        )
+    dtype, size = np.dtype(options.dtype or "int16"), path.stat().st_size
+    n_samples, extra = divmod(size, options.n_channels * dtype.itemsize)
+    if extra:
+        raise SpikekitError(
+            f"The size of {path.name}, {size:,} bytes, does not fit {options.n_channels} channels of {dtype}: check "
+            f"{FLAGS['n_channels']} and {FLAGS['dtype']}; if they are right it is truncated, so copy it again."
+        )
+    gain_uv, calibrated = options.gain()
+    reader = FlatReader(path, dtype, n_samples, options.n_channels, Scale(gain_uv))
+    source = Source("raw", notes=() if options.dtype else ("No sample type was given: read as int16.",))
+    return one_segment(reader, (n_samples, options.n_channels), options.rate_hz, source, calibrated)
+
+
+def read_synthetic(path: Path, options: Options) -> Recording:
+    """A folder with `recording.raw` and `meta.json`, or either of those files."""
+    folder = path if path.is_dir() else path.parent
+    meta_path = folder / "meta.json"
+    meta = read_json(meta_path)
+    if not isinstance(meta, dict):
+        raise SpikekitError(f"{meta_path} is not a JSON object: give it the keys {', '.join(_META_KEYS.values())}.")
+    if (version := meta.get("format_version", 1)) not in range(1, FORMAT_VERSION + 1):
+        raise SpikekitError(
+            f"{meta_path} has format version {version!r}, and this spikekit reads up to {FORMAT_VERSION}: upgrade it."
+        )
+    try:
+        stated = Options(**{option: meta.get(key) for option, key in _META_KEYS.items()} | options.given())
+    except SpikekitError as error:
+        raise SpikekitError(f"{meta_path} holds a bad value for {error}") from None
+    recording = read_raw(folder / "recording.raw", stated)
+    return replace(
+        recording,
+        source=replace(recording.source, format="synthetic"),
+        groups=named_groups(meta["groups"], recording.channel_names) if meta.get("groups") else None,
+        positions_um=_positions(meta.get("channel_positions_um"), recording.n_channels, meta_path),
+    )
+
+
+def _positions(stated: list | None, n_channels: int, path: Path) -> np.ndarray | None:
+    if stated is None:
+        return None
+    positions_um = np.array(stated, np.float64)
+    if positions_um.ndim != 2 or len(positions_um) != n_channels:
+        raise SpikekitError(f"channel_positions_um in {path} does not fit {n_channels} channels: give one row to each.")
+    return positions_um

@@ -1,0 +1,90 @@
+"""The plain `Reader`s: samples in a flat file, and samples in an array."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikekit.core.errors import SpikekitError
+
+PIECE_BYTES = 2**23
+
+
+def read_items(path: Path, dtype: Any, offset: int, count: int) -> np.ndarray:
+    """`count` items from byte `offset`. The file is opened anew, so threads share no position and nothing stays open."""
+    items = np.empty(count, dtype)
+    try:
+        with path.open("rb") as file:
+            file.seek(offset)
+            n_bytes = file.readinto(items.reshape(-1).view(np.uint8).data)
+    except OSError as error:
+        raise SpikekitError(f"{path} cannot be read ({error.strerror}): check the file and its drive.") from error
+    if n_bytes < items.nbytes:
+        raise SpikekitError(f"{path} is truncated, ending before byte {offset + items.nbytes:,}: copy it again.")
+    return items
+
+
+def columns(channels: Sequence[int]) -> slice | list[int]:
+    """An index for these channels: a slice where they are consecutive, since that copies nothing."""
+    chosen = list(channels)
+    consecutive = chosen and chosen[0] >= 0 and chosen == list(range(chosen[0], chosen[0] + len(chosen)))
+    return slice(chosen[0], chosen[-1] + 1) if consecutive else chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """microvolts = counts * gain + offset, each one number or one for every channel."""
+
+    gain_uv: Any = 1.0
+    offset_uv: Any = 0.0
+
+    def __call__(self, counts: np.ndarray, channels: Sequence[int], out: np.ndarray | None = None) -> np.ndarray:
+        """C-ordered float32 from the counts of these channels, (samples, channels)."""
+        gain, offset = (np.take(v, channels) if np.ndim(v) else v for v in (self.gain_uv, self.offset_uv))
+        with np.errstate(over="ignore", invalid="ignore"):  # NaN and infinite samples are the screening's to report
+            out = np.multiply(counts, gain, out=out, dtype=np.float32, order="C")
+        if np.any(offset):
+            out += np.asarray(offset, np.float32)
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class FlatReader:
+    """Samples from byte `offset` of a file: frame by frame, or channel by channel where not `interleaved`."""
+
+    path: Path
+    dtype: np.dtype
+    n_samples: int
+    n_channels: int
+    scale: Scale
+    offset: int = 0
+    interleaved: bool = True
+
+    def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
+        out = np.empty((stop - start, len(channels)), np.float32)
+        step = max(1, PIECE_BYTES // (self.n_channels * self.dtype.itemsize))
+        for first in range(start, stop, step):
+            n = min(step, stop - first)
+            self.scale(self._counts(first, n, channels), channels, out[first - start : first - start + n])
+        return out
+
+    def _counts(self, first: int, n: int, channels: Sequence[int]) -> np.ndarray:
+        if self.interleaved:
+            return self._items(first * self.n_channels, n * self.n_channels).reshape(n, -1)[:, columns(channels)]
+        return np.array([self._items(range(self.n_channels)[c] * self.n_samples + first, n) for c in channels]).T
+
+    def _items(self, first: int, count: int) -> np.ndarray:
+        return read_items(self.path, self.dtype, self.offset + first * self.dtype.itemsize, count)
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayReader:
+    """Samples in memory, (samples, channels)."""
+
+    counts: np.ndarray
+    scale: Scale
+
+    def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
+        return self.scale(self.counts[start:stop, columns(channels)], channels)

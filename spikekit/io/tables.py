@@ -1,0 +1,289 @@
+"""Text as people, Windows and spreadsheets save it: the one place for encodings, separators and decimal commas."""
+
+import codecs
+import csv
+import json
+import logging
+import os
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikekit.core.errors import SpikekitError
+from spikekit.io import limits
+
+logger = logging.getLogger(__name__)
+
+Row = tuple[int, list[str]]
+"""A line number, from 1, and the cells of that line."""
+
+_SAMPLE_ROWS = 500
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "’": "'"})
+_NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+_COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. ']\d{3})+)(,\d+)?(e[-+]?\d+)?", re.IGNORECASE)
+_THOUSANDS = {
+    decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{decimal}]\d*)?")
+    for decimal, other in (".,", ",.")
+}
+
+
+def read_text(path: str | os.PathLike[str], *, max_bytes: int = limits.MAX_TEXT_BYTES) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with "\\n" line ends."""
+    path = Path(path)
+    try:
+        limits.check(path.stat().st_size, max_bytes, f"The size of {path.name} in bytes", "check that it is the file")
+        data = path.read_bytes()
+    except OSError as error:
+        raise SpikekitError(f"{path} cannot be read ({error.strerror}): check the path.") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise SpikekitError(f"{path.name} is a workbook or an archive, not text: save it as CSV or plain text.")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise SpikekitError(f"{path.name} is binary, or damaged {encoding}: save it as UTF-8 text.") from None
+        # Code pages cannot be told apart, but they agree on digits and separators.
+        logger.warning("%s is not UTF-8: read as Windows-1252, so letters outside ASCII may be wrong.", path.name)
+        text = data.decode("cp1252", errors="replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise SpikekitError(f"{path.name} is binary, not text: check that it is the right file.")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    return "utf-8" if 8 * abs(even - odd) <= len(data[:4096]) else "utf-16-le" if odd > even else "utf-16-be"
+
+
+def read_json(path: Path) -> Any:
+    text = read_text(path, max_bytes=limits.MAX_HEADER_BYTES)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise SpikekitError(f"{path} is not valid JSON ({error}): mend it there.") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A text table. `header` is empty where it has none. Columns are named by index, or by header in any case."""
+
+    name: str
+    text: str = field(repr=False)
+    separator: str
+    header: tuple[str, ...] = ()
+    n_columns: int = 0
+    first_line: int = 1
+
+    def rows(self) -> Iterator[Row]:
+        """The rows below the header, without empty ones and comments."""
+        rows = _split(self.text, self.separator, self.name)
+        return (row for row in rows if row[0] >= self.first_line and not _is_comment(row[1][0]))
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names that the header has, whatever its case and punctuation."""
+        header = [_key(cell) for cell in self.header]
+        return next((header.index(_key(name)) for name in names if _key(name) in header), None)
+
+    def column(self, column: int | str) -> list[str]:
+        """One column as text."""
+        index = self._index(column)
+        return [cells[index] for _, cells in self._full_rows()]
+
+    def numbers(self, column: int | str | None = None) -> np.ndarray:
+        """float64: one column, (rows,), or all, (rows, columns)."""
+        chosen = range(self.n_columns) if column is None else [self._index(column)]
+        decimal, values = self._decimal(), array("d")
+        for line, cells in self._full_rows():
+            for index in chosen:
+                try:
+                    values.append(_number(cells[index], decimal))
+                except ValueError:
+                    found = f"{cells[index][:40]!r}, not a number" if cells[index] else "empty"
+                    raise SpikekitError(
+                        f"Line {line} of {self.name}, column {index + 1}, is {found}: mend or remove that line."
+                    ) from None
+        return np.array(values).reshape(-1, self.n_columns) if column is None else np.array(values)
+
+    def _index(self, column: int | str) -> int:
+        index = self.find(column) if isinstance(column, str) else column
+        if index is None or index >= self.n_columns:
+            has = ", ".join(self.header) or f"{self.n_columns} and no header"
+            raise SpikekitError(f"{self.name} has no column {column!r} (it has {has}): add it, under a header line.")
+        return index
+
+    def _full_rows(self) -> Iterator[Row]:
+        for line, cells in self.rows():
+            if len(cells) > self.n_columns:
+                raise SpikekitError(
+                    f"Line {line} of {self.name} has {len(cells)} cells, and the table {self.n_columns} columns: "
+                    "mend that line, or separate the columns by semicolons if commas mark decimals."
+                )
+            if tuple(cells) != self.header:  # files that were joined repeat it
+                yield line, cells + [""] * (self.n_columns - len(cells))
+
+    def _decimal(self) -> str:
+        """The decimal mark, from the first number that can be read only one way."""
+        if "," not in self.text or (self.separator == "," and '"' not in self.text):
+            return "."
+        doubtful = None
+        for line, cells in self.rows():
+            for cell in filter(_NUMBER.fullmatch, cells):
+                marks = [mark for mark in ".," if _reads(cell, mark)]
+                if len(marks) == 1:
+                    return marks[0]
+                if marks and "," in cell:
+                    doubtful = doubtful or (line, cell)
+        if doubtful and self.separator != ";":  # spreadsheets write semicolons just where commas mark decimals
+            raise SpikekitError(
+                f"Line {doubtful[0]} of {self.name} has {doubtful[1]!r}, whose comma may mark decimals or thousands: "
+                "save it with decimal points and no thousands separators."
+            )
+        return "," if doubtful else "."
+
+
+def read_rows(path: str | os.PathLike[str]) -> list[Row]:
+    """Every row of a small file of lists, titles too: for text in which commas never mark decimals."""
+    name, text = Path(path).name, read_text(path, max_bytes=limits.MAX_HEADER_BYTES).translate(_PLAIN)
+    return list(Table(name, text, _separator(text, name, 2)).rows())
+
+
+def read_table(path: str | os.PathLike[str], *, n_columns: int | None = None) -> Table:
+    """A table with any usual separator, below any title rows and with or without a header.
+
+    Lines such as "12,5" with no header are one column or two: `n_columns`, the number expected, settles which.
+    """
+    name, text = Path(path).name, read_text(path).translate(_PLAIN)
+    table = Table(name, text, _separator(text, name, n_columns))
+    sample = list(islice(table.rows(), _SAMPLE_ROWS))
+    if not sample:
+        raise SpikekitError(f"{name} has no rows: check that it is the right file.")
+    body = [row for row in sample if any(map(_NUMBER.fullmatch, row[1]))]
+    if not body:
+        line, cells = max(sample, key=lambda row: len(row[1]))
+        return replace(table, header=tuple(cells), n_columns=len(cells), first_line=line + 1)
+    kinds = Counter(_numeric(cells) for _, cells in reversed(body)).most_common(1)[0][0]
+    first_line = next(line for line, cells in body if _numeric(cells) == kinds)
+    header: Sequence[str] = ()
+    width = max(len(cells) for _, cells in body if _numeric(cells) == kinds)
+    for line, cells in reversed(list(islice(_split(text, table.separator, name), _SAMPLE_ROWS))):
+        if line >= first_line:
+            continue
+        if _is_comment(cells[0]):
+            cells = _split_comment(cells, table.separator)
+            header = cells if len(cells) == width and not header and not _numeric(cells) else header
+        elif _numeric(cells) & kinds and (len(cells) >= width or 0 in _numeric(cells)):
+            first_line = line  # a damaged first row is reported, never taken for a title
+        elif len(cells) >= width:
+            header = cells
+            break
+    return replace(table, header=tuple(header), n_columns=max(width, len(header)), first_line=first_line)
+
+
+def _separator(text: str, name: str, n_columns: int | None) -> str:
+    """The separator of the rows; "\\n" for one column, and " " for any white space."""
+    if declared := re.match(r'"?sep=(.)', text):
+        return declared[1]
+    lines = [line.strip() for _, line in islice(_lines(text), _SAMPLE_ROWS) if not _is_comment(line)]
+    lines = [re.sub(r",\s+", ", ", re.sub(r'"[^"]*"', '""', line)) for line in lines]
+    body = lines[len(lines) // 2 :]
+    for separator in ";\t|":
+        if 2 * sum(separator in line for line in body) > len(body):
+            return separator
+    if not any("," in line for line in lines[1:] or lines):
+        spaced = [line for line in body if " " in line and not _THOUSANDS["."].fullmatch(line)]
+        return " " if 2 * len(spaced) > len(body) else "\n"
+    if not all(_COMMA_NUMBER.fullmatch(word) or "," not in word for line in body for word in line.split()):
+        return ","
+    if all(" " in line and not _COMMA_NUMBER.fullmatch(line) for line in body):
+        return " " if all(_NUMBER.fullmatch(word) for line in body for word in line.split() if "," in word) else ","
+    numbers = [line for line in lines if _COMMA_NUMBER.fullmatch(line)]
+    if not numbers or not all(line in numbers for line in body if "," in line):
+        return "," if any("," in line for line in body) else "\n"
+    above = lines[: lines.index(numbers[0])]
+    if any("," not in line or re.search(r",0\d", line) for line in numbers):
+        return "\n"
+    if above and "," in above[-1]:
+        return ","
+    if n_columns is None and not above:
+        raise SpikekitError(
+            f"{name} has lines such as {numbers[0]!r}, which may be one number with a decimal comma or two columns: "
+            "add a header line that names the columns."
+        )
+    return "," if (n_columns or 1) > 1 else "\n"
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines that are not blank, without holding a list of them all."""
+    lines = enumerate((match[1] for match in re.finditer(r"(.*)\n?", text)), 1)
+    return ((number, line) for number, line in lines if line.strip())
+
+
+def _split(text: str, separator: str, name: str) -> Iterator[Row]:
+    for number, line in _lines(text):
+        if '"' not in line:
+            cells = line.split(None if separator == " " else separator)
+        elif separator == "\n":
+            cells = [line.strip().strip('"')]
+        else:
+            try:
+                cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            except csv.Error as error:
+                raise SpikekitError(f"Line {number} of {name} cannot be read ({error}): mend it.") from None
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            yield number, cells
+
+
+def _is_comment(text: str) -> bool:
+    return text.lstrip().startswith(("#", "%", "sep=")) and not re.match(r"#(N/A|[A-Z/0]+[!?])", text)  # Excel's errors
+
+
+def _split_comment(cells: list[str], separator: str) -> list[str]:
+    """The cells of a commented header, as numpy.savetxt writes it."""
+    first = cells[0].lstrip("#% ")
+    return [] if first.startswith("sep=") else cells[1:] if separator == " " and not first else [first, *cells[1:]]
+
+
+def _numeric(cells: Sequence[str]) -> frozenset[int]:
+    return frozenset(index for index, cell in enumerate(cells) if _NUMBER.fullmatch(cell))
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def _number(cell: str, decimal: str) -> float:
+    if decimal == "," or " " in cell or "," in cell or "'" in cell:
+        if _THOUSANDS[decimal].fullmatch(cell):
+            cell = re.sub(rf"[^-\d{decimal}]", "", cell)
+        elif decimal == "," and "." in cell:
+            raise ValueError(cell)
+    return float(cell.replace(decimal, "."))
+
+
+def _reads(cell: str, decimal: str) -> bool:
+    try:
+        _number(cell, decimal)
+    except ValueError:
+        return False
+    return True
