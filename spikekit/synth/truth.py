@@ -1,0 +1,92 @@
+"""What is known of a synthetic recording, and its stored form: `truth.npz` and `meta.json`."""
+
+import os
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikekit.core.errors import SpikekitError
+from spikekit.io.raw import FORMAT_VERSION
+from spikekit.io.tables import read_json
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Truth:
+    """The true spikes of a recording. Units count from 0 through all groups.
+
+    Attributes
+    ----------
+    samples, units : int64, (spikes,): the sample nearest to each extremum, ascending, and its unit.
+    properties : a row per unit of "group", "snr", "separation", "position_um", "cell_type", "waveform_uv"
+        (channels of the group, samples), and of all that the model knows of its cells.
+    context : the rest: each spike's "amplitudes" (1 is full size), the samples at which "artefacts" start, and the
+        model's stimulus or clock.
+    groups : the channels of each group, by name.
+    exhaustive : False where the recording also holds sortable cells that are not listed.
+    """
+
+    samples: np.ndarray = field(repr=False)
+    units: np.ndarray = field(repr=False)
+    rate_hz: float
+    properties: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    context: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    groups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    exhaustive: bool = True
+
+    @property
+    def unit_ids(self) -> list[int]:
+        """Every unit, silent ones too."""
+        return list(range(len(self.properties["snr"]))) if "snr" in self.properties else np.unique(self.units).tolist()
+
+    def spike_train(self, unit: int) -> np.ndarray:
+        """The spike times of a unit in seconds."""
+        return self.samples[self.units == unit] / self.rate_hz
+
+
+def stored_arrays(truth: Truth) -> dict[str, Any]:
+    """The content of `truth.npz`."""
+    properties = {f"unit_{name}": values for name, values in truth.properties.items()}
+    return {"samples": truth.samples, "units": truth.units, **properties, **truth.context}
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """The arrays of an `.npz` file that has `samples` and `units`."""
+    try:
+        with path.open("rb") as file:
+            arrays = dict(np.lib.npyio.NpzFile(file))
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise SpikekitError(f"{path} cannot be read ({error}): check the path, or make it again.") from None
+    if not {"samples", "units"} <= arrays.keys():
+        raise SpikekitError(f"{path} lacks the arrays samples and units: save the spikes under those names.")
+    return arrays
+
+
+def load_truth(folder: str | os.PathLike[str]) -> Truth:
+    """The truth of a synthetic recording's folder. The recording itself need not be there."""
+    meta, arrays = read_meta(Path(folder)), read_arrays(Path(folder) / "truth.npz")
+    samples, units = arrays.pop("samples"), arrays.pop("units")
+    properties = {"snr": np.array(meta["unit_snr"])} if "unit_snr" in meta else {}
+    properties |= {name[5:]: arrays.pop(name) for name in list(arrays) if name.startswith("unit_")}
+    return Truth(
+        samples=samples,
+        units=units,
+        rate_hz=meta["sampling_rate"],
+        properties=properties,
+        context=arrays,
+        groups={name: tuple(channels) for name, channels in meta.get("groups", {}).items()},
+        exhaustive=meta.get("exhaustive", True),
+    )
+
+
+def read_meta(folder: Path) -> dict[str, Any]:
+    path = folder / "meta.json"
+    meta = read_json(path)
+    if not isinstance(meta, dict) or not isinstance(meta.get("sampling_rate"), int | float):
+        raise SpikekitError(f"{path} gives no sampling_rate: add it, in Hz.")
+    if (version := meta.get("format_version", 1)) not in range(1, FORMAT_VERSION + 1):
+        raise SpikekitError(f"{path} has format version {version!r}, which is newer than this spikekit: upgrade it.")
+    return meta
