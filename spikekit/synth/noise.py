@@ -12,7 +12,8 @@ from spikekit.synth.waveforms import AMPLIFIER_HZ, add_waveforms, window
 TILE = 8192
 DRIVE_HZ = 1000.0
 BACKGROUND_RATE_HZ = 8.0
-_BACKGROUND_UM = (50.0, 140.0)
+_BACKGROUND_UM = (50.0, 160.0)
+_WIRE_KNEE_HZ = 3000.0
 _FIELD_KNEE_HZ = 10.0
 _FIELD_REACH_UM = 250.0
 _HUM_HARMONICS = ((1, 1.0), (3, 0.25), (5, 0.1))
@@ -47,10 +48,11 @@ class LocalNoise:
         keys, contacts_um = recipe.noise, recipe.contacts_um
         hz = np.fft.rfftfreq(2 * TILE, 1 / recipe.rate_hz)
         passed = 1 / (1 + (hz / min(AMPLIFIER_HZ, 0.45 * recipe.rate_hz)) ** 6)
-        slow = passed * (hz > 0) / (1 + (hz / _FIELD_KNEE_HZ) ** 2.3)
+        slow = passed * (hz > 0) / (1 + (hz / _FIELD_KNEE_HZ) ** 2.6)
         apart_um = np.linalg.norm(contacts_um[:, None] - contacts_um, axis=2)
         strengths, modes = np.linalg.eigh(np.exp(-apart_um / _FIELD_REACH_UM))
-        power = (keys.amplifier_uv**2 * passed / passed.mean())[:, None]
+        own = passed * (1 + _WIRE_KNEE_HZ / (hz + 100))  # a wire's impedance, and so its noise, falls with frequency
+        power = (keys.amplifier_uv**2 * own / own.mean())[:, None]
         power = power + np.outer(keys.field_uv**2 * slow / slow.mean(), strengths.clip(0))
         return cls(seed, recipe.rate_hz, np.sqrt(power * TILE), modes.T, _distant_cells(recipe, seed))
 

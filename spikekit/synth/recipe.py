@@ -67,8 +67,8 @@ class UnitKeys:
 
 @dataclass(frozen=True)
 class NoiseKeys:
-    amplifier_uv: float = _key(6.0, 0.1, 1000)
-    background_cells: int = _key(200, 0, 2000)
+    amplifier_uv: float = _key(9.0, 0.1, 1000)
+    background_cells: int = _key(150, 0, 2000)
     background_uv: float = _key(20.0, 0, 1000)
     field_uv: float = _key(80.0, 0, 2000)
     model_field_uv: float = _key(80.0, 0, 2000)
