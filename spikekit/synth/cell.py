@@ -9,8 +9,10 @@ import numpy as np
 from spikekit.synth.waveforms import resample
 
 CONDUCTIVITY_S_PER_M = 0.3
-VARIANTS = 8
+VARIANTS = 12
 _STEP_MS, _STEPS = 0.0125, 640
+# Half-ranges, in log, of the variants' sodium and potassium conductances and of the speed of their gates.
+_SPREADS = np.array([0.35, 0.5, 0.55, 0.45])
 _AXIAL_OHM_CM = 150.0
 _START_MV, _LEAK_MV, _SODIUM_MV, _POTASSIUM_MV = -52.0, -65.0, 55.0, -85.0
 
@@ -135,7 +137,7 @@ def _action_potentials(cell_type: str) -> np.ndarray:
         axial[child, parent] = axial[parent, child] = 1 / (half_mohm[child] + half_mohm[parent])
     axial -= np.diag(axial.sum(1))
 
-    spread = np.exp(np.random.default_rng(0).uniform(-1, 1, (4, VARIANTS, 1)) * [[[0.2]], [[0.5]], [[0.3]], [[0.4]]])
+    spread = np.exp(np.random.default_rng(0).uniform(-1, 1, (4, VARIANTS, 1)) * _SPREADS[:, None, None])
     sodium, potassium, leak = area * sodium * spread[0], area * potassium * spread[1], area * 0.05
     speed = kind.gating_speed * np.array([spread[2], spread[2], spread[3]])
     v_mv = np.full((VARIANTS, len(area)), _START_MV)

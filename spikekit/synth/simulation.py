@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spikekit.core.clock import Segment
 from spikekit.core.recording import Recording, Source
-from spikekit.io.arrays import one_segment
+from spikekit.io.groups import MAX_UNGROUPED
 from spikekit.synth.noise import LocalNoise, SharedNoise
 from spikekit.synth.recipe import Recipe, RecipeLike, load_recipe
 from spikekit.synth.trains import Trains, draw_trains, spike_sizes
@@ -65,11 +66,14 @@ def build(recipe: Recipe) -> tuple[Recording, Truth]:
     channels = np.arange(n_groups * len(contacts_um)).reshape(n_groups, -1)
     groups = {str(name): tuple(wires) for name, wires in enumerate(channels.tolist())}
 
-    reader = _Renderer(recipe.n_samples, shared, list(zip(noises, firings, strict=True)))
-    recording = one_segment(reader, (recipe.n_samples, channels.size), recipe.rate_hz, Source("simulation"), True)
-    positions_um = np.concatenate(contacts_um + offsets_um[:, None])[:, : 3 if contacts_um[:, 2].any() else 2]
-    recording = replace(
-        recording, positions_um=positions_um, groups=groups if channels.size > 8 or n_groups > 1 else None
+    recording = Recording(
+        _Renderer(recipe.n_samples, shared, list(zip(noises, firings, strict=True))),
+        recipe.rate_hz,
+        (Segment(recipe.n_samples, 0.0, recipe.rate_hz),),
+        tuple(map(str, channels.flat)),
+        Source("simulation"),
+        groups=groups if channels.size > MAX_UNGROUPED or n_groups > 1 else None,
+        positions_um=np.concatenate(contacts_um + offsets_um[:, None])[:, : 3 if contacts_um[:, 2].any() else 2],
     )
 
     units = [firing for group in firings for firing in group]

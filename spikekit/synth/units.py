@@ -10,7 +10,7 @@ from spikekit.synth.recipe import Recipe
 from spikekit.synth.waveforms import fade, resample
 from spikekit.synth.yardstick import Yardstick, separation
 
-_TRIES = 1500
+_TRIES, _RESTARTS = 150, 30
 _DISTANCES_UM = np.geomspace(14, 120, 10)
 _NEAREST_UM = 13.0
 _DRIFT_STEP_UM = 3.0
@@ -32,21 +32,29 @@ def place_units(recipe: Recipe, yardstick: Yardstick, rng: np.random.Generator) 
         return [_given(template.T, snr, recipe, yardstick) for template, snr in zip(keys.templates, snrs, strict=True)]
     types = np.where(share_of(keys.count, keys.interneurons, rng), "interneuron", "pyramidal").tolist()
     signs = np.where(share_of(keys.count, keys.upward, rng), -1, 1)
-    placed, whites = [], []
-    for snr, cell_type, sign in zip(snrs, types, signs, strict=True):
-        for _ in range(_TRIES):
-            if (unit := _candidate(cell_type, sign * snr, recipe, yardstick, rng)) is None:
-                continue
+    for _ in range(_RESTARTS):  # the first cells can leave no room for the rest
+        if len(placed := _place_in_turn(types, signs * snrs, recipe, yardstick, rng)) == keys.count:
+            return placed
+    raise SpikekitError(
+        f"There is no room for {keys.count} units that are {keys.separation:g} noise SDs apart: lower units.separation "
+        "or units.count, or raise units.snr or units.max_separation."
+    )
+
+
+def _place_in_turn(
+    types: list[str], signed_snrs: np.ndarray, recipe: Recipe, yardstick: Yardstick, rng: np.random.Generator
+) -> list[Placed]:
+    """Units up to the first that finds no room."""
+    keys, placed, whites = recipe.units, [], []
+    for cell_type, signed_snr in zip(types, signed_snrs, strict=True):
+        for unit in filter(None, (_candidate(cell_type, signed_snr, recipe, yardstick, rng) for _ in range(_TRIES))):
             white = yardstick.whiten(unit.waveforms_uv[len(unit.waveforms_uv) // 2])
             if not whites or keys.separation <= separation(white, whites, 1 - keys.shrink) <= keys.max_separation:
+                placed.append(unit)
+                whites.append(white)
                 break
         else:
-            raise SpikekitError(
-                f"There is no room for unit {len(placed) + 1} of {keys.count}, of SNR {snr:.1f}: lower units.separation "
-                "or units.count, or raise units.snr or units.max_separation."
-            )
-        placed.append(unit)
-        whites.append(white)
+            break
     return placed
 
 
