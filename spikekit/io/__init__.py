@@ -1,18 +1,21 @@
 """Files, arrays and other libraries' objects in; a `Recording` or `Snippets` out. Vendor quirks end here."""
 
-import os
+import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from spikekit.core.errors import SpikekitError
-from spikekit.core.recording import Recording, Source
+from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.arrays import from_array
-from spikekit.io.options import Options
-from spikekit.io.raw import read_raw, read_synthetic
+from spikekit.io import limits
+from spikekit.io.build import groups_by_label, noted
+from spikekit.io.options import FLAGS, Options
+from spikekit.io.precut import Cut, assemble
+from spikekit.io.sources import open_source
 
 __all__ = ["read"]
+
+_TETRODE_WIRE = re.compile(r"((?:TT|tet|tetrode)_?\d+)(?:[_.-]?[a-d]|[_.-]\d)", re.IGNORECASE)
 
 
 def read(
@@ -28,7 +31,25 @@ def read(
     times_s: Any = None,
     snippets: bool = False,
 ) -> Recording | Snippets:
-    """Open a recording."""
+    """Open a continuous recording, lazily, or load pre-cut spikes.
+
+    Parameters
+    ----------
+    source : a file or folder; a list of them, which is one recording; an array; a Neo AnalogSignal, SpikeTrain,
+        Segment, Block or raw reader; or a SpikeInterface recording. A 1-D or 2-D array is continuous, with time along
+        its long axis. A 3-D array is pre-cut spikes, (spikes, channels, samples).
+    rate_hz, gain_uv : the sampling rate and the microvolts per count, where the source lacks them or is wrong.
+    n_channels, dtype : the layout of raw binary; int16 unless given.
+    format : the name of a format or of a Neo reader, where it is not recognised.
+    stream : which stream to read; by default the best for sorting. `source.notes` of the result lists them all.
+    variable : which array of a .mat or .npz file to read.
+    times_s : the time of each pre-cut spike of an array, (spikes,).
+    snippets : read a 2-D array as (spikes, samples), or take the pre-cut spikes of a file that also has traces.
+
+    Raises
+    ------
+    SpikekitError : with the cause and the remedy, for anything that cannot be read.
+    """
     if isinstance(source, Recording | Snippets):
         return source
     options = Options(
@@ -41,12 +62,43 @@ def read(
         variable=variable,
         snippets=snippets,
     )
-    if isinstance(source, list | tuple) and len(source) == 1 and isinstance(source[0], str | os.PathLike):
-        source = source[0]
-    if not isinstance(source, str | os.PathLike):
-        return from_array(source, options, Source("array"), "the array", times_s=times_s)
-    path = Path(source).absolute()
-    if not path.exists():
-        raise SpikekitError(f"{path} does not exist: check the path.")
-    data = (read_synthetic if path.is_dir() else read_raw)(path, options)
-    return replace(data, source=replace(data.source, paths=(str(path),), options=options.given()))
+    data = open_source(source, options)
+    _check(data, options)
+    data = noted(data, **options.given() | dict(data.source.options))
+    if times_s is not None:
+        return _with_times(data, times_s, options)
+    if isinstance(data, Recording) and not data.groups:
+        wires = [_TETRODE_WIRE.fullmatch(name) for name in data.channel_names]
+        return replace(data, groups=groups_by_label(wire and wire[1] for wire in wires)) if all(wires) else data
+    return data
+
+
+def _check(data: Recording | Snippets, options: Options) -> None:
+    """No option is ignored in silence."""
+    for key in ("stream", "variable"):
+        if getattr(options, key) is not None and key not in data.source.options and len(data.source.paths) < 2:
+            raise SpikekitError(
+                f"There are no {key}s to choose from in {data.source.format} data: leave out {FLAGS[key]}."
+            )
+    if isinstance(data, Snippets):
+        return
+    limits.check_channels(data.n_channels, "the recording")
+    if not data.n_samples:
+        raise SpikekitError("The recording has a header but no samples: give a file in which something was recorded.")
+    if options.snippets:
+        raise SpikekitError(f"The recording is continuous, with no pre-cut spikes: leave out {FLAGS['snippets']}.")
+    if options.n_channels not in (None, data.n_channels):
+        raise SpikekitError(
+            f"The recording has {data.n_channels} channels, not {options.n_channels}: leave out {FLAGS['n_channels']}; "
+            "--use-channels chooses among them."
+        )
+
+
+def _with_times(data: Recording | Snippets, times_s: Any, options: Options) -> Snippets:
+    if isinstance(data, Recording) or data.segments:
+        raise SpikekitError("times_s is for pre-cut spikes without times: give a 3-D array, or add snippets=True.")
+    (group,) = data.groups
+    timed = assemble(
+        [Cut(group.name, group.waveforms_uv, times_s)], options.rate(data.rate_hz, "the spikes"), data.calibrated
+    )
+    return noted(replace(timed, source=data.source), *timed.source.notes)

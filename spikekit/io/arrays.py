@@ -7,9 +7,10 @@ import numpy as np
 
 from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
-from spikekit.core.recording import Reader, Recording, Source
+from spikekit.core.recording import Reader, Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
+from spikekit.io.build import continuous
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.precut import Cut, assemble
 from spikekit.io.readers import ArrayReader, Scale
@@ -22,17 +23,9 @@ def microvolts_in(unit: str) -> float:
     return _MICROVOLTS.get(unit.strip().casefold().removesuffix("s"), np.nan)
 
 
-def numbered(n_channels: int) -> tuple[str, ...]:
-    """The names of channels that have none."""
-    return tuple(map(str, range(n_channels)))
-
-
-def one_segment(
-    reader: Reader, shape: Sequence[int], rate_hz: float, source: Source, calibrated: bool, t_start_s: float = 0.0
-) -> Recording:
-    """A recording without gaps or channel names, of `shape` (samples, channels)."""
-    segments = (Segment(int(shape[0]), t_start_s, rate_hz),)
-    return Recording(reader, rate_hz, segments, numbered(shape[1]), source, calibrated=calibrated)
+def one_segment(reader: Reader, shape: Sequence[int], rate_hz: float, calibrated: bool) -> Recording:
+    """A recording from time 0 without gaps or channel names, of `shape` (samples, channels)."""
+    return continuous(reader, [Segment(int(shape[0]), 0.0, rate_hz)], range(shape[1]), calibrated)
 
 
 def is_precut(shape: Sequence[int], dtype: np.dtype, options: Options, name: str) -> bool:
@@ -51,11 +44,11 @@ def time_axis(shape: Sequence[int], options: Options, name: str, *, stored: bool
 
     A `stored` array, one from a file, is refused where it is as likely to be (spikes, samples).
     """
-    if options.n_channels in shape:
-        return 0 if shape[1] == options.n_channels else 1
     n_channels, n_samples = sorted(shape)
     if not n_channels:
         raise SpikekitError(f"There are no samples in {name}, of shape {tuple(shape)}: check how it was made.")
+    if options.n_channels in shape:
+        return 0 if shape[1] == options.n_channels else 1
     if stored and options.n_channels is None and 20 <= n_channels <= 256 and n_samples < 100_000:
         raise SpikekitError(
             f"{name} has shape {tuple(shape)}, which looks like pre-cut spikes: add {FLAGS['snippets']}, "
@@ -66,24 +59,15 @@ def time_axis(shape: Sequence[int], options: Options, name: str, *, stored: bool
 
 
 def from_array(
-    values: Any,
-    options: Options,
-    source: Source,
-    name: str,
-    *,
-    stated_hz: float | None = None,
-    times_s: Any = None,
+    values: Any, options: Options, name: str, *, stated_hz: float | None = None, stored: bool = False
 ) -> Recording | Snippets:
     """Traces from a 1-D or 2-D array; pre-cut spikes from a 3-D one, or from a 2-D one with `options.snippets`."""
     stated_uv = microvolts_in(values.dimensionality.string) if hasattr(values, "dimensionality") else None
     gain_uv, calibrated = options.gain(stated_uv)
     array = np.asarray(values.astype(np.float32).filled(np.nan) if np.ma.is_masked(values) else values)
     if is_precut(array.shape, array.dtype, options, name):
-        counts = array[:, None] if array.ndim == 2 else array
-        needs_rate = options.rate_hz or stated_hz is not None or times_s is not None
-        rate_hz = options.rate(stated_hz, name) if needs_rate else None
-        return assemble([Cut("0", counts, times_s, gain_uv)], rate_hz, source, calibrated)
+        rate_hz = options.rate(stated_hz, name) if options.rate_hz or stated_hz else None
+        return assemble([Cut("0", array[:, None] if array.ndim == 2 else array, None, gain_uv)], rate_hz, calibrated)
     array = array[:, None] if array.ndim == 1 else array
-    array = array.T if time_axis(array.shape, options, name, stored=source.format != "array") else array
-    reader = ArrayReader(array, Scale(gain_uv))
-    return one_segment(reader, array.shape, options.rate(stated_hz, name), source, calibrated)
+    array = array.T if time_axis(array.shape, options, name, stored=stored) else array
+    return one_segment(ArrayReader(array, Scale(gain_uv)), array.shape, options.rate(stated_hz, name), calibrated)

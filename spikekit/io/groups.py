@@ -11,6 +11,7 @@ from typing import Any
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.io import limits
+from spikekit.io.build import groups_by_label, listed
 from spikekit.io.tables import read_json, read_rows
 
 Groups = dict[str, tuple[int, ...]]
@@ -85,21 +86,6 @@ def named_groups(groups: Any, names: Sequence[str]) -> Groups:
     if count > 1:
         raise SpikekitError(f"Channel {names[channel]} is listed {count} times in the groups: put it in one only.")
     return found
-
-
-def groups_by_label(labels: Iterable[Any]) -> Groups:
-    """Groups from one label a channel; None is no group."""
-    found: Groups = {}
-    for channel, label in enumerate(labels):
-        if label is not None:
-            found[str(label)] = (*found.get(str(label), ()), channel)
-    return found
-
-
-def listed(names: Iterable[Any], most: int = 8) -> str:
-    """Names for a one-line message."""
-    words = [str(name) for name in names]
-    return ", ".join(words if len(words) <= most else [*words[: most - 1], "…", words[-1]])
 
 
 def _index(index: int, names: Sequence[str]) -> int:

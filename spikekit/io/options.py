@@ -1,5 +1,6 @@
 """What the user says about a file that the file doesn't say itself."""
 
+import logging
 import math
 from dataclasses import asdict, dataclass
 from numbers import Integral, Real
@@ -9,6 +10,8 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
+
+logger = logging.getLogger(__name__)
 
 FLAGS = {
     "rate_hz": "--rate (rate_hz=)",
@@ -46,12 +49,14 @@ class Options:
     def rate(self, stated_hz: float | None, name: str) -> float:
         """The user's rate, else the one that the file states. Some files state a wrong one."""
         if self.rate_hz is not None:
+            if stated_hz and not math.isclose(stated_hz, self.rate_hz, rel_tol=1e-4):
+                logger.warning("%s states %g Hz: using the %g Hz given instead.", name, stated_hz, self.rate_hz)
             return self.rate_hz
         if stated_hz is None:
             raise SpikekitError(f"The sampling rate of {name} is not known: give it in Hz with {FLAGS['rate_hz']}.")
         if not 0 < stated_hz <= limits.MAX_RATE_HZ:
             raise SpikekitError(f"{name} states a rate of {stated_hz:g} Hz: give the true one with {FLAGS['rate_hz']}.")
-        return float(stated_hz)
+        return round(float(stated_hz), 9)  # it is often the inverse of an interval
 
     def gain(self, stated_uv: Any = None) -> tuple[Any, bool]:
         """Microvolts per count: the user's, else the file's (one, or one a channel), else 1. And whether known."""

@@ -1,7 +1,7 @@
 """Pre-cut spikes: from a file's counts and time stamps to `Snippets`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Source
 from spikekit.core.snippets import SnippetGroup, Snippets
 from spikekit.io import limits
+from spikekit.io.build import grouped
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +26,14 @@ class Cut:
 
 
 def assemble(
-    cuts: Sequence[Cut],
-    rate_hz: float | None,
-    source: Source,
-    calibrated: bool,
-    span_s: tuple[float, float] | None = None,
+    cuts: Sequence[Cut], rate_hz: float | None, calibrated: bool, span_s: tuple[float, float] | None = None
 ) -> Snippets:
     """Spikes in order of time, on one segment that holds them all and `span_s`, the file's start and end."""
     for cut in cuts:
         _check_shape(cut.counts.shape)
     limits.check_loaded(sum(4 * cut.counts.size for cut in cuts), "the pre-cut spikes")
     if rate_hz is None or any(cut.times_s is None for cut in cuts):
-        return Snippets(tuple(_group(cut, slice(None), None) for cut in cuts), rate_hz, (), source, calibrated)
+        return Snippets(tuple(_group(cut, slice(None), None) for cut in cuts), rate_hz, (), Source(""), calibrated)
     stamps = [_checked_times(cut) for cut in cuts]
     ends = [end for times in stamps if len(times) for end in (times.min(), times.max())] + list(span_s or ())
     first_s, last_s = float(min(ends, default=0.0)), float(max(ends, default=0.0))
@@ -44,7 +41,7 @@ def assemble(
     if span_s is None and 0 <= first_s <= max(last_s - first_s, 60.0):
         first_s = 0.0
     limits.check((last_s - first_s) * rate_hz, 2**53, "The span of the spike times in samples", "give them in seconds")
-    groups, notes = [], list(source.notes)
+    groups, notes = [], []
     for cut, times_s in zip(cuts, stamps, strict=True):
         order: np.ndarray | slice = slice(None)
         if np.any(np.diff(times_s) < 0):
@@ -52,7 +49,21 @@ def assemble(
             notes.append(f"The spikes of group {cut.name} were put in order of time.")
         groups.append(_group(cut, order, np.rint((times_s[order] - first_s) * rate_hz).astype(np.int64)))
     segment = Segment(round((last_s - first_s) * rate_hz) + 1, first_s, rate_hz)
-    return Snippets(tuple(groups), rate_hz, (segment,), replace(source, notes=tuple(notes)), calibrated)
+    return Snippets(tuple(groups), rate_hz, (segment,), Source("", notes=tuple(notes)), calibrated)
+
+
+def pooled(cuts: Sequence[Cut]) -> list[Cut]:
+    """One cut for each name, in order of time. Neo lists spikes by unit, and a tetrode's once for each wire."""
+    found = []
+    for name, parts in grouped(cuts, lambda cut: cut.name).items():
+        if len({part.counts.shape[1:] for part in parts}) > 1:
+            raise SpikekitError(f"The spikes of {name} differ in shape: give each electrode's spikes on their own.")
+        once = list({(part.times_s.tobytes(), part.counts[:1].tobytes()): part for part in parts}.values())
+        times_s = np.concatenate([part.times_s for part in once])
+        order = np.argsort(times_s, kind="stable")
+        counts = np.concatenate([part.counts for part in once])[order]
+        found.append(Cut(name, counts, times_s[order], parts[0].gain_uv, parts[0].channel_names))
+    return found
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -80,6 +91,7 @@ def _checked_times(cut: Cut) -> np.ndarray:
 
 def _group(cut: Cut, order: np.ndarray | slice, times: np.ndarray | None) -> SnippetGroup:
     n_channels = cut.counts.shape[1]
-    wires = [str(c) if cut.name == "0" else f"{cut.name}.{c}" for c in range(n_channels)]
+    prefix = "" if cut.name == "0" else f"{cut.name}."
+    wires = [f"{prefix}{c}" for c in range(n_channels)] if n_channels > 1 else [cut.name]
     waveforms_uv = np.multiply(cut.counts[order], np.reshape(cut.gain_uv, (-1, 1)), dtype=np.float32, order="C")
     return SnippetGroup(cut.name, tuple(cut.channel_names or wires), waveforms_uv, times)

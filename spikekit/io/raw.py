@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
-from spikekit.core.recording import Recording, Source
+from spikekit.core.recording import Recording
 from spikekit.io.arrays import one_segment
+from spikekit.io.build import noted
 from spikekit.io.groups import named_groups
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.readers import FlatReader, Scale
@@ -35,8 +36,8 @@ def read_raw(path: Path, options: Options) -> Recording:
         )
     gain_uv, calibrated = options.gain()
     reader = FlatReader(path, dtype, n_samples, options.n_channels, Scale(gain_uv))
-    source = Source("raw", notes=() if options.dtype else ("No sample type was given: read as int16.",))
-    return one_segment(reader, (n_samples, options.n_channels), options.rate_hz, source, calibrated)
+    recording = one_segment(reader, (n_samples, options.n_channels), options.rate_hz, calibrated)
+    return recording if options.dtype else noted(recording, "No sample type was given: read as int16.")
 
 
 def read_synthetic(path: Path, options: Options) -> Recording:
@@ -57,7 +58,6 @@ def read_synthetic(path: Path, options: Options) -> Recording:
     recording = read_raw(folder / "recording.raw", stated)
     return replace(
         recording,
-        source=replace(recording.source, format="synthetic"),
         groups=named_groups(meta["groups"], recording.channel_names) if meta.get("groups") else None,
         positions_um=_positions(meta.get("channel_positions_um"), recording.n_channels, meta_path),
     )

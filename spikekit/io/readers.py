@@ -1,6 +1,8 @@
-"""The plain `Reader`s: samples in a flat file, and samples in an array."""
+"""The plain `Reader`s: samples in a flat file, in an HDF5 dataset, or in an array."""
 
-from collections.abc import Sequence
+import io
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,17 +14,28 @@ from spikekit.core.errors import SpikekitError
 PIECE_BYTES = 2**23
 
 
-def read_items(path: Path, dtype: Any, offset: int, count: int) -> np.ndarray:
-    """`count` items from byte `offset`. The file is opened anew, so threads share no position and nothing stays open."""
-    items = np.empty(count, dtype)
+@contextmanager
+def opened(path: Path) -> Iterator[io.BufferedReader]:
+    """A file for one read. Opened anew each time, threads share no position and nothing stays open."""
     try:
         with path.open("rb") as file:
-            file.seek(offset)
-            n_bytes = file.readinto(items.reshape(-1).view(np.uint8).data)
+            yield file
     except OSError as error:
         raise SpikekitError(f"{path} cannot be read ({error.strerror}): check the file and its drive.") from error
-    if n_bytes < items.nbytes:
-        raise SpikekitError(f"{path} is truncated, ending before byte {offset + items.nbytes:,}: copy it again.")
+
+
+def head(path: Path, n_bytes: int) -> bytes:
+    """The first bytes of a file, or as many as it has."""
+    with opened(path) as file:
+        return file.read(n_bytes)
+
+
+def read_items(file: io.BufferedReader, dtype: Any, offset: int, count: int) -> np.ndarray:
+    """`count` items from byte `offset`."""
+    items = np.empty(count, dtype)
+    file.seek(offset)
+    if file.readinto(items.reshape(-1).view(np.uint8).data) < items.nbytes:
+        raise SpikekitError(f"{file.name} is truncated, ending before byte {offset + items.nbytes:,}: copy it again.")
     return items
 
 
@@ -76,7 +89,8 @@ class FlatReader:
         return np.array([self._items(range(self.n_channels)[c] * self.n_samples + first, n) for c in channels]).T
 
     def _items(self, first: int, count: int) -> np.ndarray:
-        return read_items(self.path, self.dtype, self.offset + first * self.dtype.itemsize, count)
+        with opened(self.path) as file:
+            return read_items(file, self.dtype, self.offset + first * self.dtype.itemsize, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,3 +102,25 @@ class ArrayReader:
 
     def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
         return self.scale(self.counts[start:stop, columns(channels)], channels)
+
+
+@dataclass(frozen=True, eq=False)
+class Hdf5Reader:
+    """Samples in a 1-D or 2-D HDF5 dataset."""
+
+    path: Path
+    dataset: str
+    time_axis: int
+    scale: Scale
+
+    def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
+        import h5py
+
+        span = slice(min(channels), max(channels) + 1)
+        with h5py.File(self.path, "r") as file:
+            data = file[self.dataset]
+            if data.ndim == 1:
+                counts = data[start:stop][:, None]
+            else:
+                counts = data[span, start:stop].T if self.time_axis else data[start:stop, span]
+        return self.scale(counts[:, columns([c - span.start for c in channels])], channels)

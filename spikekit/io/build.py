@@ -1,0 +1,56 @@
+"""Small helpers with which every format builds its result."""
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from spikekit.core.clock import Segment
+from spikekit.core.recording import Reader, Recording, Source
+from spikekit.core.snippets import Snippets
+
+Data = TypeVar("Data", bound=Recording | Snippets)
+Key = TypeVar("Key", bound=Hashable)
+T = TypeVar("T")
+
+
+def continuous(
+    reader: Reader, segments: Sequence[Segment], names: Iterable[Any], calibrated: bool, **fields: Any
+) -> Recording:
+    """A recording at the rate of its longest segment. `read` fills in where it came from."""
+    rate_hz = max(segments, key=lambda segment: segment.n_samples).rate_hz
+    return Recording(
+        reader, rate_hz, tuple(segments), tuple(map(str, names)), Source(""), calibrated=calibrated, **fields
+    )
+
+
+def noted(data: Data, *notes: str, **options: Any) -> Data:
+    """With more notes for the user, and more of the options that open the same thing again."""
+    source = data.source
+    source = replace(source, notes=tuple(dict.fromkeys((*source.notes, *notes))), options={**source.options, **options})
+    return replace(data, source=source)
+
+
+def grouped(items: Iterable[T], key: Callable[[T], Key]) -> dict[Key, list[T]]:
+    """The items that share each key, in the order met."""
+    found: dict[Key, list[T]] = {}
+    for item in items:
+        found.setdefault(key(item), []).append(item)
+    return found
+
+
+def groups_by_label(labels: Iterable[Any]) -> dict[str, tuple[int, ...]]:
+    """Groups from one label a channel; None is no group."""
+    found = grouped(enumerate(labels), lambda pair: pair[1])
+    return {str(label): tuple(c for c, _ in pairs) for label, pairs in found.items() if label is not None}
+
+
+def natural(name: Any) -> list[Any]:
+    """A sort key that puts CSC2 before CSC10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(name).casefold()))]
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    """Names for a one-line message."""
+    words = [str(name) for name in names]
+    return ", ".join(words if len(words) <= most else [*words[: most - 1], "…", words[-1]])

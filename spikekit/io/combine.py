@@ -1,0 +1,137 @@
+"""Several parts as one: files one after another, and channels side by side."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spikekit.core.clock import Segment, segment_edges
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Reader, Recording
+from spikekit.core.snippets import SnippetGroup, Snippets
+from spikekit.io.build import Data, grouped, listed, noted
+
+_RATE_TOLERANCE = 1e-3
+
+
+def in_series(parts: Sequence[Data], names: Sequence[Any], *, own_files: bool = False) -> Data:
+    """One after another, each on its own clock. With `own_files`, `Segment.file` tells them apart."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    for part, name in zip(parts, names, strict=True):
+        if difference := _difference(first, part):
+            raise SpikekitError(f"{names[0]} and {name} differ in {difference}: sort them separately.")
+    segments: list[Segment] = []
+    for part in parts:
+        shift = segments[-1].file + 1 if own_files and segments else 0
+        segments += [replace(segment, file=segment.file + shift) for segment in part.segments]
+    edges = np.cumsum([0, *(segment_edges(part.segments)[-1] for part in parts)])
+    notes = [note for part in parts for note in part.source.notes]
+    recordings = [part for part in parts if isinstance(part, Recording)]
+    if recordings:
+        if len({part.channel_names for part in recordings}) > 1:
+            notes.append("The parts name their channels differently: they were matched by position.")
+        fields: dict[str, Any] = {"reader": _SeriesReader(tuple(part.reader for part in recordings), edges)}
+    else:
+        fields = {"groups": _joined_groups([part for part in parts if isinstance(part, Snippets)], edges)}
+    return noted(replace(first, segments=tuple(segments), **fields), *notes)
+
+
+def _difference(a: Recording | Snippets, b: Recording | Snippets) -> str | None:
+    if type(a) is not type(b):
+        return "kind, one being continuous and one pre-cut"
+    if not math.isclose(a.rate_hz or 0, b.rate_hz or 0, rel_tol=_RATE_TOLERANCE):
+        return f"sampling rate ({a.rate_hz} and {b.rate_hz} Hz)"
+    if isinstance(a, Recording) and isinstance(b, Recording):
+        if a.n_channels != b.n_channels:
+            return f"channel count ({a.n_channels} and {b.n_channels})"
+        if a.groups and b.groups and a.groups != b.groups:
+            return "their groups of channels"
+    if bool(a.segments) != bool(b.segments):
+        return "that only one has spike times"
+    return "that only one states its gain" if a.calibrated != b.calibrated else None
+
+
+@dataclass(frozen=True, eq=False)
+class _SeriesReader:
+    readers: tuple[Reader, ...]
+    edges: np.ndarray
+
+    def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
+        part = int(self.edges.searchsorted(start, side="right")) - 1
+        first = int(self.edges[part])
+        return self.readers[part](start - first, stop - first, channels)
+
+
+def _joined_groups(parts: Sequence[Snippets], edges: np.ndarray) -> tuple[SnippetGroup, ...]:
+    """Groups are matched by name, unless every part has just one: those are often named after their files."""
+    lone = all(len(part.groups) == 1 for part in parts)
+    placed = [(group, edge) for part, edge in zip(parts, edges, strict=False) for group in part.groups]
+    joined = []
+    for name, pairs in grouped(placed, lambda pair: parts[0].groups[0].name if lone else pair[0].name).items():
+        shapes = dict.fromkeys(group.waveforms_uv.shape[1:] for group, _ in pairs)
+        if len(shapes) > 1:
+            raise SpikekitError(f"The spikes of group {name} differ in shape ({listed(shapes)}): sort them separately.")
+        times = [group.times + edge for group, edge in pairs if group.times is not None]
+        waveforms_uv = np.concatenate([group.waveforms_uv for group, _ in pairs])
+        joined.append(replace(pairs[0][0], waveforms_uv=waveforms_uv, times=np.concatenate(times) if times else None))
+    return tuple(joined)
+
+
+def side_by_side(parts: Sequence[Recording]) -> Recording:
+    """The channels of all, on the clock of the longest. Where a part has no samples, its channels are NaN."""
+    if len(parts) == 1:
+        return parts[0]
+    longest = max(parts, key=lambda part: part.n_samples)
+    overlaps = tuple(_overlaps(part.segments, longest.segments) for part in parts)
+    notes = [note for part in parts for note in part.source.notes]
+    counts = [int(overlap[:, 2].sum()) for overlap in overlaps]
+    if short := [part.channel_names[0] for part, n in zip(parts, counts, strict=True) if n < longest.n_samples]:
+        notes.append(f"Samples are missing on {listed(short)} that {longest.channel_names[0]} has: they are skipped.")
+    if extra := [part.channel_names[0] for part, n in zip(parts, counts, strict=True) if n < part.n_samples]:
+        notes.append(f"Samples of {listed(extra)} outside the time of {longest.channel_names[0]} are left out.")
+    homes = tuple((index, c) for index, part in enumerate(parts) for c in range(part.n_channels))
+    joined = replace(
+        longest,
+        reader=_SideReader(tuple(part.reader for part in parts), overlaps, homes),
+        channel_names=tuple(name for part in parts for name in part.channel_names),
+        calibrated=all(part.calibrated for part in parts),
+    )
+    return noted(joined, *notes)
+
+
+def _overlaps(own: Sequence[Segment], common: Sequence[Segment]) -> np.ndarray:
+    """int64, (n, 3), in order: the first common sample, the first own sample and the length of each shared stretch."""
+    own_edges, edges = segment_edges(own), segment_edges(common)
+    if tuple(own) == tuple(common):
+        return np.c_[edges[:-1], edges[:-1], np.diff(edges)]
+    starts_s, rates_hz = np.array([(s.t_start_s, s.rate_hz) for s in common]).T
+    rows = []
+    for segment, edge in zip(own, own_edges, strict=False):
+        shift = np.rint((segment.t_start_s - starts_s) * rates_hz).astype(np.int64)
+        first, stop = np.maximum(shift, 0), np.minimum(shift + segment.n_samples, np.diff(edges))
+        rows.append(np.c_[edges[:-1] + first, edge + first - shift, stop - first][stop > first])
+    found = np.concatenate(rows)
+    return found[np.argsort(found[:, 0])]
+
+
+@dataclass(frozen=True, eq=False)
+class _SideReader:
+    readers: tuple[Reader, ...]
+    overlaps: tuple[np.ndarray, ...]
+    homes: tuple[tuple[int, int], ...]
+
+    def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
+        out = np.full((stop - start, len(channels)), np.nan, np.float32)
+        for part, places in grouped(range(len(channels)), lambda place: self.homes[channels[place]][0]).items():
+            own = [self.homes[channels[place]][1] for place in places]
+            rows = self.overlaps[part]
+            for first, own_first, n in rows[(rows[:, 0] < stop) & (rows[:, 0] + rows[:, 2] > start)].tolist():
+                a, b = max(start, first), min(stop, first + n)
+                out[a - start : b - start, places] = self.readers[part](
+                    a - first + own_first, b - first + own_first, own
+                )
+        return out

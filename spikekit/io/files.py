@@ -1,0 +1,158 @@
+"""Files that hold one array: .npy, .wav, .mda and text columns."""
+
+import math
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from spikekit.core.clock import Segment
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import Snippets
+from spikekit.io import limits
+from spikekit.io.arrays import from_array, is_precut, microvolts_in, one_segment, time_axis
+from spikekit.io.build import continuous, noted
+from spikekit.io.options import Options
+from spikekit.io.readers import ArrayReader, FlatReader, Scale, opened, read_items
+from spikekit.io.records import truncation_note
+from spikekit.io.tables import read_json, read_table
+
+_MDA_TYPES = {-2: "u1", -3: "<f4", -4: "<i2", -5: "<i4", -6: "<u2", -7: "<f8", -8: "<u4"}
+_TIME_HEADER = re.compile(r"(t|times?|time.?stamps?|seconds)(?![a-z]).*", re.IGNORECASE)
+_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6}
+
+
+def npy_header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """The shape, whether it is in Fortran order, the type, and the byte at which the values start."""
+    with opened(path) as file:
+        major, _ = np.lib.format.read_magic(file)
+        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        return *read_header(file), file.tell()
+
+
+def read_npy(path: Path, options: Options) -> Recording | Snippets:
+    shape, fortran, dtype, offset = npy_header(path)
+    if dtype.hasobject:
+        raise SpikekitError(
+            f"{path.name} holds pickled objects, which are never loaded: save a plain array of numbers."
+        )
+    if is_precut(shape, dtype, options, path.name):
+        return from_array(_load(path, dtype, offset, shape, "F" if fortran else "C"), options, path.name)
+    shape = (*shape, 1)[:2]
+    axis = time_axis(shape, options, path.name, stored=True)
+    return _flat(path, dtype, offset, (shape[axis], shape[1 - axis]), options, None, interleaved=axis == fortran)
+
+
+def read_mda(path: Path, options: Options) -> Recording | Snippets:
+    """MountainSort's arrays: (channels, samples) or (channels, samples, spikes), first axis fastest."""
+    with opened(path) as file:
+        code, _, n_axes = read_items(file, "<i4", 0, 3).tolist()
+        if code not in _MDA_TYPES or not 1 <= abs(n_axes) <= 3:
+            raise SpikekitError(
+                f"{path.name} is not an MDA array of real numbers: check its extension, or give --format."
+            )
+        shape = tuple(read_items(file, "<i4" if n_axes > 0 else "<i8", 12, abs(n_axes)).tolist())
+        dtype, offset = np.dtype(_MDA_TYPES[code]), file.tell()
+    parameters = path.with_name("params.json")
+    stated_hz = read_json(parameters).get("samplerate") if parameters.is_file() else None
+    if len(shape) == 3:
+        return from_array(
+            _load(path, dtype, offset, shape, "F").transpose(2, 0, 1), options, path.name, stated_hz=stated_hz
+        )
+    shape = (1, *shape)[-2:]
+    axis = time_axis(shape, options, path.name)
+    return _flat(path, dtype, offset, (shape[axis], shape[1 - axis]), options, stated_hz, interleaved=axis == 1)
+
+
+def read_wav(path: Path, options: Options) -> Recording:
+    from scipy.io import wavfile
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            stated_hz, samples = wavfile.read(path, mmap=True)
+        except ValueError:  # 24-bit and truncated files cannot be mapped
+            limits.check_loaded(path.stat().st_size, path.name)
+            stated_hz, samples = wavfile.read(path)
+    shape = (*samples.shape, 1)[:2]
+    if isinstance(samples, np.memmap):
+        return _flat(path, samples.dtype, samples.offset, shape, options, stated_hz)
+    gain_uv, calibrated = options.gain()
+    reader = ArrayReader(samples.reshape(shape), Scale(gain_uv))
+    recording = one_segment(reader, shape, options.rate(stated_hz, path.name), calibrated)
+    return noted(recording, *(truncation_note(path) for warning in caught if "EOF" in str(warning.message)))
+
+
+def read_columns(path: Path, options: Options) -> Recording | Snippets:
+    """A column for each channel. A first column of times or row numbers is no channel, and may give the rate."""
+    table = read_table(path, n_columns=options.n_channels)
+    values, header = table.numbers(), table.header or ("",) * table.n_columns
+    if options.snippets or len(values) < table.n_columns:
+        return from_array(values, options, path.name, stored=True)
+    stated_hz, t_start_s, notes = None, 0.0, []
+    while values.shape[1] > 1 and (_TIME_HEADER.fullmatch(header[0]) or _counts_up(values[:, 0])):
+        if unit_s := _SECONDS.get(_unit(header[0]), _implied_unit_s(values[:, 0])):
+            stated_hz, t_start_s = _rate_of(values[:, 0] * unit_s, path.name), float(values[0, 0] * unit_s)
+        notes.append(f"Column {len(notes) + 1} holds times or row numbers, and is not read as a channel.")
+        values, header = values[:, 1:], header[1:]
+    time_axis(values.shape, options, path.name, stored=True)
+    gain_uv, calibrated = options.gain(np.array([microvolts_in(_unit(name)) for name in header]))
+    segment = Segment(len(values), t_start_s, options.rate(stated_hz, path.name))
+    names = header if len(set(header) - {""}) == len(header) else range(len(header))
+    return noted(continuous(ArrayReader(values, Scale(gain_uv)), [segment], names, calibrated), *notes)
+
+
+def _unit(heading: str) -> str:
+    """The last word of a heading such as "time (ms)" or "ch1_uV"."""
+    return re.split(r"[\W_]+", heading.strip(" )]"))[-1].casefold()
+
+
+def _counts_up(column: np.ndarray) -> bool:
+    return len(column) > 8 and bool(np.all(np.diff(column) >= 0)) and len(np.unique(column)) > len(column) / 8
+
+
+def _implied_unit_s(times: np.ndarray) -> float | None:
+    """Times with no unit are seconds if their step is: in milliseconds it would mean a megahertz or more."""
+    return 1.0 if 0 < times[-1] - times[0] <= 1.001e-3 * (len(times) - 1) else None
+
+
+def _rate_of(times_s: np.ndarray, name: str) -> float:
+    """The roundest rate that fits times which were themselves rounded."""
+    span_s, n_steps = times_s[-1] - times_s[0], len(times_s) - 1
+    error_s = np.abs(times_s - np.linspace(times_s[0], times_s[-1], len(times_s))).max()
+    steps_s = np.diff(times_s)
+    if not span_s > 0 or error_s > 1.5 * np.median(steps_s[steps_s > 0]):
+        raise SpikekitError(
+            f"The times in {name} are not evenly spaced: save each stretch without gaps as its own file."
+        )
+    rates_hz = [float(f"{n_steps / span_s:.{digits}g}") for digits in range(1, 18)]
+    return next(rate_hz for rate_hz in rates_hz if abs(n_steps / rate_hz - span_s) <= error_s + 1e-9)
+
+
+def _check_size(path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...]) -> None:
+    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize or min(shape) < 0:
+        raise SpikekitError(f"{path.name} is truncated, being too small for its shape {shape}: copy or save it again.")
+
+
+def _load(path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...], order: str) -> np.ndarray:
+    _check_size(path, dtype, offset, shape)
+    limits.check_loaded(math.prod(shape) * dtype.itemsize, path.name)
+    with opened(path) as file:
+        values = read_items(file, dtype, offset, math.prod(shape))
+    return values.reshape(shape[::-1]).T if order == "F" else values.reshape(shape)
+
+
+def _flat(
+    path: Path,
+    dtype: np.dtype,
+    offset: int,
+    shape: tuple[int, ...],
+    options: Options,
+    stated_hz: float | None,
+    interleaved: bool = True,
+) -> Recording:
+    _check_size(path, dtype, offset, shape)
+    gain_uv, calibrated = options.gain()
+    reader = FlatReader(path, dtype, shape[0], shape[1], Scale(gain_uv), offset, interleaved)
+    return one_segment(reader, shape, options.rate(stated_hz, path.name), calibrated)

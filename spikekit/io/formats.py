@@ -1,0 +1,112 @@
+"""The formats by name, and how each is opened."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import NamedTuple
+
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import Snippets
+from spikekit.io.options import FLAGS, Options
+
+
+class Format(NamedTuple):
+    """`home` is the reading function, imported on first use. Every such file starts with one of `magic`."""
+
+    home: str
+    suffixes: str = ""
+    magic: tuple[bytes, ...] = ()
+
+
+FORMATS = {
+    "raw": Format("raw.read_raw", ".raw .bin .dat .i16"),
+    "synthetic": Format("raw.read_synthetic"),
+    "npy": Format("files.read_npy", ".npy", (b"\x93NUMPY",)),
+    "npz": Format("variables.read_npz", ".npz", (b"PK\x03\x04",)),
+    "mat": Format("variables.read_mat", ".mat", (b"MATLAB",)),
+    "wav": Format("files.read_wav", ".wav", (b"RIFF", b"RIFX", b"RF64")),
+    "mda": Format("files.read_mda", ".mda"),
+    "text": Format("files.read_columns", ".txt .csv .tsv .asc"),
+    "neuralynx": Format("vendors.neuralynx.read", ".ncs .ntt .nst .nse .nrd", (b"########",)),
+    "openephys": Format("vendors.openephys.read", ".continuous .spikes .openephys", (b"header.format",)),
+    "openephysbinary": Format("vendors.openephys.read_binary", ".oebin"),
+    "intan": Format("vendors.intan.read", ".rhd .rhs", (b"\x02\x27\x91\xc6", b"\xac\x27\x91\xd6")),
+    "axona": Format("vendors.axona.read", ".set"),
+    "blackrock": Format(
+        "vendors.blackrock.read", ".ns1 .ns2 .ns3 .ns4 .ns5 .ns6 .nev", (b"NEURAL", b"BREVENTS", b"BRSMPGRP")
+    ),
+    "plexon": Format("vendors.plexon.read", ".plx", (b"PLEX",)),
+    "spike2": Format("vendors.spike2.read", ".smr"),
+    "tdt": Format("vendors.tdt.read", ".tsq .tev .tbk .sev"),
+    "spikegadgets": Format("vendors.spikegadgets.read", ".rec"),
+    "neuroscope": Format("vendors.neuroscope.read"),
+    "nwb": Format("vendors.nwb.read", ".nwb"),
+}
+# Formats that spread one recording over files, by electrode or by rate.
+_SPREAD = ("neuralynx", "openephys", "axona", "blackrock")
+# Neo's readers that are not raw ones, and only read. Its other ones unpickle, or write beside the data.
+_WHOLE_FILE_READERS = {"nix": "NixIO", "neomatlab": "NeoMatlabIO", "igor": "IgorIO", "elphy": "ElphyIO"}
+_REFUSED = {
+    "pickle": "is a pickle, and loading one can run code: save the signal as .npy",
+    "plexon2": "is a .pl2, which Neo reads only by downloading and running a DLL: convert it to .plx with PlexUtil",
+    "rawbinarysignal": "is raw binary: give --format raw",
+}
+
+
+def canonical(name: str) -> str:
+    """The short name of a format. A name that ends in RawIO stands for Neo's own reader, without corrections."""
+    key = "".join(filter(str.isalnum, name.lower()))
+    short = key.removesuffix("rawio") if key.endswith("rawio") else key.removesuffix("io")
+    return key if key.endswith("rawio") and short in FORMATS else short
+
+
+def open_path(path: Path, name: str, options: Options) -> Recording | Snippets:
+    with explained(path.name, name):
+        return _opener(name, path)(path, options)
+
+
+def open_together(paths: Sequence[Path], name: str, options: Options) -> Recording | Snippets | None:
+    """Files that are the electrodes of one recording, side by side. None if they follow one another instead."""
+    if name not in _SPREAD or len({p.parent for p in paths}) > 1 or any(p.is_dir() for p in paths):
+        return None
+    vendor = import_module(f"spikekit.io.vendors.{name}")
+    with explained(paths[0].parent.name, name):
+        return vendor.read_files(paths, options) if vendor.are_simultaneous(paths) else None
+
+
+@contextmanager
+def explained(what: str, name: str) -> Iterator[None]:
+    """A damaged file can make a parser raise anything. The user gets one line, and the cause stays chained."""
+    try:
+        yield
+    except SpikekitError:
+        raise
+    except ImportError as error:
+        raise SpikekitError(f"Reading {what} as {name} needs {error.name or error}: install it with pip.") from error
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise SpikekitError(
+            f"{what} cannot be read as {name} ({cause}): if it is truncated or damaged, copy it again; "
+            f"if it is of another format, give {FLAGS['format']}."
+        ) from error
+
+
+def _opener(name: str, path: Path) -> Callable[..., Recording | Snippets]:
+    if name in _REFUSED:
+        raise SpikekitError(f"{path.name} {_REFUSED[name]}.")
+    if name in FORMATS:
+        module, _, function = FORMATS[name].home.rpartition(".")
+        return getattr(import_module(f"spikekit.io.{module}"), function)
+    if name in _WHOLE_FILE_READERS:
+        from spikekit.io.objects import read_neo_file
+
+        return partial(read_neo_file, kind=_WHOLE_FILE_READERS[name])
+    from spikekit.io.neo_raw import raw_readers, read_neo
+
+    if kind := raw_readers().get(name.removesuffix("rawio")):
+        return partial(read_neo, kind=kind)
+    names = sorted({*FORMATS, *_WHOLE_FILE_READERS, *raw_readers()} - set(_REFUSED))
+    raise SpikekitError(f"There is no format {name!r}: give {FLAGS['format']} one of {', '.join(names)}.")

@@ -1,0 +1,113 @@
+"""Axona: the continuous .bin, and the tetrode files .1, .2 and so on, beside their .set.
+
+Neo stops at the first missing tetrode, needs a setting that many files lack, leaves spikes without a gain, and reads
+the wrong wires of a .bin unless the active tetrodes are the first ones.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikekit.core.clock import Segment
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import Snippets
+from spikekit.io import limits
+from spikekit.io.build import continuous, groups_by_label, noted
+from spikekit.io.options import Options
+from spikekit.io.precut import Cut, assemble
+from spikekit.io.readers import Scale, head
+from spikekit.io.records import RecordReader, Records, truncation_note
+from spikekit.io.streams import Stream, choose
+
+_DATA_START = b"data_start"
+# A packet is a header, three frames of 64 channels, and a trailer.
+_PACKET_BYTES, _PACKET_HEADER_BYTES, _FRAMES, _FRAME_BYTES = 432, 32, 3, 128
+
+
+def read(path: Path, options: Options) -> Recording | Snippets:
+    """A .set is the whole trial; any other file is itself alone."""
+    if path.suffix.lower() != ".set":
+        return read_files([path], options)
+    return read_files([file for file in path.parent.iterdir() if file.stem == path.stem], options)
+
+
+def are_simultaneous(paths: Sequence[Path]) -> bool:
+    return len({path.stem for path in paths}) == 1
+
+
+def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
+    set_path = next((p for p in paths[0].parent.iterdir() if p.name.lower() == f"{paths[0].stem}.set".lower()), None)
+    settings = _settings(head(set_path, limits.MAX_HEADER_BYTES)) if set_path else {}
+    streams = []
+    for path in paths:
+        if path.suffix.lower() == ".bin":
+            active = [n for n in range(1, 17) if settings.get(f"collectMask_{n}", "0") != "0"]
+            if not active:
+                raise SpikekitError(
+                    f"No .set beside {path.name} names its active tetrodes: copy the trial's .set there."
+                )
+            rate_hz = options.rate(float(settings.get("rawRate", 48000)), path.name)
+            streams.append(
+                Stream("bin", 4 * len(active), partial(_signals, path, active, rate_hz, settings, options), rate_hz)
+            )
+    if tetrodes := dict(sorted((int(path.suffix[1:]), path) for path in paths if path.suffix[1:].isdigit())):
+        streams.append(Stream("spikes", 4 * len(tetrodes), partial(_spikes, tetrodes, settings, options)))
+    return choose(streams, options, f"The Axona trial {paths[0].stem}")
+
+
+def _settings(text: bytes) -> dict[str, str]:
+    """The first word after each key."""
+    return dict(re.findall(r"(?m)^(\w+) +(\S+)", text.decode("latin-1")))
+
+
+def _wires(tetrode: int) -> dict[str, int]:
+    return {f"{tetrode}{letter}": 4 * (tetrode - 1) + wire for wire, letter in enumerate("abcd")}
+
+
+def _gain(channels: Any, n_bits: int, settings: dict[str, str], options: Options) -> tuple[Any, bool]:
+    amplification = np.array([float(settings.get(f"gain_ch_{c}", 0)) or np.nan for c in channels])
+    return options.gain(1000 * float(settings.get("ADC_fullscale_mv", "nan")) / (amplification * 2 ** (n_bits - 1)))
+
+
+def _signals(path: Path, active: list[int], rate_hz: float, settings: dict[str, str], options: Options) -> Recording:
+    wires = {name: channel for tetrode in active for name, channel in _wires(tetrode).items()}
+    gain_uv, calibrated = _gain(wires.values(), 16, settings, options)
+    # A frame holds the channels in eights: first the odd eights (8-15, 24-31, ...), then the even ones.
+    slots = [c % 8 + 8 * (c // 16) + (0 if c // 8 % 2 else 32) for c in wires.values()]
+    packets = Records(path, np.dtype((np.void, _PACKET_BYTES)))
+    n_samples, shifts = _FRAMES * len(packets), [_PACKET_HEADER_BYTES + 2 * slot for slot in slots]
+    runs = np.array([0, n_samples]), np.array([0])
+    reader = RecordReader(path, np.dtype("<i2"), *runs, Scale(gain_uv), shifts, _FRAMES, _PACKET_BYTES, _FRAME_BYTES)
+    groups = groups_by_label(name[:-1] for name in wires)
+    return noted(
+        continuous(reader, [Segment(n_samples, 0.0, rate_hz)], wires, calibrated, groups=groups), *packets.notes
+    )
+
+
+def _spikes(tetrodes: dict[int, Path], settings: dict[str, str], options: Options) -> Snippets:
+    cuts, notes, calibrated, duration_s = [], [], True, 0.0
+    for tetrode, path in tetrodes.items():
+        text, found, _ = head(path, 2**16).partition(_DATA_START)
+        if not found:
+            raise SpikekitError(
+                f"{path.name} has no data_start, so it is truncated or no Axona tetrode: copy it again."
+            )
+        header, offset = _settings(text), len(text + found)
+        n_bytes = int(header.get("bytes_per_sample", 1))
+        wire = [("tick", ">u4"), ("x", f"<i{n_bytes}", int(header.get("samples_per_spike", 50)))]
+        records = Records(path, np.dtype([("wires", wire, 4)]), offset)
+        # A count that was never filled in is all dashes or 0.
+        stated = int(header["num_spikes"]) if header.get("num_spikes", "").isdigit() else 0
+        spikes = records.load()["wires"][: stated or None]
+        notes += [truncation_note(path)] * (len(spikes) < stated)
+        gain_uv, known = _gain(_wires(tetrode).values(), 8 * n_bytes, settings, options)
+        times_s = spikes["tick"][:, 0] / float(header.get("timebase", 96000))
+        cuts.append(Cut(str(tetrode), spikes["x"], times_s, gain_uv, list(_wires(tetrode))))
+        calibrated, duration_s = calibrated and known, max(duration_s, float(header.get("duration", 0)))
+    rate_hz = options.rate(float(header.get("sample_rate", 48000)), path.name)
+    return noted(assemble(cuts, rate_hz, calibrated, (0.0, duration_s)), *notes)

@@ -1,0 +1,174 @@
+"""Neuralynx .ncs, .ntt, .nst and .nse files.
+
+Neo refuses gaps and old headers, returns the padding of part-filled records as signal, mixes up streams, and lists
+a tetrode's spikes once for each wire. The files are a text header and then fixed records, so they are read here.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import Snippets
+from spikekit.io.build import continuous, grouped, listed, natural, noted
+from spikekit.io.combine import in_series, side_by_side
+from spikekit.io.options import Options
+from spikekit.io.precut import Cut, assemble, pooled
+from spikekit.io.readers import Scale, head
+from spikekit.io.records import Records
+from spikekit.io.stamps import stamped_segments
+from spikekit.io.streams import Stream, choose
+
+_HEADER_BYTES = 16384
+_RECORD_SAMPLES = 512
+_SIGNAL = np.dtype([("us", "<u8"), ("channel", "<u4"), ("hz", "<u4"), ("n", "<u4"), ("x", "<i2", _RECORD_SAMPLES)])
+_WIRES = {".ncs": 0, ".nse": 1, ".nst": 2, ".ntt": 4}
+_WIRES_BY_RECORD_SIZE = {1044: 0, 112: 1, 176: 2, 304: 4}
+_LONG_RECORDS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class _File:
+    """`n_wires` is 0 for a continuous channel."""
+
+    header: dict[str, str]
+    n_wires: int
+    records: Records
+
+    @property
+    def name(self) -> str:
+        """Cheetah goes on from CSC1.ncs in CSC1_0001.ncs."""
+        return re.sub(r"_0\d{3}$", "", self.records.path.stem)
+
+    @property
+    def stated_hz(self) -> float | None:
+        if rate_hz := float(self.header.get("samplingfrequency") or 0):
+            return rate_hz
+        return None if self.n_wires else float(self.records.at([0])["hz"][0])
+
+    @property
+    def lowpass_hz(self) -> float:
+        digital = self.header.get("dsphighcutfilterenabled", "true").lower() in ("true", "1")
+        stated = self.header.get("dsphighcutfrequency" if digital else "") or self.header.get("amphicut") or "0"
+        return float(stated.split()[0]) or math.inf
+
+    def gain(self, options: Options) -> tuple[Any, bool]:
+        """An inverted input is turned back, so that spikes have their sign at the electrode."""
+        volts = np.array(self.header.get("adbitvolts", "nan").replace(",", ".").split() or ["nan"], np.float64)
+        gain_uv, calibrated = options.gain(np.resize(volts, self.n_wires or 1) * 1e6)
+        return (-gain_uv if self.header.get("inputinverted", "").lower() == "true" else gain_uv), calibrated
+
+
+def _open(path: Path) -> _File:
+    text = head(path, _HEADER_BYTES).rstrip(b"\0").decode("latin-1")
+    header = {key.lower(): value.strip() for key, value in re.findall(r"(?m)^[ \t]*-(\w+)[ \t:]*(.*)$", text)}
+    n_wires = _WIRES_BY_RECORD_SIZE.get(int(header.get("recordsize") or 0), _WIRES.get(path.suffix.lower()))
+    if n_wires is None:
+        raise SpikekitError(
+            f"{path.name} is not an .ncs, .ntt, .nst or .nse file: give those; Cheetah replays an .nrd into them."
+        )
+    n_samples = int(header.get("waveformlength") or 32)
+    spike = [
+        ("us", "<u8"),
+        ("entity", "<u4"),
+        ("cell", "<u4"),
+        ("features", "<u4", 8),
+        ("x", "<i2", (n_samples, n_wires)),
+    ]
+    return _File(header, n_wires, Records(path, np.dtype(spike) if n_wires else _SIGNAL, _HEADER_BYTES))
+
+
+def read(path: Path, options: Options) -> Recording | Snippets:
+    paths = [p for p in path.iterdir() if p.suffix.lower() in _WIRES and p.name[0] != "."] if path.is_dir() else [path]
+    return read_files(paths, options)
+
+
+def are_simultaneous(paths: Sequence[Path]) -> bool:
+    """Whether these files are different electrodes recorded together, rather than one electrode's sessions."""
+    files = [file for file in map(_open, paths) if len(file.records)]
+    spans = {
+        file.header.get("acqentname", file.name): file.records.at([0, len(file.records) - 1])["us"] for file in files
+    }
+    ordered = sorted(span.tolist() for span in spans.values())
+    return any(later[0] <= earlier[1] for earlier, later in itertools.pairwise(ordered))
+
+
+def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
+    files = [_open(path) for path in sorted(paths, key=lambda path: natural(path.stem))]
+    empty = [file.records.path.name for file in files if not len(file.records)]
+    if files and len(empty) == len(files) and not any(file.n_wires for file in files):
+        raise SpikekitError(f"{listed(empty)}: a header and no samples, so nothing was recorded. Give another file.")
+    signals = grouped(
+        (file for file in files if not file.n_wires and len(file.records)),
+        lambda file: (round(file.stated_hz or 0), file.lowpass_hz < 2500),
+    )
+    streams = [
+        Stream(
+            f"{rate_hz}Hz{'-lowpassed' * (slow and (rate_hz, False) in signals)}",
+            len({file.name for file in same}),
+            partial(_signals, same, options),
+            rate_hz,
+            lowpass_hz=max(file.lowpass_hz for file in same),
+        )
+        for (rate_hz, slow), same in signals.items()
+    ]
+    spikes = [file for file in files if file.n_wires]
+    n_wires = sum({file.name: file.n_wires for file in spikes if len(file.records)}.values())
+    if n_wires or (spikes and not streams):
+        streams.append(Stream("spikes", n_wires, partial(_spikes, spikes, options)))
+    data = choose(streams, options, "The Neuralynx folder")
+    return noted(data, f"Nothing was recorded in {listed(empty)}.") if empty else data
+
+
+def _signals(files: Sequence[_File], options: Options) -> Recording:
+    scans: dict[Any, Any] = {}
+    channels = grouped(files, lambda file: file.name).values()
+    return side_by_side(
+        [
+            in_series([_signal(file, options, scans) for file in parts], [f.records.path.name for f in parts])
+            for parts in channels
+        ]
+    )
+
+
+def _signal(file: _File, options: Options, scans: dict[Any, Any]) -> Recording:
+    records, key = file.records, str(file.records.path)
+    if len(records) > _LONG_RECORDS:
+        # Channels lose data together. Long files that agree at many places share one scan, or opening takes minutes.
+        probes = records.at(np.linspace(0, len(records) - 1, 256).astype(np.int64))
+        key = str((len(records), probes["us"].tolist(), probes["n"].tolist()))
+    if key not in scans:
+        stamps_us, counts = records.scan("us", "n")
+        if counts.max() > _RECORD_SAMPLES:
+            raise SpikekitError(f"{records.path.name} has damaged records, or is not an .ncs file: copy it again.")
+        segments = stamped_segments(stamps_us / 1e6, counts, options.rate(file.stated_hz, records.path.name))
+        scans[key] = segments, records.reader(["x"], Scale(), counts)
+    (segments, reader), (gain_uv, calibrated) = scans[key], file.gain(options)
+    recording = continuous(replace(reader, path=records.path, scale=Scale(gain_uv)), segments, [file.name], calibrated)
+    return noted(recording, *records.notes)
+
+
+def _spikes(files: Sequence[_File], options: Options) -> Snippets:
+    rates_hz = [options.rate(file.stated_hz, file.records.path.name) for file in files]
+    if not np.allclose(rates_hz, rates_hz[0], rtol=1e-3):
+        raise SpikekitError(
+            f"The spike files differ in rate ({listed(sorted(set(rates_hz)))} Hz): sort them separately."
+        )
+    cuts, gains = [], [file.gain(options) for file in files]
+    for file, (gain_uv, _) in zip(files, gains, strict=True):
+        records = file.records.load()
+        waveforms_uv = np.multiply(records["x"], gain_uv, dtype=np.float32).transpose(0, 2, 1)
+        cuts.append(Cut(file.name, waveforms_uv, records["us"] / 1e6))
+    stamps_s = np.concatenate([cut.times_s for cut in cuts])
+    # The clock counts from when the system was switched on, so its zero is not the start of the recording.
+    span_s = (stamps_s.min(), stamps_s.max()) if len(stamps_s) else None
+    snippets = assemble(pooled(cuts), rates_hz[0], all(calibrated for _, calibrated in gains), span_s)
+    return noted(snippets, *(note for file in files for note in file.records.notes))

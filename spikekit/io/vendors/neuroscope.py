@@ -1,0 +1,50 @@
+"""NeuroScope: raw binary described by an .xml.
+
+Neo gives a field-potential file the wide-band rate, and knows neither the spike groups nor the skipped channels.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.io import limits
+from spikekit.io.groups import named_groups
+from spikekit.io.options import Options
+from spikekit.io.raw import read_raw
+from spikekit.io.readers import head
+
+
+def read(path: Path, options: Options) -> Recording:
+    root = ElementTree.fromstring(head(path.with_suffix(".xml"), limits.MAX_HEADER_BYTES))
+    if path.suffix == ".xml":
+        found = [file for suffix in (".dat", ".lfp", ".eeg") if (file := path.with_suffix(suffix)).is_file()]
+        if not found:
+            raise SpikekitError(f"{path.name} only describes a recording: keep it beside {path.stem}.dat.")
+        path = found[0]
+
+    def number(key: str) -> float:
+        return float(root.findtext(f".//{key}") or 0)
+
+    n_bits = int(number("acquisitionSystem/nBits")) or 16
+    stated = Options(
+        rate_hz=number("lfpSamplingRate" if path.suffix in (".lfp", ".eeg") else "acquisitionSystem/samplingRate")
+        or None,
+        n_channels=int(number("acquisitionSystem/nChannels")) or None,
+        dtype="int32" if n_bits > 16 else "int16",
+        gain_uv=(number("amplification") and 1e6 * number("voltageRange") / 2**n_bits / number("amplification"))
+        or None,
+    )
+    recording = read_raw(path, replace(stated, **options.given()))
+    skipped = {int(channel.text or -1) for channel in root.iterfind(".//channel[@skip='1']")}
+    for section in ("spikeDetection", "anatomicalDescription"):
+        # Groups count from 1, as the names of the .res and .clu files do.
+        groups = {
+            count: wires
+            for count, group in enumerate(root.iterfind(f"{section}/channelGroups/group"), 1)
+            if (wires := [c for channel in group.iter("channel") if (c := int(channel.text or -1)) not in skipped])
+        }
+        if groups:
+            return replace(recording, groups=named_groups(groups, recording.channel_names))
+    return recording

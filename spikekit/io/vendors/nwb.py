@@ -1,0 +1,90 @@
+"""NWB 2. Neo has no raw reader for it, so its series are read lazily with h5py, which needs no extra."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from spikekit.core.clock import Segment
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import Snippets
+from spikekit.io import limits
+from spikekit.io.build import continuous, groups_by_label, natural
+from spikekit.io.options import Options
+from spikekit.io.precut import Cut, assemble
+from spikekit.io.readers import Hdf5Reader, Scale
+from spikekit.io.stamps import timed_segments
+from spikekit.io.streams import Stream, choose
+
+
+def read(path: Path, options: Options) -> Recording | Snippets:
+    with h5py.File(path, "r") as file:
+        names: list[str] = []
+        file.visit(names.append)
+        streams, spikes = [], []
+        for name in sorted(names, key=natural):
+            series = file[name]
+            kind = _text(series.attrs.get("neurodata_type", ""))
+            if kind == "SpikeEventSeries":
+                spikes.append(series)
+            elif kind == "ElectricalSeries" and series["data"].ndim <= 2 and len(series["data"]) > 1:
+                open_ = partial(_signals, path, series, options)
+                streams.append(Stream(name, (*series["data"].shape, 1)[1], open_, _stated_hz(series)))
+        if spikes:
+            streams.append(
+                Stream("spikes", sum(len(s["electrodes"]) for s in spikes), partial(_spikes, spikes, options))
+            )
+        return choose(streams, options, path.name)
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _stated_hz(series: Any) -> float:
+    if "starting_time" in series:
+        return float(series["starting_time"].attrs["rate"])
+    return round(float(1 / np.median(np.diff(series["timestamps"][:4096]))), 3)
+
+
+def _gain(series: Any, options: Options) -> tuple[Any, bool]:
+    each = series["channel_conversion"][()] if "channel_conversion" in series else 1.0
+    return options.gain(1e6 * float(series["data"].attrs.get("conversion", 1.0)) * each)
+
+
+def _signals(path: Path, series: Any, options: Options) -> Recording:
+    data, rate_hz = series["data"], options.rate(_stated_hz(series), path.name)
+    n_channels = (*data.shape, 1)[1]
+    limits.check_channels(n_channels, f"{series.name}, whose first axis must be time,")
+    if "starting_time" in series:
+        segments = [Segment(len(data), float(series["starting_time"][()]), rate_hz)]
+    else:
+        segments = timed_segments(series["timestamps"], rate_hz)
+    table, rows = series.file[series["electrodes"].attrs["table"]], series["electrodes"][()]
+
+    def column(name: str) -> np.ndarray:
+        return table[name][()][rows] if name in table and len(rows) == n_channels else np.zeros(0)
+
+    gain_uv, calibrated = _gain(series, options)
+    groups = groups_by_label(map(_text, column("group_name")))
+    return continuous(
+        Hdf5Reader(path, data.name, 0, Scale(gain_uv, 1e6 * float(data.attrs.get("offset", 0.0)))),
+        segments,
+        [*map(_text, column("channel_name"))] or column("id").tolist() or range(n_channels),
+        calibrated,
+        groups=groups if len(groups) > 1 else None,  # converters put all wires in one group by default
+        positions_um=np.c_[column("rel_x"), column("rel_y")] if len(column("rel_x")) and len(column("rel_y")) else None,
+    )
+
+
+def _spikes(all_series: Sequence[Any], options: Options) -> Snippets:
+    limits.check_loaded(sum(series["data"].nbytes for series in all_series), "the pre-cut spikes")
+    cuts = []
+    for series in all_series:
+        counts = series["data"][()]
+        counts = counts[:, None] if counts.ndim == 2 else counts
+        cuts.append(Cut(series.name.rsplit("/", 1)[-1], counts, series["timestamps"][()], _gain(series, options)[0]))
+    return assemble(cuts, options.rate(None, "the waveforms of a SpikeEventSeries"), calibrated=True)

@@ -1,0 +1,143 @@
+"""Plexon .plx, with Neo's header layouts.
+
+Neo fails on headers that are not UTF-8, gives old files a waveform rate of 0, ignores tetrodes and the time stamps of
+continuous data, and misplaces blocks of unequal length.
+"""
+
+import struct
+from array import array
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from neo.rawio.plexonrawio import DspChannelHeader, EventChannelHeader, GlobalHeader, SlowChannelHeader
+
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import Snippets
+from spikekit.io import limits
+from spikekit.io.build import continuous, grouped, groups_by_label, noted
+from spikekit.io.combine import side_by_side
+from spikekit.io.options import Options
+from spikekit.io.precut import Cut, assemble
+from spikekit.io.readers import Scale, opened, read_items
+from spikekit.io.records import RecordReader, truncation_note
+from spikekit.io.stamps import stamped_segments
+from spikekit.io.streams import Stream, choose, is_auxiliary
+
+_SPIKE, _EVENT, _SIGNAL = 1, 4, 5
+_BLOCK = struct.Struct("<HHIHHHH")
+
+
+class _File:
+    """The headers, and `blocks[kind, channel]`: int64, (n, 4), each block's byte, tick, waveforms and words."""
+
+    def __init__(self, path: Path):
+        self.path = path
+        with opened(path) as file:
+            self.header = read_items(file, GlobalHeader, 0, 1)[0]
+            counts = [int(self.header[f"Num{kind}Channels"]) for kind in ("DSP", "Event", "Slow")]
+            limits.check_channels(max(counts), path.name)
+            self.spike_channels, _, self.signal_channels = (
+                read_items(file, layout, file.tell(), n)
+                for layout, n in zip((DspChannelHeader, EventChannelHeader, SlowChannelHeader), counts, strict=True)
+            )
+            found: dict[tuple[int, int], array[int]] = {}
+            at, size = file.tell(), path.stat().st_size
+            while at + _BLOCK.size <= size:
+                file.seek(at)
+                kind, high, low, channel, _, n_waveforms, n_words = _BLOCK.unpack(file.read(_BLOCK.size))
+                if kind not in (_SPIKE, _EVENT, _SIGNAL):
+                    raise SpikekitError(
+                        f"{path.name} is damaged at byte {at:,}: copy it again, or mend it in PlexUtil."
+                    )
+                start, at = at + _BLOCK.size, at + _BLOCK.size + 2 * n_waveforms * n_words
+                if start < at <= size:
+                    found.setdefault((kind, channel), array("q")).extend(
+                        (start, high << 32 | low, n_waveforms, n_words)
+                    )
+        self.notes = [truncation_note(path)] * (at != size)
+        self.blocks = {key: np.frombuffer(rows, np.int64).reshape(-1, 4) for key, rows in found.items()}
+        self.version, self.tick_hz = int(self.header["Version"]), float(self.header["ADFrequency"])
+        self.trodalness = max(1, int(self.header["Trodalness"])) if self.version >= 103 else 1
+
+    def gain_uv(self, channel: Any, kind: str) -> float:
+        """Microvolts per count of a "Spike" or a "Slow" channel. Older versions leave out what was then fixed."""
+        range_mv, bits = (3000 if kind == "Spike" else 5000), 12
+        if self.version >= 103:
+            range_mv, bits = int(self.header[f"{kind}MaxMagnitudeMV"]), int(self.header[f"BitsPer{kind}Sample"])
+        if kind == "Spike":
+            preamplifier = int(self.header["SpikePreAmpGain"]) if self.version >= 105 else 1000
+        else:
+            preamplifier = int(channel["PreampGain"]) if self.version >= 102 else 1000
+        return 1000 * range_mv / (2 ** (bits - 1) * int(channel["Gain"]) * preamplifier or np.nan)
+
+
+def _name(channel: Any) -> str:
+    return channel["Name"].split(b"\0")[0].decode("latin-1").strip() or str(channel["Channel"])
+
+
+def read(path: Path, options: Options) -> Recording | Snippets:
+    file = _File(path)
+    signals = grouped(
+        (c for c in file.signal_channels if (_SIGNAL, c["Channel"]) in file.blocks),
+        lambda c: (_name(c).rstrip("0123456789_ "), float(c["ADFreq"])),
+    )
+    streams = [
+        Stream(
+            f"{prefix} {rate_hz:g}Hz".strip(),
+            len(same),
+            partial(_signals, file, same, options),
+            rate_hz,
+            is_auxiliary(prefix),
+        )
+        for (prefix, rate_hz), same in signals.items()
+    ]
+    if wires := [c for c in file.spike_channels if (_SPIKE, c["Channel"]) in file.blocks]:
+        streams.append(Stream("spikes", len(wires), partial(_spikes, file, wires, options)))
+    return noted(choose(streams, options, path.name), *file.notes)
+
+
+def _signals(file: _File, channels: Sequence[Any], options: Options) -> Recording:
+    parts = []
+    for channel in channels:
+        offsets, ticks, n_waveforms, n_words = file.blocks[_SIGNAL, channel["Channel"]].T
+        counts, (gain_uv, calibrated) = n_waveforms * n_words, options.gain(file.gain_uv(channel, "Slow"))
+        reader = RecordReader(file.path, np.dtype("<i2"), np.r_[0, np.cumsum(counts)], offsets.copy(), Scale(gain_uv))
+        segments = stamped_segments(
+            ticks / file.tick_hz, counts, options.rate(float(channel["ADFreq"]), file.path.name)
+        )
+        parts.append(continuous(reader, segments, [_name(channel)], calibrated))
+    recording = side_by_side(parts)
+    numbers = [name[len(name.rstrip("0123456789")) :] for name in recording.channel_names]
+    if file.trodalness == 1 or not all(numbers):
+        return recording
+    return replace(recording, groups=groups_by_label((int(n) - 1) // file.trodalness + 1 for n in numbers))
+
+
+def _spikes(file: _File, channels: Sequence[Any], options: Options) -> Snippets:
+    words = np.memmap(file.path, "<i2", "r", shape=file.path.stat().st_size // 2)
+    gains_uv, calibrated = options.gain(np.array([file.gain_uv(channel, "Spike") for channel in channels]))
+    wires = []
+    for channel, gain_uv in zip(channels, np.broadcast_to(gains_uv, len(channels)), strict=True):
+        blocks = file.blocks[_SPIKE, channel["Channel"]]
+        if np.any(blocks[:, 2:] != blocks[0, 2:]):
+            raise SpikekitError(f"The spikes of {_name(channel)} differ in length: export them again with one length.")
+        counts = np.lib.stride_tricks.sliding_window_view(words, int(blocks[0, 2:].prod()))[blocks[:, 0] // 2]
+        cut = Cut(_name(channel), counts.reshape(-1, *blocks[0, 2:]), blocks[:, 1] / file.tick_hz, gain_uv)
+        wires.append(((int(channel["Channel"]) - 1) // file.trodalness, cut))
+    cuts = [cut for trode in grouped(wires, lambda pair: pair[0]).values() for cut in _trode([cut for _, cut in trode])]
+    rate_hz = options.rate(float(file.header["WaveformFreq"]) or file.tick_hz, file.path.name)
+    return assemble(cuts, rate_hz, calibrated, (0.0, 0.0))
+
+
+def _trode(wires: list[Cut]) -> list[Cut]:
+    """A tetrode's spike is stored as one block for each wire, all with the same time stamp."""
+    first = wires[0]
+    if len(wires) == 1 or any(w.counts.shape[1] > 1 or not np.array_equal(w.times_s, first.times_s) for w in wires):
+        return wires
+    counts = np.concatenate([wire.counts for wire in wires], axis=1)
+    return [Cut(first.name, counts, first.times_s, [wire.gain_uv for wire in wires], [wire.name for wire in wires])]
