@@ -1,0 +1,105 @@
+"""The usual figures of a unit, on plain arrays. The definitions are SpikeInterface's."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from spikekit.core.clock import Segment, segment_edges, segment_of
+
+REFRACTORY_MS = 1.5
+PRESENCE_BIN_S = 60.0
+N_COMPONENTS = 8  # the size of feature space for which isolation distance and L-ratio are usually quoted
+
+_CUTOFF_BINS, _CUTOFF_SMOOTHING_BINS, _CUTOFF_MIN_SPIKES = 100, 3, 500
+_CHUNK = 8192
+
+
+def evenly(rows: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of the rows, spread evenly from first to last."""
+    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(np.int64)]
+
+
+def intervals(times: np.ndarray, segments: Sequence[Segment]) -> np.ndarray:
+    """The samples between consecutive spikes, save across the gap between two segments."""
+    steps = np.diff(times)
+    return steps if len(segments) == 1 else steps[np.diff(segment_of(times, segments)) == 0]
+
+
+def interval_violations(intervals_ms: np.ndarray, n_spikes: int, duration_s: float) -> tuple[float, float]:
+    """The share of intervals within the refractory period, and the violation ratio of Hill et al. (2011)."""
+    count = int(np.count_nonzero(intervals_ms < REFRACTORY_MS - 1e-9))
+    share = count / len(intervals_ms) if len(intervals_ms) else math.nan
+    return share, count * duration_s / (2 * n_spikes**2 * REFRACTORY_MS / 1000)
+
+
+def presence_ratio(times: np.ndarray, segments: Sequence[Segment], rate_hz: float) -> float:
+    """The share of whole minutes that hold a spike; of tenths, in a recording shorter than a minute."""
+    total = int(segment_edges(segments)[-1])
+    size = int(PRESENCE_BIN_S * rate_hz)
+    if total < size:
+        size = max(total // 10, 1)
+    edges = np.arange(0, max(total, 1) + 1, size)
+    return float(np.mean(np.diff(np.searchsorted(times, edges)) > 0))
+
+
+def amplitude_cutoff(amplitudes: np.ndarray) -> float:
+    """The share of spikes missing below the smallest, if the amplitudes are symmetric about their mode."""
+    if len(amplitudes) < _CUTOFF_MIN_SPIKES:
+        return math.nan
+    reach = 4 * _CUTOFF_SMOOTHING_BINS
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / _CUTOFF_SMOOTHING_BINS) ** 2)
+    counts = np.pad(np.histogram(amplitudes.astype(float), _CUTOFF_BINS)[0], reach, mode="edge")
+    smooth = np.floor(np.convolve(counts, kernel / kernel.sum(), "valid"))  # SpikeInterface keeps whole counts
+    missing = smooth[np.flatnonzero(smooth >= smooth[0])[-1] + 1 :].sum()
+    return float(min(missing / (len(amplitudes) + missing), 0.5))
+
+
+def principal_components(features: np.ndarray, n_components: int = N_COMPONENTS) -> np.ndarray:
+    """The features on their leading principal axes, in noise SDs: float32, (components, spikes)."""
+    if not features.size:
+        return np.zeros((0, len(features)), np.float32)
+    sample = features[:: len(features) // 20_000 + 1]
+    sample = sample - sample.mean(axis=0)
+    axes = np.linalg.eigh((sample.T @ sample).astype(float))[1][:, ::-1][:, :n_components]
+    axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])  # the same on every machine
+    return axes.T.astype(np.float32) @ features.T
+
+
+def isolation(components: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
+    """Isolation distance and L-ratio (Schmitzer-Torbert et al. 2005) of some `rows` of (components, spikes)."""
+    dof, total = components.shape
+    n_own, n_other = len(rows), total - len(rows)
+    if not 0 < dof < n_own or n_other < 2:
+        return math.nan, math.nan
+    own = components[:, rows]
+    try:
+        whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(own)))).astype(np.float32)
+    except np.linalg.LinAlgError:
+        return math.nan, math.nan
+    centre = whiten @ own.mean(axis=1, keepdims=True, dtype=float).astype(np.float32)
+    squared = np.empty(total, np.float32)
+    for start in range(0, total, _CHUNK):
+        white = whiten @ components[:, start : start + _CHUNK]
+        white -= centre
+        np.einsum("ij,ij->j", white, white, out=squared[start : start + _CHUNK])
+    squared[rows] = np.inf
+    l_ratio = float(_chi2_tail(squared[squared < 100], dof).sum()) / n_own  # farther spikes add under 1e-17 each
+    if n_own > n_other:
+        return math.nan, l_ratio
+    squared.partition(n_own - 1)
+    return float(squared[n_own - 1]), l_ratio
+
+
+def _chi2_tail(squared: np.ndarray, dof: int) -> np.ndarray:
+    """P(χ² > squared), by its finite series: importing scipy.stats would take longer than all the figures."""
+    half = squared.astype(float) / 2
+    term, tail = np.exp(-half), np.zeros(len(half))
+    if dof % 2:
+        root = np.sqrt(half)
+        tail += np.fromiter(map(math.erfc, root), float, len(root))
+        term *= root / math.gamma(1.5)
+    for order in np.arange(1 + dof % 2 / 2, dof / 2 + 0.25):
+        tail += term
+        term *= half / order
+    return tail
