@@ -1,0 +1,111 @@
+"""Separate a pair: search for the wavelet coefficients that tell two shapes apart, and record the decision."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.core.spikes import Coefficient, PairDecision
+from spikekit.sorting.bound import error_bound
+
+_SPENT = 1e-3  # a candidate with less than this share of its variance left repeats those already chosen
+_SHOWN_SPIKES = 500
+
+
+class Choice(NamedTuple):
+    """The candidates chosen, best first.
+
+    `indexes` is (n,), and `deltas` (n,) the joint Δ of the first 1, 2, ... n of them. `axes` is (n, d): row j is the
+    unit vector, in the space of the kernels, that combines the first j + 1 best. It points to the first shape.
+    """
+
+    indexes: np.ndarray
+    deltas: np.ndarray
+    axes: np.ndarray
+
+
+def discriminability(half_distance: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Δ = |D| / (√2·σ), for the half-distance D between two shapes and the noise SD σ. Arrays broadcast."""
+    return np.abs(half_distance) / (np.sqrt(2) * np.maximum(sigma, 1e-12))
+
+
+def choose_coefficients(half_distances: np.ndarray, kernels: np.ndarray, n: int = 1) -> Choice:
+    """Choose up to n of m candidate coefficients, each time the one that raises their joint Δ most.
+
+    Parameters
+    ----------
+    half_distances : (m,), D = (W¹ − W²)/2 of each candidate.
+    kernels : (m, d), the candidates in a space where the noise is white with SD 1, so that `kernels @ kernels.T`
+        is their noise covariance. For n = 1 only the rows' lengths matter, and a column of σ will do.
+    """
+    unexplained = np.array(half_distances, float)
+    variances = np.einsum("md,md->m", kernels, kernels).astype(float)
+    spent = _SPENT * variances
+    basis = np.zeros((n, kernels.shape[1]), kernels.dtype)
+    indexes: list[int] = []
+    steps: list[float] = []
+    for j in range(n):
+        gains = np.where(variances > spent, unexplained**2 / np.maximum(variances, 1e-24), 0)
+        best = int(gains.argmax())
+        if j and gains[best] <= 0:
+            break
+        # Gram and Schmidt: only what is new in a coefficient adds to Δ.
+        new = kernels[best] - (basis[:j] @ kernels[best]) @ basis[:j]
+        length = max(float(np.linalg.norm(new)), 1e-12)
+        basis[j] = new / length
+        indexes.append(best)
+        steps.append(unexplained[best] / length)
+        shared = kernels @ basis[j]
+        unexplained -= steps[-1] * shared
+        variances -= shared**2
+    reach = np.sqrt(np.cumsum(np.square(steps)))
+    axes = np.cumsum(np.array(steps)[:, None] * basis[: len(steps)], axis=0) / np.maximum(reach, 1e-12)[:, None]
+    return Choice(np.array(indexes), reach / np.sqrt(2), axes.astype(kernels.dtype))
+
+
+def record_decision(
+    values: np.ndarray,
+    sides: np.ndarray,
+    cut: float | None,
+    *,
+    coefficients: Sequence[Coefficient],
+    delta: float,
+    surface: np.ndarray,
+    scales_ms: np.ndarray,
+    positions_ms: np.ndarray,
+    scores: np.ndarray,
+    cutoffs_hz: Sequence[float] | np.ndarray,
+    cutoff_hz: float,
+    lowpass: str,
+    units: tuple[int, int] = (0, 0),
+) -> PairDecision:
+    """The record of a decision on n spikes; see `PairDecision` for the keywords.
+
+    `values` (n,) is what was cut, `sides` (n,) is 0 or 1, and `scores` is (n, 2). The record's size is bounded.
+    """
+    sides = np.asarray(sides, bool)
+    ratio = max(int(np.sum(~sides)), 1) / max(int(np.sum(sides)), 1)
+    # A few collisions far out would squeeze both modes into one bin.
+    ends = np.array([np.percentile(values[side], [2, 98]) for side in (sides, ~sides) if side.any()])
+    margin = 0.2 * np.ptp(ends)
+    span = max(ends.min() - margin, values.min()), min(ends.max() + margin, values.max())
+    counts, edges = np.histogram(np.asarray(values, float), int(np.clip(2 * np.sqrt(len(values)), 10, 80)), span)
+    shown = slice(None, None, -(-len(values) // _SHOWN_SPIKES))
+    return PairDecision(
+        units=units,
+        coefficients=tuple(coefficients),
+        cutoff_hz=float(cutoff_hz),
+        lowpass=lowpass,
+        delta=float(delta),
+        ratio=ratio,
+        r_min=error_bound(float(delta), ratio),
+        cut=None if cut is None else float(cut),
+        counts=counts,
+        edges=edges,
+        surface=np.array(surface, np.float32),
+        cutoffs_hz=np.array(cutoffs_hz, float),
+        scales_ms=np.array(scales_ms, float),
+        positions_ms=np.array(positions_ms, float),
+        scores=np.array(scores[shown], np.float32),
+        sides=sides[shown].astype(np.int8),
+    )

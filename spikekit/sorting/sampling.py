@@ -1,0 +1,56 @@
+"""A bounded sample of each unit's spikes, even over time.
+
+The spikes with the lowest hash of their time are kept, so the sample is the same however the spikes arrive.
+"""
+
+import numpy as np
+
+PER_UNIT = 200
+
+
+def _hash(times: np.ndarray) -> np.ndarray:
+    """SplitMix64's mixing function, which leaves no trace of a regular train."""
+    x = times.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def sample_rows(times: np.ndarray, clusters: np.ndarray | None = None, limit: int = PER_UNIT) -> np.ndarray:
+    """Ascending int64 rows of at most `limit` spikes of each cluster, or of all spikes without `clusters`."""
+    clusters = np.zeros(len(times), np.int32) if clusters is None else clusters
+    order = np.lexsort((_hash(times), clusters))
+    ranks = np.arange(len(order)) - np.searchsorted(clusters[order], clusters[order])
+    return np.sort(order[ranks < limit]).astype(np.int64)
+
+
+class Sampler:
+    """Keeps the waveforms that `sample_rows` would choose of a stream of spikes, in bounded memory."""
+
+    def __init__(self, limit: int = PER_UNIT):
+        self._limit, self._n_seen, self._n_held, self._n_kept = limit, 0, 0, 0
+        self._parts: list[tuple[np.ndarray, ...]] = []
+
+    def add(self, times: np.ndarray, clusters: np.ndarray, waveforms: np.ndarray) -> None:
+        """Offer the next spikes: (n,), (n,) and (n, ...). n may be 0."""
+        self._parts.append((self._n_seen + np.arange(len(times), dtype=np.int64), times, clusters, waveforms))
+        self._n_seen += len(times)
+        self._n_held += len(times)
+        if self._n_held > 1.5 * max(self._n_kept, self._limit):
+            self._thin()
+
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ascending rows of the kept spikes, counted in the order of adding, and their waveforms.
+
+        `add` must have been called at least once.
+        """
+        self._thin()
+        rows, _, _, waveforms = self._parts[0]
+        return rows, waveforms
+
+    def _thin(self) -> None:
+        columns = [np.concatenate(column) for column in zip(*self._parts, strict=True)]
+        self._parts.clear()
+        kept = sample_rows(columns[1], columns[2], self._limit)
+        self._parts.append(tuple(column[kept] for column in columns))
+        self._n_held = self._n_kept = len(kept)
