@@ -1,0 +1,41 @@
+"""Correlogram counts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spikekit.core.clock import segment_of
+from spikekit.core.errors import SpikekitError
+from spikekit.core.result import Sorting
+
+
+def count_lags(
+    sorting: Sorting, units: Sequence[int], window_ms: float, bin_ms: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Counts, (units, units, bins), of how long after a spike of the first unit the second fires; and the edges in ms.
+
+    A bin is a whole number of samples, or else the counts would ripple. No lag spans the gap between two segments.
+    """
+    if not sorting.has_times or not sorting.rate_hz:
+        raise SpikekitError("These spikes came without times, which a correlogram needs: sort with times_s.")
+    if not 0 < bin_ms <= window_ms < np.inf:
+        raise SpikekitError(f"bin_ms is {bin_ms} and window_ms {window_ms}: give 0 < bin_ms <= window_ms.")
+    size = max(round(bin_ms * sorting.rate_hz / 1000), 1)
+    half = max(round(window_ms * sorting.rate_hz / 1000 / size), 1)
+    homes = [sorting.groups[sorting.unit(unit).group].spikes for unit in units]
+    trains = [spikes.times[spikes.clusters == unit] for spikes, unit in zip(homes, units, strict=True)]
+    times = np.concatenate(trains)
+    order = np.argsort(times, kind="stable")
+    owner = np.repeat(np.arange(len(units)), [len(train) for train in trains])[order]
+    times = times[order] + segment_of(times[order], sorting.segments) * half * size
+
+    after = np.zeros((len(units), len(units), half), np.int64)
+    first, step = np.arange(len(times) - 1), 1
+    while len(first):
+        lag = (times[first + step] - times[first]) // size
+        first, lag = first[lag < half], lag[lag < half]
+        np.add.at(after, (owner[first], owner[first + step], lag), 1)
+        step += 1
+        first = first[first + step < len(times)]
+    counts = np.concatenate([after.transpose(1, 0, 2)[:, :, ::-1], after], axis=2)
+    return counts, np.arange(-half, half + 1) * size * 1000 / sorting.rate_hz

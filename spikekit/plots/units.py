@@ -1,0 +1,82 @@
+"""Pictures of one unit, or of two."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from spikekit.core.clock import segment_edges
+from spikekit.core.result import Sorting
+from spikekit.plots.lags import count_lags
+from spikekit.plots.style import GREY, INK, WARNING, amplitude_unit, axis, colour_of, dots, frame, padded
+from spikekit.quality.metrics import REFRACTORY_MS, evenly
+
+_MOST_WIRES, _MOST_WAVEFORMS, _MOST_DOTS = 8, 30, 1500
+
+
+def waveforms(sorting: Sorting, unit: int, ax: Axes | None = None) -> Axes:
+    """Some of a unit's spikes and their mean, wire beside wire. Of a large group, the eight largest wires."""
+    group, template = sorting.groups[sorting.unit(unit).group], sorting.template(unit)
+    wires = np.sort(np.argsort(-np.abs(template).max(axis=1))[:_MOST_WIRES])
+    shown = evenly(group.spikes.waveforms_of(unit), _MOST_WAVEFORMS)[:, wires]
+    n_samples = template.shape[1]
+    x = np.arange(len(wires))[:, None] + np.linspace(-0.45, 0.45, n_samples)
+
+    ax = axis(ax)
+    for lines, style in (
+        (shown, {"color": colour_of(sorting, unit), "linewidth": 0.6, "alpha": 0.3}),
+        (template[wires], {"color": INK, "linewidth": 1.1}),
+    ):
+        points = np.stack(np.broadcast_arrays(x, lines), axis=-1).reshape(-1, n_samples, 2)
+        ax.add_collection(LineCollection(list(points), **style), autolim=False)
+    length = f"{n_samples * 1000 / sorting.rate_hz:.1f} ms" if sorting.rate_hz else f"{n_samples} samples"
+    reach = np.append(np.quantile(shown, [0.05, 0.95], axis=0), template)  # one collision should not set the scale
+    frame(ax, f"wire ({length} each)", [-0.5, len(wires) - 0.5], amplitude_unit(sorting), padded(reach))
+    most = 48 // len(wires)
+    names = [name if len(name) <= most else f"…{name[1 - most :]}" for name in group.channel_names]
+    ax.set_xticks(range(len(wires)), [names[wire] for wire in wires], parse_math=False)
+    return ax
+
+
+def autocorrelogram(
+    sorting: Sorting, unit: int, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 0.5
+) -> Axes:
+    """The lags between a unit's spikes. A single cell has none in the shaded refractory period."""
+    counts, edges_ms = count_lags(sorting, [unit], window_ms, bin_ms)
+    ax = _lag_histogram(axis(ax), counts[0, 0], edges_ms, colour_of(sorting, unit), "lag (ms)")
+    ax.axvspan(-REFRACTORY_MS, REFRACTORY_MS, color=WARNING, alpha=0.12, linewidth=0, zorder=0)
+    return ax
+
+
+def cross_correlogram(
+    sorting: Sorting, first: int, second: int, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 0.5
+) -> Axes:
+    """When `second` fires, relative to the spikes of `first`. Two parts of one cell share a refractory gap."""
+    if first == second:
+        return autocorrelogram(sorting, first, ax, window_ms=window_ms, bin_ms=bin_ms)
+    counts, edges_ms = count_lags(sorting, [first, second], window_ms, bin_ms)
+    return _lag_histogram(axis(ax), counts[0, 1], edges_ms, INK, f"lag of unit {second} after unit {first} (ms)")
+
+
+def _lag_histogram(ax: Axes, counts: np.ndarray, edges_ms: np.ndarray, colour: str, label: str) -> Axes:
+    ax.fill_between(edges_ms, np.append(counts, 0), step="post", color=colour, linewidth=0)
+    return frame(ax, label, edges_ms, "spike pairs", [0, 1.05 * max(counts.max(), 3)])
+
+
+def amplitudes(sorting: Sorting, unit: int, ax: Axes | None = None) -> Axes:
+    """The size of a unit's spikes through the recording, over a band of ±1 noise SD and the threshold, if any."""
+    row = sorting.unit(unit)
+    group = sorting.groups[row.group]
+    spikes, wire = group.spikes, group.channel_names.index(row.channel)
+    rows = evenly(np.flatnonzero(spikes.clusters == unit), _MOST_DOTS)
+    if sorting.has_times and sorting.rate_hz:
+        label, per_step, end = "recorded time (s)", sorting.rate_hz, segment_edges(sorting.segments)[-1]
+    else:
+        label, per_step, end = "row", 1.0, len(spikes.times)
+
+    ax = axis(ax)
+    dots(ax, spikes.times[rows] / per_step, spikes.amplitudes_uv[rows], colour_of(sorting, unit))
+    ax.axhspan(0, spikes.noise_uv[wire], color=GREY, alpha=0.3, linewidth=0)
+    if spikes.threshold_uv[wire] > 0:
+        ax.axhline(spikes.threshold_uv[wire], color=WARNING, linewidth=0.8, linestyle="--")
+    top = 1.2 * np.quantile(spikes.amplitudes_uv[rows], 0.995)
+    return frame(ax, label, [0, end / per_step], f"amplitude ({amplitude_unit(sorting)})", [0, top])

@@ -1,0 +1,78 @@
+"""`report.html`: what was read, what was found, and how far to trust it, in one file that loads nothing else."""
+
+import math
+import os
+from collections import Counter
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from spikekit._version import __version__
+from spikekit.core.result import Sorting
+from spikekit.core.spikes import PairDecision
+from spikekit.plots.groups import MOST_CORRELOGRAMS
+from spikekit.plots.style import amplitude_unit, colour_of
+from spikekit.quality.metrics import REFRACTORY_MS
+from spikekit.quality.prediction import SINGLE_ACCURACY
+from spikekit.report.pictures import Painter
+
+__all__ = ["write_report"]
+
+_MOST_PAIRS = 5
+
+
+def write_report(sorting: Sorting, path: str | os.PathLike[str]) -> Path:
+    """Write the report to `path`, or to `report.html` in it if it is a folder. An earlier report is replaced."""
+    target = Path(path) / "report.html" if Path(path).is_dir() else Path(path)
+    target.write_bytes(_render(sorting).encode("utf-8", "replace"))
+    return target
+
+
+def _render(sorting: Sorting) -> str:
+    environment = Environment(
+        loader=PackageLoader("spikekit.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(number=_number, count=_count, duration=_duration, closest=_closest)
+    return environment.get_template("report.html.jinja").render(
+        sorting=sorting,
+        title=Path(sorting.source.paths[0]).name if sorting.source.paths else f"{sorting.source.format} data",
+        labels=Counter(row.label for row in sorting.units),
+        parameters=asdict(sorting.parameters),
+        paint=Painter(sorting),
+        colour=partial(colour_of, sorting),
+        uv=amplitude_unit(sorting),
+        version=__version__,
+        refractory_ms=REFRACTORY_MS,
+        single_accuracy=SINGLE_ACCURACY,
+        most_correlograms=MOST_CORRELOGRAMS,
+    )
+
+
+def _closest(pairs: tuple[PairDecision, ...]) -> list[PairDecision]:
+    """The decisions worth a picture: the hardest one of each pair of units; failing that, a cloud left whole."""
+    hardest: dict[frozenset[int], PairDecision] = {}
+    for pair in sorted(pairs, key=lambda pair: pair.delta):
+        if pair.units[0] != pair.units[1]:
+            hardest.setdefault(frozenset(pair.units), pair)
+    return list(hardest.values())[:_MOST_PAIRS] or list(pairs[:1])
+
+
+def _number(value: float, digits: int = 2) -> str:
+    return f"{value:,.{digits}f}" if math.isfinite(value) else "–"
+
+
+def _count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+def _duration(seconds: float) -> str:
+    for size, name in ((3600, "h"), (60, "min")):
+        if seconds >= 3 * size:
+            return f"{seconds / size:.1f} {name}"
+    return f"{seconds:.1f} s" if seconds >= 1 else f"{1000 * seconds:.0f} ms"
