@@ -90,7 +90,8 @@ def read_columns(path: Path, options: Options) -> Recording | Snippets:
     values, header = table.numbers(), table.header or ("",) * table.n_columns
     if options.snippets or len(values) < table.n_columns:
         return from_array(values, options, path.name, stored=True)
-    stated_hz, t_start_s, notes = None, 0.0, []
+    stated_hz, t_start_s = None, 0.0
+    notes: list[str] = []
     while values.shape[1] > 1 and (_TIME_HEADER.fullmatch(header[0]) or _counts_up(values[:, 0])):
         if unit_s := _SECONDS.get(_unit(header[0]), _implied_unit_s(values[:, 0])):
             stated_hz, t_start_s = _rate_of(values[:, 0] * unit_s, path.name), float(values[0, 0] * unit_s)

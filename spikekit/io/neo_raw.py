@@ -179,7 +179,7 @@ def _places(raw: Any) -> list[tuple[int, int]]:
     return [(block, segment) for block in range(raw.block_count()) for segment in range(raw.segment_count(block))]
 
 
-def _gain(gains: np.ndarray, units: Sequence[str], options: Options) -> tuple[np.ndarray, bool]:
+def _gain(gains: np.ndarray, units: np.ndarray, options: Options) -> tuple[np.ndarray, bool]:
     """Microvolts per count for each channel. Gains in an unknown unit still give signs and proportions."""
     gain_uv, calibrated = options.gain(gains * [microvolts_in(unit) for unit in units])
     return np.broadcast_to(gain_uv if calibrated else np.where(gains, gains, 1.0), len(gains)), calibrated

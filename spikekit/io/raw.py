@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -51,8 +52,9 @@ def read_synthetic(path: Path, options: Options) -> Recording:
         raise SpikekitError(
             f"{meta_path} has format version {version!r}, and this spikekit reads up to {FORMAT_VERSION}: upgrade it."
         )
+    keywords: dict[str, Any] = {option: meta.get(key) for option, key in _META_KEYS.items()}
     try:
-        stated = Options(**{option: meta.get(key) for option, key in _META_KEYS.items()} | options.given())
+        stated = Options(**keywords | options.given())
     except SpikekitError as error:
         raise SpikekitError(f"{meta_path} holds a bad value for {error}") from None
     recording = read_raw(folder / "recording.raw", stated)

@@ -60,7 +60,8 @@ class Records:
         if counts is not None:
             starts = np.r_[0, np.flatnonzero(counts[:-1] < per_record) + 1]
             firsts = np.r_[0, np.cumsum(counts)][np.r_[starts, len(counts)]]
-        shifts = [(self.dtype.fields or {})[name][1] for name in fields]
+        assert self.dtype.fields is not None
+        shifts = [self.dtype.fields[name][1] for name in fields]
         offsets = self.offset + starts * self.dtype.itemsize
         return RecordReader(self.path, kind.base, firsts, offsets, scale, shifts, per_record, self.dtype.itemsize)
 

@@ -10,7 +10,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "’": "'"})
+_WORD = re.compile(r"\S+(?: [(\[]\S+)?")  # with its unit, as in "time (s)"
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. ']\d{3})+)(,\d+)?(e[-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS = {
@@ -180,21 +181,25 @@ def read_table(path: str | os.PathLike[str], *, n_columns: int | None = None) ->
         line, cells = max(sample, key=lambda row: len(row[1]))
         return replace(table, header=tuple(cells), n_columns=len(cells), first_line=line + 1)
     kinds = Counter(_numeric(cells) for _, cells in reversed(body)).most_common(1)[0][0]
-    first_line = next(line for line, cells in body if _numeric(cells) == kinds)
-    header: Sequence[str] = ()
-    width = max(len(cells) for _, cells in body if _numeric(cells) == kinds)
-    for line, cells in reversed(list(islice(_split(text, table.separator, name), _SAMPLE_ROWS))):
-        if line >= first_line:
-            continue
+    usual = [row for row in body if _numeric(row[1]) == kinds]
+    table = replace(table, first_line=usual[0][0], n_columns=max(len(cells) for _, cells in usual))
+    return _with_header(table, kinds)
+
+
+def _with_header(table: Table, kinds: frozenset[int]) -> Table:
+    """Look upward from the first usual row, whose numbers are in the columns `kinds`. What is no header is a title."""
+    above = takewhile(lambda row: row[0] < table.first_line, _split(table.text, table.separator, table.name))
+    for line, cells in reversed(list(above)):
+        numeric, surplus = _numeric(cells), len(cells) - table.n_columns
         if _is_comment(cells[0]):
             cells = _split_comment(cells, table.separator)
-            header = cells if len(cells) == width and not header and not _numeric(cells) else header
-        elif _numeric(cells) & kinds and (len(cells) >= width or 0 in _numeric(cells)):
-            first_line = line  # a damaged first row is reported, never taken for a title
-        elif len(cells) >= width:
-            header = cells
-            break
-    return replace(table, header=tuple(header), n_columns=max(width, len(header)), first_line=first_line)
+            if len(cells) == table.n_columns and not table.header and not _numeric(cells):
+                table = replace(table, header=tuple(cells))
+        elif numeric & kinds and (surplus == 0 or 0 in numeric):
+            table = replace(table, first_line=line)  # a damaged first row is reported, never taken for a title
+        elif surplus == 0 or (table.separator != " " and len(cells) > 1 and not numeric):
+            return replace(table, header=tuple(cells), n_columns=len(cells))
+    return table
 
 
 def _separator(text: str, name: str, n_columns: int | None) -> str:
@@ -239,7 +244,7 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 def _split(text: str, separator: str, name: str) -> Iterator[Row]:
     for number, line in _lines(text):
         if '"' not in line:
-            cells = line.split(None if separator == " " else separator)
+            cells = _WORD.findall(line) if separator == " " else line.split(separator)
         elif separator == "\n":
             cells = [line.strip().strip('"')]
         else:

@@ -1,0 +1,168 @@
+"""Writers of small vendor files, byte by byte from the formats' descriptions and without Neo."""
+
+import json
+import struct
+
+import numpy as np
+
+
+def counts(*shape, seed=0):
+    return np.random.default_rng(seed).integers(-2000, 2000, shape).astype("<i2")
+
+
+def _neuralynx_header(**fields):
+    lines = ["######## Neuralynx Data File Header", *(f"-{key} {value}" for key, value in fields.items())]
+    return "\r\n".join(lines).encode().ljust(16384, b"\0")
+
+
+def write_ncs(path, samples, stamps_us=None, valid=None, rate=32000, **fields):
+    """`samples` is (records, 512)."""
+    stamps_us = np.arange(len(samples)) * 512e6 / rate if stamps_us is None else stamps_us
+    valid = [512] * len(samples) if valid is None else valid
+    header = {"RecordSize": 1044, "SamplingFrequency": rate, "ADBitVolts": 1e-6, "AcqEntName": path.stem} | fields
+    records = zip(samples, stamps_us, valid, strict=True)
+    body = b"".join(struct.pack("<QIII", round(t), 0, rate, n) + x.tobytes() for x, t, n in records)
+    path.write_bytes(_neuralynx_header(**header) + body)
+    return path
+
+
+def write_neuralynx_spikes(path, waveforms, stamps_us, **fields):
+    """`waveforms` is (spikes, wires, 32); wire i has a gain of i + 1 µV."""
+    gains = " ".join(f"{(wire + 1) * 1e-6:.9f}" for wire in range(waveforms.shape[1]))
+    header = {"SamplingFrequency": 32000, "ADBitVolts": gains, "AcqEntName": path.stem} | fields
+    spikes = enumerate(zip(waveforms, stamps_us, strict=True))
+    body = b"".join(struct.pack("<QII32x", t, 0, i % 3) + x.T.tobytes() for i, (x, t) in spikes)
+    path.write_bytes(_neuralynx_header(**header) + body)
+    return path
+
+
+def _open_ephys_header(**fields):
+    fields = {"format": "'Open Ephys Data Format'", "sampleRate": 30000} | fields
+    return "".join(f"header.{key} = {value};\n" for key, value in fields.items()).encode().ljust(1024)
+
+
+def write_continuous(path, samples, stamps):
+    """`samples` is (records, 1024)."""
+    marker = bytes([*range(9), 255])
+    body = (
+        struct.pack("<qHH", t, 1024, 0) + x.astype(">i2").tobytes() + marker
+        for x, t in zip(samples, stamps, strict=True)
+    )
+    path.write_bytes(_open_ephys_header(bitVolts=0.5) + b"".join(body))
+
+
+def write_open_ephys_spikes(path, waveforms, stamps):
+    """`waveforms` is (spikes, 4, 40), at 0.5 µV a count."""
+    body = (
+        struct.pack("<Bqq6H3x2fH", 4, t, 0, 100, 4, 40, 0, 0, 0, 0, 0, 30000)
+        + (x.astype(int) + 32768).astype("<u2").tobytes()
+        + struct.pack("<4f4HH", *[2000] * 4, *[50] * 4, 0)
+        for x, t in zip(waveforms, stamps, strict=True)
+    )
+    path.write_bytes(_open_ephys_header(num_channels=4) + b"".join(body))
+
+
+def write_open_ephys_binary(folder, samples, names, numbers):
+    stream = folder / "continuous" / "Board-100.Rhythm"
+    stream.mkdir(parents=True)
+    samples.tofile(stream / "continuous.dat")
+    np.save(stream / "sample_numbers.npy", numbers)
+    channels = [{"channel_name": name, "bit_volts": 0.5, "units": "uV" if "CH" in name else "V"} for name in names]
+    described = {"folder_name": f"{stream.name}/", "sample_rate": 30000.0, "channels": channels}
+    (folder / "structure.oebin").write_text(json.dumps({"continuous": [described], "events": []}), encoding="utf-8")
+
+
+def write_rhd(path, samples, stamps=None):
+    """Version 1.5 with a temperature sensor; `samples` is (60 * blocks, channels). Without stamps, the header alone."""
+
+    def text(words=""):
+        return struct.pack("<I", 2 * len(words)) + words.encode("utf-16-le")
+
+    n = samples.shape[1]
+    data = struct.pack("<Ihhfh6fh2f", 0xC6912702, 1, 5, 20000, 0, *[0] * 6, 0, 0, 0) + text() * 3
+    data += struct.pack("<3h", 1, 0, 1) + text("Port A") + text("A") + struct.pack("<3h", 1, n, n)
+    for c in range(n):
+        data += text(f"A-{c:03}") * 2 + struct.pack("<10h2f", c, c, 0, 1, c, *[0] * 7)
+    for first in range(0, 0 if stamps is None else len(samples), 60):
+        block = (samples[first : first + 60].astype(int) + 32768).astype("<u2")
+        data += stamps[first : first + 60].astype("<i4").tobytes() + block.T.tobytes() + b"\x01\x02"
+    path.write_bytes(data)
+    return path
+
+
+def write_axona_set(path, active):
+    """Channel c is amplified 1000 * (c + 1) times."""
+    lines = ["trial_date Monday", "ADC_fullscale_mv 1500", "rawRate 48000"]
+    lines += [f"gain_ch_{c} {1000 * (c + 1)}" for c in range(64)]
+    lines += [f"collectMask_{n} {int(n in active)}" for n in range(1, 17)]
+    path.write_bytes("\r\n".join(lines).encode())
+
+
+def write_axona_tetrode(path, waveforms, ticks):
+    header = f"trial_date Monday\r\nduration 9\r\ntimebase 96000 hz\r\nnum_spikes {len(ticks)}  \r\ndata_start"
+    spikes = zip(waveforms.astype("i1"), ticks, strict=True)
+    body = b"".join(struct.pack(">I", tick) + wire.tobytes() for spike, tick in spikes for wire in spike)
+    path.write_bytes(header.encode() + body + b"\r\ndata_end\r\n")
+
+
+def write_nsx(path, stretches, labels, period=1):
+    """Version 2.3 at 0.25 µV a count; `stretches` are pairs of a tick and (samples, channels)."""
+    data = struct.pack("<8s2BI16s256sII", b"NEURALCD", 2, 3, 314 + 66 * len(labels), b"", b"", period, 30000)
+    data += struct.pack("<8HI", 2020, 1, 1, 1, 0, 0, 0, 0, len(labels))
+    for c, label in enumerate(labels):
+        data += struct.pack("<2sH16s2B4h16s20x", b"CC", c + 1, label.encode(), 1, c, -32764, 32764, -8191, 8191, b"uV")
+    for tick, samples in stretches:
+        data += struct.pack("<BII", 1, tick, len(samples)) + samples.tobytes()
+    path.write_bytes(data)
+
+
+def write_plx(path, blocks, trodalness=1):
+    """Version 106 with 4 spike and 4 wide-band channels; `blocks` are (kind, tick, channel, samples)."""
+    data = struct.pack("<4si128s6i", b"PLEX", 106, b"caf\xe9", 40000, 4, 0, 4, 32, 8)
+    data += struct.pack("<8id4B3H", 2020, 1, 1, 0, 0, 0, 0, 40000, 0, trodalness, trodalness, 12, 16, 2048, 8192, 500)
+    data = data.ljust(7504, b"\0")
+    for c in range(1, 5):
+        data += struct.pack("<32s32s5i", f"SPK{c:02}".encode(), b"", c, 0, 0, 0, 2).ljust(1020, b"\0")
+    for c in range(4):
+        data += struct.pack("<32s5i", f"WB{c + 1:02}".encode(), c, 40000, 1, 1, 500).ljust(296, b"\0")
+    for kind, tick, channel, samples in blocks:
+        data += struct.pack("<HHI4H", kind, tick >> 32, tick % 2**32, channel, 0, 1, len(samples)) + samples.tobytes()
+    path.write_bytes(data)
+
+
+def write_smr(path, channels):
+    """Version 6 with ticks of 10 µs and 25 kHz; `channels` are (title, kind, µV a count, traces, items, bytes)."""
+    data = struct.pack("<h10s8s3hi5hid", 6, b"(C) CED 87", b"", 10, 1, 0, 0, len(channels), 140, 0, 0, 0, 0, 1e-6)
+    data, blocks = data.ljust(512, b"\0"), b""
+    for number, (title, kind, gain_uv, traces, n_items, body) in enumerate(channels):
+        at, extra = 512 + 140 * len(channels) + len(blocks), len(body) // n_items - 8 if kind == 6 else 0
+        data += struct.pack("<h3i6h72s2ih", 0, -1, at, at, 1, extra, 0, 0, 0, 0, b"", 0, 4, number)
+        data += struct.pack("<10pfBb2f6ph", title.encode(), 0, kind, 0, gain_uv * 6553.6, 0, b"uV", traces)
+        blocks += struct.pack("<4i2h", -1, -1, 100, 100 + 4 * (n_items - 1), number, n_items) + body
+    path.write_bytes(data + blocks)
+
+
+def write_tdt(folder, events):
+    """`events` are (kind, store, channel, seconds, float32 samples); the rate is 24414.0625 Hz."""
+    index = struct.pack("<ii4s28x", 0, 0, b"") + struct.pack("<ii4sHHd16x", 10, 0x8801, b"\x01", 0, 0, 1.5e9)
+    data = b""
+    for kind, store, channel, seconds, samples in events:
+        index += struct.pack(
+            "<ii4sHHdqif", 10 + len(samples), kind, store, channel, 0, 1.5e9 + seconds, len(data), 0, 24414.0625
+        )
+        data += samples.astype("<f4").tobytes()
+    folder.mkdir(parents=True)
+    (folder / "block.tsq").write_bytes(index)
+    (folder / "block.tev").write_bytes(data)
+
+
+def write_rec(path, samples, counter, trodes):
+    """`samples` is (packets, hardware channels); `trodes` maps an id to its hardware channels."""
+    xml = "<Configuration><GlobalConfiguration/>"
+    xml += f'<HardwareConfiguration samplingRate="30000" numChannels="{samples.shape[1]}">'
+    xml += '<Device name="MCU_IO" numBytes="1"/></HardwareConfiguration><SpikeConfiguration>'
+    for trode, wires in trodes.items():
+        xml += f'<SpikeNTrode id="{trode}" spikeScalingToUv="0.25">'
+        xml += "".join(f'<SpikeChannel hwChan="{wire}"/>' for wire in wires) + "</SpikeNTrode>"
+    packets = (b"\x55\0" + struct.pack("<I", n) + x.tobytes() for n, x in zip(counter, samples, strict=True))
+    path.write_bytes(f"{xml}</SpikeConfiguration></Configuration>\n".encode() + b"".join(packets))
