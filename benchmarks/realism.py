@@ -58,7 +58,9 @@ def measure(raw, rate_hz):
         "spectral slope, 300-3000 Hz": slope(300, 3000),
         "noise correlation": correlation[np.triu_indices(len(correlation), 1)].mean() if raw.shape[1] > 1 else np.nan,
     }
-    coherence = signal.coherence(raw[:, 0], raw[:, 1], rate_hz, nperseg=round(rate_hz / 50)) if raw.shape[1] > 1 else None
+    coherence = (
+        signal.coherence(raw[:, 0], raw[:, 1], rate_hz, nperseg=round(rate_hz / 50)) if raw.shape[1] > 1 else None
+    )
     return figures, shapes, (hz, power), coherence
 
 
@@ -73,7 +75,9 @@ def main():
         print(f"| {key} |", " | ".join(f"{each[0][key]:.2f}" for each in measured.values()), "|")
     if args.figure:
         figure, axes = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")
-        for (name, (_, shapes, spectrum, coherence)), colour in zip(measured.items(), ("k", "C0", "C1", "C2"), strict=True):
+        for (name, (_, shapes, spectrum, coherence)), colour in zip(
+            measured.items(), ("k", "C0", "C1", "C2"), strict=True
+        ):
             axes[0].plot(np.linspace(-2, 2, shapes.shape[1]), np.median(shapes, axis=0), colour, label=name)
             axes[1].loglog(spectrum[0][1:-1], spectrum[1][1:-1], colour, lw=1)
             if coherence:

@@ -34,7 +34,7 @@ def _key(default: Any, low: float, high: float) -> Any:
 @dataclass(frozen=True)
 class ActivityKeys:
     model: Literal["poisson", "cortex", "eci", "retina"] = "poisson"
-    rates_hz: Range = _key((3.0, 12.0), 0.001, 200)
+    rates_hz: tuple[float, float] = _key((3.0, 12.0), 0.001, 200)
     bursting: float = _key(0.0, 0, 1)
     poisson_control: bool = False
     options: dict = field(default_factory=dict)
@@ -52,7 +52,7 @@ class ElectrodeKeys:
 @dataclass(frozen=True)
 class UnitKeys:
     count: int = _key(6, 0, 500)
-    snr: Range = _key((8.0, 24.0), 1, 200)
+    snr: tuple[float, float] = _key((8.0, 24.0), 1, 200)
     separation: float = _key(10.0, 0, 100)
     max_separation: float = _key(1e6, 1, 1e6)
     interneurons: float = _key(0.25, 0, 1)

@@ -1,16 +1,22 @@
 """The spike trains of a recipe, and the size of each spike."""
 
-from dataclasses import dataclass, field
+import inspect
+import math
+from dataclasses import dataclass, field, replace
+from importlib import import_module
 
 import numpy as np
 
-from spikekit.synth.noise import Drive
-from spikekit.synth.recipe import Recipe
+from spikekit.core.errors import SpikekitError
+from spikekit.synth.activity import Activity
+from spikekit.synth.noise import DRIVE_HZ, Drive
+from spikekit.synth.recipe import ActivityKeys, Recipe, refuse_unknown
 from spikekit.synth.units import share_of
 
 DEAD_S = 0.002
 _RECOVERY_S = 0.015
 _BURST_SPIKES = 2.5
+_FOLLOWING = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,25 +30,58 @@ class Trains:
 
 
 def draw_trains(recipe: Recipe, rng: np.random.Generator) -> Trains:
+    """The trains of all units, group after group."""
     keys, n = recipe.activity, recipe.units.count * recipe.electrode.groups
-    rates_hz, bursting = np.exp(rng.uniform(*np.log(keys.rates_hz), n)), share_of(n, keys.bursting, rng)
+    if keys.model == "poisson":
+        refuse_unknown(keys.options, (), "activity.options.")
+        trains = _independent(keys, n, recipe.seconds, rng)
+    else:
+        trains = _from_model(keys, n, recipe.seconds, recipe.seed)
+    if not keys.poisson_control:
+        return trains
+    drive = trains.drive and replace(trains.drive, rate=np.ones(1))
+    return replace(trains, times_s=[poisson_train(len(t), recipe.seconds, rng) for t in trains.times_s], drive=drive)
+
+
+def _from_model(keys: ActivityKeys, n: int, seconds: float, seed: int) -> Trains:
+    if not n:
+        raise SpikekitError(f"The recipe's units.count is 0: give the {keys.model} model at least one unit.")
+    spike_trains = import_module(f"spikekit.synth.{keys.model}").spike_trains
+    refuse_unknown(keys.options, list(inspect.signature(spike_trains).parameters)[3:], "activity.options.")
+    try:
+        activity: Activity = spike_trains(n, seconds, seed, **keys.options)
+    except (TypeError, ValueError) as error:
+        given = ", ".join(f"activity.options.{key}" for key in keys.options) or "units.count and seconds"
+        raise SpikekitError(f"The {keys.model} model cannot use the recipe's {given}: {error}") from None
+    steps = np.arange(int(seconds * DRIVE_HZ) + 1) * (activity.field_rate_hz / DRIVE_HZ)
+    signal = np.interp(steps, np.arange(len(activity.field)), activity.field).astype(np.float32)
+    # Distant cells fire on the side of the field on which the near ones do.
+    at_spikes = sum(signal.take((train * DRIVE_HZ).astype(int), mode="clip").sum() for train in activity.trains_s)
+    rate = np.maximum(1 + math.copysign(_FOLLOWING, at_spikes) * signal, 0)
+    context = {f"stimulus_{name}": values for name, values in activity.stimulus.items()}
+    return Trains(list(activity.trains_s), activity.cells, context, Drive(signal, rate / rate.mean()))
+
+
+def _independent(keys: ActivityKeys, n: int, seconds: float, rng: np.random.Generator) -> Trains:
+    rates_hz, bursting = (
+        np.exp(np.interp(rng.random(n), (0, 1), np.log(keys.rates_hz))),
+        share_of(n, keys.bursting, rng),
+    )
     trains = [
-        _bursts(rate_hz, recipe.seconds, rng)
-        if bursts
-        else poisson_train(rng.poisson(rate_hz * recipe.seconds), recipe.seconds, rng)
-        for rate_hz, bursts in zip(rates_hz, bursting, strict=True)
+        _bursts(expected, seconds, rng) if bursts else poisson_train(rng.poisson(expected), seconds, rng)
+        for expected, bursts in zip(rates_hz * seconds, bursting, strict=True)
     ]
     return Trains(trains, {"bursting": bursting})
 
 
-def poisson_train(n: int, seconds: float, rng: np.random.Generator, dead_s: float = DEAD_S) -> np.ndarray:
+def poisson_train(n: int, seconds: float, rng: np.random.Generator) -> np.ndarray:
     """`n` ascending times (or as many as fit) of a Poisson process with a dead time."""
-    n = min(n, int(seconds / dead_s))
-    return np.sort(rng.uniform(0, max(seconds - n * dead_s, 0), n)) + dead_s * np.arange(n)
+    n = min(n, int(seconds / DEAD_S))
+    return np.sort(rng.uniform(0, max(seconds - n * DEAD_S, 0), n)) + DEAD_S * np.arange(n)
 
 
-def _bursts(rate_hz: float, seconds: float, rng: np.random.Generator) -> np.ndarray:
-    onsets = poisson_train(rng.poisson(rate_hz * seconds / _BURST_SPIKES), seconds, rng)
+def _bursts(expected: float, seconds: float, rng: np.random.Generator) -> np.ndarray:
+    onsets = poisson_train(rng.poisson(expected / _BURST_SPIKES), seconds, rng)
     intervals = rng.uniform(0.003, 0.008, (len(onsets), 8))
     times = (onsets[:, None] + intervals.cumsum(axis=1))[
         np.arange(8) < rng.geometric(1 / _BURST_SPIKES, (len(onsets), 1))

@@ -7,7 +7,7 @@ import numpy as np
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.cell import draw_cell
 from spikekit.synth.recipe import Recipe
-from spikekit.synth.waveforms import fade, resample
+from spikekit.synth.waveforms import centred, fade, resample
 from spikekit.synth.yardstick import Yardstick, separation
 
 _TRIES, _RESTARTS = 150, 30
@@ -45,7 +45,8 @@ def _place_in_turn(
     types: list[str], signed_snrs: np.ndarray, recipe: Recipe, yardstick: Yardstick, rng: np.random.Generator
 ) -> list[Placed]:
     """Units up to the first that finds no room."""
-    keys, placed, whites = recipe.units, [], []
+    keys, placed = recipe.units, []
+    whites: list[np.ndarray] = []
     for cell_type, signed_snr in zip(types, signed_snrs, strict=True):
         for unit in filter(None, (_candidate(cell_type, signed_snr, recipe, yardstick, rng) for _ in range(_TRIES))):
             white = yardstick.whiten(unit.waveforms_uv[len(unit.waveforms_uv) // 2])
@@ -85,7 +86,7 @@ def _candidate(
     half = int(np.ceil(recipe.units.drift_um / _DRIFT_STEP_UM / 2))
     path_um = position_um + np.outer(np.arange(-half, half + 1) / max(2 * half, 1), [0, recipe.units.drift_um, 0])
     points_um = contacts_um - path_um[:, None]
-    waveforms = cell.potential_uv(points_um)
+    waveforms = centred(cell.potential_uv(points_um), recipe.rate_hz)
     if np.linalg.norm(points_um, axis=2).min() < _NEAREST_UM or waveforms[half].max() > -0.7 * waveforms[half].min():
         return None
     # The distance gives nearly the SNR. The rest is put down to the size of the cell.

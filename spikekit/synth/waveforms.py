@@ -46,22 +46,30 @@ def bandpass(traces: np.ndarray, rate_hz: float) -> np.ndarray:
     return np.fft.irfft(np.fft.rfft(traces, n, axis=-2) * gain, n, axis=-2)[..., :n_samples, :]
 
 
-def phase_table(waveforms: np.ndarray, rate_hz: float) -> np.ndarray:
-    """Waveforms (places, samples, channels) at each sub-sample delay: float32, (places, PHASES, samples, channels).
+def delayed(waveforms: np.ndarray, rate_hz: float, delays: np.ndarray) -> np.ndarray:
+    """Waveforms (places, samples, channels) at each delay: (places, delays, samples, channels).
 
-    Phase p puts the extremum of the middle place p / PHASES - 1/2 samples after the window's peak sample.
+    A delay is the number of samples from the window's peak sample to the extremum of the middle place.
     """
     before, length = window(rate_hz)
     spectra = np.fft.rfft(waveforms, axis=1)
     fine = np.fft.irfft(spectra[len(spectra) // 2], length * PHASES, axis=0)
-    delays = before - np.abs(fine).max(axis=1).argmax() / PHASES + np.arange(PHASES) / PHASES - 0.5
-    shifts = np.exp(-2j * np.pi * delays[:, None] * np.fft.rfftfreq(length))
-    return (np.fft.irfft(spectra[:, None] * shifts[..., None], length, axis=2) * fade(length, 0.05)).astype(np.float32)
+    moves = before + delays - np.abs(fine).max(axis=1).argmax() / PHASES
+    turns = np.exp(-2j * np.pi * moves[:, None] * np.fft.rfftfreq(length))
+    return np.fft.irfft(spectra[:, None] * turns[..., None], length, axis=2) * fade(length, 0.05)
+
+
+def centred(waveforms: np.ndarray, rate_hz: float) -> np.ndarray:
+    """Waveforms (places, samples, channels), with the extremum of the middle place right on the peak sample."""
+    return delayed(waveforms, rate_hz, np.zeros(1))[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
 class Firing:
-    """One unit's part in a trace: its `phase_table`, and the ascending sample, phase and size of each spike."""
+    """One unit's part in a trace: the ascending sample, sub-sample phase and size of each spike.
+
+    `table` is (places, PHASES, samples, channels), and `peak` is the sample of it that lies on a spike's own.
+    """
 
     table: np.ndarray
     peak: int
@@ -73,7 +81,7 @@ class Firing:
     def at(cls, waveforms: np.ndarray, rate_hz: float, positions: np.ndarray, amplitudes: np.ndarray) -> "Firing":
         """Spikes with their extrema at these `positions`, which are in samples and need not be whole."""
         samples, phases = np.divmod(np.round((positions + 0.5) * PHASES).astype(np.int64), PHASES)
-        table = phase_table(waveforms, rate_hz)
+        table = delayed(waveforms, rate_hz, np.arange(PHASES) / PHASES - 0.5).astype(np.float32)
         return cls(table, window(rate_hz)[0], samples, phases.astype(np.uint8), amplitudes.astype(np.float32))
 
     @property
