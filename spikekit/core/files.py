@@ -1,0 +1,105 @@
+"""Writing files so that a crash or a full disk loses nothing, and tables that spreadsheets open safely."""
+
+import csv
+import math
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from spikekit.core.errors import SpikekitError
+
+_PARTIAL, _READY = ".spikekit-partial", ".spikekit-ready"
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write into a message."""
+    try:
+        yield
+    except OSError as error:
+        raise SpikekitError(
+            f"{path} cannot be written ({error.strerror or error}): check that the disk has room and no other program "
+            "holds it, or choose another place with -o."
+        ) from error
+
+
+@contextmanager
+def staged_file(path: Path) -> Iterator[Path]:
+    """A name to write under. The file becomes `path` once it is whole, and is removed if writing fails."""
+    partial = path.with_name(f"{_PARTIAL}-{path.name}")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            _flush(partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged_folder(folder: Path, marker: str, stale: Iterable[str] = ()) -> Iterator[Path]:
+    """An empty folder to write files into. They replace their namesakes in `folder` once all are whole.
+
+    `marker` is the file that makes the folder look finished: the old one goes first, and the new one comes last.
+    `stale` names old files that go too. If the exchange is cut short, `newest` still finds every new file.
+    """
+    partial = folder / _PARTIAL
+    with writing(folder):
+        _move_in(folder, marker, stale)
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        try:
+            yield partial
+            for path in partial.iterdir():
+                _flush(path)
+            partial.replace(folder / _READY)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+        _move_in(folder, marker, stale)
+
+
+def newest(folder: Path, name: str) -> Path:
+    """Where a file of `staged_folder` is, also after a crash."""
+    waiting = folder / _READY / name
+    return waiting if waiting.exists() else folder / name
+
+
+def contents(folder: Path) -> set[str]:
+    """The names in a folder, if it exists, but for our own work in progress and a file manager's litter."""
+    names = {path.name for path in folder.iterdir()} if folder.exists() else set()
+    return {name for name in names if not name.startswith(".spikekit-")} - {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+def _move_in(folder: Path, marker: str, stale: Iterable[str]) -> None:
+    ready = folder / _READY
+    if (ready / marker).exists():
+        (folder / marker).unlink(missing_ok=True)
+        for name in stale:
+            (folder / name).unlink(missing_ok=True)
+        for path in sorted(ready.iterdir(), key=lambda path: path.name == marker):
+            path.replace(folder / path.name)
+    with suppress(FileNotFoundError):
+        ready.rmdir()
+
+
+def _flush(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]], *, delimiter: str = ",") -> None:
+    """UTF-8 text. NaN is an empty cell, and text that a spreadsheet would run as a formula gets a leading '."""
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter)
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return "" if isinstance(value, float) and math.isnan(value) else value
