@@ -17,10 +17,10 @@ from spikekit.io.build import continuous, noted
 from spikekit.io.options import Options
 from spikekit.io.readers import ArrayReader, FlatReader, Scale, opened, read_items
 from spikekit.io.records import truncation_note
-from spikekit.io.tables import read_json, read_table
+from spikekit.io.tables import read_json, read_table, unit_in
 
 _MDA_TYPES = {-2: "u1", -3: "<f4", -4: "<i2", -5: "<i4", -6: "<u2", -7: "<f8", -8: "<u4"}
-_TIME_HEADER = re.compile(r"(t|times?|time.?stamps?|seconds)(?![a-z]).*", re.IGNORECASE)
+_TIME_HEADER = re.compile(r"(t|times?|time.?stamps?|seconds)([\W_]\D*)?", re.IGNORECASE)
 _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6}
 
 
@@ -85,28 +85,27 @@ def read_wav(path: Path, options: Options) -> Recording:
 
 
 def read_columns(path: Path, options: Options) -> Recording | Snippets:
-    """A column for each channel. A first column of times or row numbers is no channel, and may give the rate."""
+    """A column for each channel. A column of times or row numbers is no channel, and may give the rate."""
     table = read_table(path, n_columns=options.n_channels)
     values, header = table.numbers(), table.header or ("",) * table.n_columns
     if options.snippets or len(values) < table.n_columns:
         return from_array(values, options, path.name, stored=True)
     stated_hz, t_start_s = None, 0.0
-    notes: list[str] = []
-    while values.shape[1] > 1 and (_TIME_HEADER.fullmatch(header[0]) or _counts_up(values[:, 0])):
-        if unit_s := _SECONDS.get(_unit(header[0]), _implied_unit_s(values[:, 0])):
-            stated_hz, t_start_s = _rate_of(values[:, 0] * unit_s, path.name), float(values[0, 0] * unit_s)
-        notes.append(f"Column {len(notes) + 1} holds times or row numbers, and is not read as a channel.")
-        values, header = values[:, 1:], header[1:]
+    clocks = [
+        c for c, name in enumerate(header) if _TIME_HEADER.fullmatch(name) or (c == 0 and _counts_up(values[:, 0]))
+    ]
+    if len(clocks) == len(header):
+        raise SpikekitError(f"{path.name} holds times but no signal: give a table with a column for each channel.")
+    for c in clocks:
+        if unit_s := _SECONDS.get(unit_in(header[c]), _implied_unit_s(values[:, c])):
+            stated_hz, t_start_s = _rate_of(values[:, c] * unit_s, path.name), float(values[0, c] * unit_s)
+    notes = [f"Column {c + 1} holds times or row numbers, and is not read as a channel." for c in clocks]
+    values, header = np.delete(values, clocks, axis=1), tuple(name for c, name in enumerate(header) if c not in clocks)
     time_axis(values.shape, options, path.name, stored=True)
-    gain_uv, calibrated = options.gain(np.array([microvolts_in(_unit(name)) for name in header]))
+    gain_uv, calibrated = options.gain(np.array([microvolts_in(unit_in(name)) for name in header]))
     segment = Segment(len(values), t_start_s, options.rate(stated_hz, path.name))
     names = header if len(set(header) - {""}) == len(header) else range(len(header))
     return noted(continuous(ArrayReader(values, Scale(gain_uv)), [segment], names, calibrated), *notes)
-
-
-def _unit(heading: str) -> str:
-    """The last word of a heading such as "time (ms)" or "ch1_uV"."""
-    return re.split(r"[\W_]+", heading.strip(" )]"))[-1].casefold()
 
 
 def _counts_up(column: np.ndarray) -> bool:
@@ -120,6 +119,8 @@ def _implied_unit_s(times: np.ndarray) -> float | None:
 
 def _rate_of(times_s: np.ndarray, name: str) -> float:
     """The roundest rate that fits times which were themselves rounded."""
+    if not np.isfinite(times_s).all():
+        raise SpikekitError(f"A time in {name} is NaN or infinite: mend or remove that line.")
     span_s, n_steps = times_s[-1] - times_s[0], len(times_s) - 1
     error_s = np.abs(times_s - np.linspace(times_s[0], times_s[-1], len(times_s))).max()
     steps_s = np.diff(times_s)

@@ -18,7 +18,7 @@ Groups = dict[str, tuple[int, ...]]
 
 MAX_UNGROUPED = 8
 _FLAG = "--groups (groups=)"
-_RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9}))?")
+_RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9})|\.0+)?")
 _GROUP_HEADER = re.compile(r"(channel.?)?(group|tetrode|shank)s?.?(id|name|number)?|name", re.IGNORECASE)
 _CHANNEL_HEADER = re.compile(r"(ch|chan|channel|wire|contact)s?.?(\d+|ids?|index|name|number)?", re.IGNORECASE)
 

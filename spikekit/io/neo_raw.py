@@ -40,13 +40,13 @@ def files_to_correct(raw: Any) -> list[Path]:
         files = sorted(Path(raw.dirname).glob("*.[nN][cCtTsS][sStTeE]"))
         wanted = {Path(name).name for name in raw.include_filenames or files}
         unwanted = {Path(name).name for name in raw.exclude_filenames or ()}
-        return [file.resolve() for file in files if file.name in wanted - unwanted]
+        return [file for file in files if file.name in wanted - unwanted]
     if isinstance(raw, io.AxonaRawIO):
-        return [raw.set_file.resolve()]
+        return [raw.set_file]
     if isinstance(raw, io.IntanRawIO | io.PlexonRawIO | io.Spike2RawIO | io.SpikeGadgetsRawIO | io.NeuroScopeRawIO):
-        return [Path(raw.filename).resolve()]
+        return [Path(raw.filename)]
     if isinstance(raw, io.OpenEphysRawIO | io.TdtRawIO):
-        folder = Path(raw.dirname).resolve()
+        folder = Path(raw.dirname)
         return [folder if folder.is_dir() else folder.parent]
     return []
 

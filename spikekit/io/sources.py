@@ -24,7 +24,7 @@ def open_source(source: Any, options: Options) -> Recording | Snippets:
     if not items or source is None:
         raise SpikekitError("There is nothing to read: give a path, an array or a Neo object.")
     if all(isinstance(item, str | os.PathLike) for item in items):
-        return _read_paths([Path(item).expanduser().resolve() for item in items], options)
+        return _read_paths(items, options)
     if objects.is_a(source, "BaseRawIO"):
         return _read_raw_reader(source, options)
     if objects.is_a(source, "BaseRecording"):
@@ -44,9 +44,11 @@ def _from(name: str, data: Recording | Snippets, paths: Sequence[Path] = ()) -> 
     return replace(data, source=replace(data.source, format=name, paths=tuple(map(str, paths))))
 
 
-def _read_paths(paths: Sequence[Path], options: Options) -> Recording | Snippets:
+def _read_paths(paths: Sequence[Any], options: Options) -> Recording | Snippets:
     found = []
-    for path in paths:
+    for given in paths:
+        # Links are not followed: their targets may have other names, and lie apart from their companion files.
+        path = Path(os.path.abspath(Path(given).expanduser()))  # noqa: PTH100
         with formats.explained(str(path), "a recording"):
             if not path.exists():
                 raise SpikekitError(f"{path} does not exist: check the path.")

@@ -11,7 +11,7 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.build import listed, noted
 from spikekit.io.options import FLAGS, Options
 
-_SPIKE_BAND_HZ = 2500
+SPIKE_BAND_HZ = 2500
 _AUXILIARY = re.compile(r"(?<![a-z])(aux|auxiliary|adc|ainp|aif?|analog|sync|stim|digital|nidq)(?![a-z])", re.I)
 
 
@@ -33,14 +33,14 @@ class Stream:
 
     def __str__(self) -> str:
         kind = "pre-cut spikes" if self.rate_hz is None else f"{self.rate_hz:g} Hz"
-        lowpass = f", low-passed at {self.lowpass_hz:g} Hz" if self.lowpass_hz < _SPIKE_BAND_HZ else ""
+        lowpass = f", low-passed at {self.lowpass_hz:g} Hz" if self.lowpass_hz < SPIKE_BAND_HZ else ""
         return f"'{self.name}' ({self.n_channels} channel{'s' * (self.n_channels != 1)}, {kind}{lowpass})"
 
     def merit(self) -> tuple[float, ...]:
         """Electrodes before sensors, spikes before field potentials, then more wires, then continuous and faster."""
         band_hz = math.inf if self.rate_hz is None else min(self.rate_hz / 2, self.lowpass_hz)
-        ample = band_hz >= _SPIKE_BAND_HZ and (self.rate_hz or math.inf) >= 4 * _SPIKE_BAND_HZ
-        return not self.auxiliary, band_hz >= _SPIKE_BAND_HZ, ample, self.n_channels, self.rate_hz or 0
+        ample = band_hz >= SPIKE_BAND_HZ and (self.rate_hz or math.inf) >= 4 * SPIKE_BAND_HZ
+        return not self.auxiliary, band_hz >= SPIKE_BAND_HZ, ample, self.n_channels, self.rate_hz or 0
 
 
 def choose(streams: Sequence[Stream], options: Options, name: str) -> Recording | Snippets:

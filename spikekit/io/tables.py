@@ -10,7 +10,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice, takewhile
+from itertools import islice, starmap, takewhile, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "’": "'"})
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+_PLAIN = {
+    **str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\u200b"),
+    **{0xFEE0 + code: code for code in range(33, 127)},  # full-width forms
+}
+_NO_VALUE = re.compile(r"#?N/?A|#[A-Z/0]+[!?]", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?([mµμun]?[sV]|sec|samples?|-?)[)\]]?")
 _WORD = re.compile(r"\S+(?: [(\[]\S+)?")  # with its unit, as in "time (s)"
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. ']\d{3})+)(,\d+)?(e[-+]?\d+)?", re.IGNORECASE)
@@ -59,7 +65,7 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int = limits.MAX_TEXT_
             raise SpikekitError(f"{path.name} is binary, or damaged {encoding}: save it as UTF-8 text.") from None
         # Code pages cannot be told apart, but they agree on digits and separators.
         logger.warning("%s is not UTF-8: read as Windows-1252, so letters outside ASCII may be wrong.", path.name)
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise SpikekitError(f"{path.name} is binary, not text: check that it is the right file.")
@@ -188,18 +194,35 @@ def read_table(path: str | os.PathLike[str], *, n_columns: int | None = None) ->
 
 def _with_header(table: Table, kinds: frozenset[int]) -> Table:
     """Look upward from the first usual row, whose numbers are in the columns `kinds`. What is no header is a title."""
-    above = takewhile(lambda row: row[0] < table.first_line, _split(table.text, table.separator, table.name))
-    for line, cells in reversed(list(above)):
+    above = list(takewhile(lambda row: row[0] < table.first_line, _split(table.text, table.separator, table.name)))
+    while above:
+        line, cells = above.pop()
         numeric, surplus = _numeric(cells), len(cells) - table.n_columns
+        spoilt = table.n_columns == 1 and (
+            _NO_VALUE.fullmatch(cells[0]) or (above and re.search(r"\d[.,]\d", cells[0]))
+        )
         if _is_comment(cells[0]):
             cells = _split_comment(cells, table.separator)
             if len(cells) == table.n_columns and not table.header and not _numeric(cells):
                 table = replace(table, header=tuple(cells))
-        elif numeric & kinds and (surplus == 0 or 0 in numeric):
+        elif spoilt or (numeric & kinds and (surplus == 0 or 0 in numeric)):
             table = replace(table, first_line=line)  # a damaged first row is reported, never taken for a title
+        elif above and len(above[-1][1]) == table.n_columns and all(map(_UNIT.fullmatch, cells)):
+            return replace(table, header=tuple(starmap(_with_unit, zip_longest(above[-1][1], cells, fillvalue=""))))
         elif surplus == 0 or (table.separator != " " and len(cells) > 1 and not numeric):
             return replace(table, header=tuple(cells), n_columns=len(cells))
     return table
+
+
+def _with_unit(heading: str, unit: str) -> str:
+    """A heading, and the unit from the row below it."""
+    unit = unit.strip("()[]-")
+    return heading if not unit or unit_in(heading) == unit.casefold() else f"{heading} ({unit})"
+
+
+def unit_in(heading: str) -> str:
+    """The last word of a heading such as "time (ms)" or "ch1_uV"."""
+    return re.split(r"[\W_]+", heading.strip(" )]"))[-1].casefold()
 
 
 def _separator(text: str, name: str, n_columns: int | None) -> str:
@@ -260,7 +283,7 @@ def _split(text: str, separator: str, name: str) -> Iterator[Row]:
 
 
 def _is_comment(text: str) -> bool:
-    return text.lstrip().startswith(("#", "%", "sep=")) and not re.match(r"#(N/A|[A-Z/0]+[!?])", text)  # Excel's errors
+    return text.lstrip().startswith(("#", "%", "sep=")) and not _NO_VALUE.match(text)
 
 
 def _split_comment(cells: list[str], separator: str) -> list[str]:

@@ -148,8 +148,15 @@ def test_awkward_paths_and_nothing_written_beside_the_data(tmp_path, opens, monk
     folder.chmod(0o555)
     monkeypatch.chdir(tmp_path)
     recording = opens(folder.name)
-    assert recording.source.paths == (str(folder.resolve()),) and recording.channel_names == ("канал 1",)
+    assert recording.source.paths == (str(folder.absolute()),) and recording.channel_names == ("канал 1",)
     assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="links need privileges")
+def test_a_link_keeps_its_own_name(tmp_path, opens):
+    np.save(tmp_path / "a.npy", X)
+    (tmp_path / "link.npy").symlink_to((tmp_path / "a.npy").rename(tmp_path / "content"))
+    assert opens(tmp_path / "link.npy", rate_hz=30000).n_samples == 3000
 
 
 def test_several_files_are_one_recording(raw, tmp_path, opens, refused, clock):
@@ -178,7 +185,7 @@ def test_a_wrong_extension_is_named(tmp_path, opens, refused):
 @pytest.mark.parametrize("suffix", [".rhd", ".plx", ".smr", ".ns5", ".nwb", ".mat", ".mda", ".rec", ".tsq", ".abf"])
 def test_nonsense_under_a_vendors_name_gets_one_line(tmp_path, refused, suffix):
     X.tofile(path := tmp_path / f"a{suffix}")
-    refused(path, ":")
+    refused(path, path.name)
 
 
 class Trap:
@@ -287,6 +294,8 @@ def test_text_columns(tmp_path, opens, refused):
         ("<b>", "=1+1"),
     )
     assert_array_equal(recording.read(), X[:, :2])
+    np.savetxt(path, np.c_[X[:, 0], np.arange(3000) / 1e4], "%g", header="T1 time")
+    assert (opens(path).rate_hz, opens(path).channel_names) == (1e4, ("T1",))
     np.savetxt(path, np.c_[np.arange(3000), X[:, 0] / 1000], "%g", ",", header=",wire (mV)", comments="")
     assert_allclose(opens(path, rate_hz=1e4).read(), X[:, :1], rtol=1e-6)
     np.savetxt(path, np.c_[times_ms + 9 * (times_ms > 520), X], "%.3f", header="t_ms a b c d")

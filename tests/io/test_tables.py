@@ -40,6 +40,7 @@ def test_any_way_of_saving_gives_the_clean_table(table, encoding, marks, end, ti
     "text",
     [
         "0.5,1\n1234.25,-2\n3,10",
+        "０．５,1\n1234.25,-2\n3,10",
         "sep=;\na;b\n0,5;1\n1.234,25;−2\n3;10;;\n",
         'a,b\n0.5,1\n"1,234.25",-2\n3,10',
         'a,b\n"0,5",1\n"1\xa0234,25",-2\n3,10',
@@ -61,6 +62,7 @@ def test_one_column_with_decimal_commas_or_two_columns(table):
 
 def test_text_columns_a_bare_header_and_missing_samples(table):
     assert table("time,unit\n0.5,cell a\n0.7,cell b").column("Unit") == ["cell a", "cell b"]
+    assert table("time,end_s,unit\nms,s,-\n1,2,3").header == ("time (ms)", "end_s", "unit")
     assert table("time,unit\n").numbers().shape == (0, 2)
     assert np.isnan(table("NaN 1\n2 3\n4 5").numbers()[0, 0])
 
@@ -77,6 +79,8 @@ def test_text_columns_a_bare_header_and_missing_samples(table):
         ("a,b\n0.5,1\n0.6,2,9\n0.7,3", "Line 3 .* 3 cells"),
         ("a,b\n0,5,1\n0,6,2\n0,7,3", "semicolons"),
         ("a;b\n0,5;1\n0.6;2", "Line 3 .* '0.6'"),
+        ("time\nn/a\n0.6\n0.7", "Line 2 .* 'n/a'"),
+        ("time\nabout 0.5\n0.6\n0.7", "Line 2 .* 'about 0.5'"),
         ("\n\n", "no rows"),
         (b"PK\x03\x04...", "workbook"),
         (b"\x01\x00\x00\x02" * 9, "binary"),

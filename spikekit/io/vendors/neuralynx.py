@@ -4,12 +4,12 @@ Neo refuses gaps and old headers, returns the padding of part-filled records as 
 a tetrode's spikes once for each wire. The files are a text header and then fixed records, so they are read here.
 """
 
-import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from spikekit.io.precut import Cut, assemble, pooled
 from spikekit.io.readers import Scale, head
 from spikekit.io.records import Records
 from spikekit.io.stamps import stamped_segments
-from spikekit.io.streams import Stream, choose
+from spikekit.io.streams import SPIKE_BAND_HZ, Stream, choose
 
 _HEADER_BYTES = 16384
 _RECORD_SAMPLES = 512
@@ -39,14 +39,19 @@ _LONG_RECORDS = 2**15
 class _File:
     """`n_wires` is 0 for a continuous channel."""
 
+    name: str
     header: dict[str, str]
     n_wires: int
     records: Records
 
     @property
-    def name(self) -> str:
+    def electrode(self) -> tuple[str, int]:
         """Cheetah goes on from CSC1.ncs in CSC1_0001.ncs."""
-        return re.sub(r"_0\d{3}$", "", self.records.path.stem)
+        return self.header.get("acqentname") or re.sub(r"_0\d{3}$", "", self.name), self.n_wires
+
+    @property
+    def span_us(self) -> list[int]:
+        return self.records.at([0, len(self.records) - 1])["us"].tolist() if len(self.records) else []
 
     @property
     def stated_hz(self) -> float | None:
@@ -83,7 +88,7 @@ def _open(path: Path) -> _File:
         ("features", "<u4", 8),
         ("x", "<i2", (n_samples, n_wires)),
     ]
-    return _File(header, n_wires, Records(path, np.dtype(spike) if n_wires else _SIGNAL, _HEADER_BYTES))
+    return _File(path.stem, header, n_wires, Records(path, np.dtype(spike) if n_wires else _SIGNAL, _HEADER_BYTES))
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:
@@ -93,22 +98,30 @@ def read(path: Path, options: Options) -> Recording | Snippets:
 
 def are_simultaneous(paths: Sequence[Path]) -> bool:
     """Whether these files are different electrodes recorded together, rather than one electrode's sessions."""
-    files = [file for file in map(_open, paths) if len(file.records)]
-    spans = {
-        file.header.get("acqentname", file.name): file.records.at([0, len(file.records) - 1])["us"] for file in files
-    }
-    ordered = sorted(span.tolist() for span in spans.values())
-    return any(later[0] <= earlier[1] for earlier, later in itertools.pairwise(ordered))
+    return _overlap({file.electrode: file for file in map(_open, paths)}.values())
+
+
+def _overlap(files: Iterable[_File]) -> bool:
+    spans = sorted(filter(None, (file.span_us for file in files)))
+    return any(later[0] <= earlier[1] for earlier, later in pairwise(spans))
 
 
 def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
-    files = [_open(path) for path in sorted(paths, key=lambda path: natural(path.stem))]
+    files = []
+    in_order = map(_open, sorted(paths, key=lambda path: natural(path.stem)))
+    for parts in grouped(in_order, lambda file: file.electrode).values():
+        # One electrode's files that follow each other in time are one channel, under the name of the first.
+        files += (
+            parts
+            if _overlap(parts)
+            else [replace(f, name=parts[0].name) for f in sorted(parts, key=lambda f: f.span_us)]
+        )
     empty = [file.records.path.name for file in files if not len(file.records)]
     if files and len(empty) == len(files) and not any(file.n_wires for file in files):
         raise SpikekitError(f"{listed(empty)}: a header and no samples, so nothing was recorded. Give another file.")
     signals = grouped(
         (file for file in files if not file.n_wires and len(file.records)),
-        lambda file: (round(file.stated_hz or 0), file.lowpass_hz < 2500),
+        lambda file: (round(file.stated_hz or 0), file.lowpass_hz < SPIKE_BAND_HZ),
     )
     streams = [
         Stream(
@@ -130,13 +143,11 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
 
 def _signals(files: Sequence[_File], options: Options) -> Recording:
     scans: dict[Any, Any] = {}
-    channels = grouped(files, lambda file: file.name).values()
-    return side_by_side(
-        [
-            in_series([_signal(file, options, scans) for file in parts], [f.records.path.name for f in parts])
-            for parts in channels
-        ]
-    )
+    channels = []
+    for parts in grouped(files, lambda file: file.name).values():
+        names = [file.records.path.name for file in parts]
+        channels.append(in_series([_signal(file, options, scans) for file in parts], names))
+    return side_by_side(channels)
 
 
 def _signal(file: _File, options: Options, scans: dict[Any, Any]) -> Recording:

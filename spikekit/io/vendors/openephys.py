@@ -18,6 +18,7 @@ from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
+from spikekit.io import limits
 from spikekit.io.build import continuous, grouped, natural, noted
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.files import npy_header
@@ -37,6 +38,8 @@ _SPIKES_NAME = re.compile(r"(?P<source>)(?P<channel>.*?)(_(?P<experiment>\d+))?"
 def read_binary(path: Path, options: Options) -> Recording | Snippets:
     if path.is_file():
         path = next((folder for folder in path.parents if (folder / "structure.oebin").is_file()), path.parent)
+    for file in path.rglob("structure.oebin"):
+        limits.check(file.stat().st_size, limits.MAX_HEADER_BYTES, f"The size of {file} in bytes", "copy it again")
     handle = Handle(partial(OpenEphysBinaryRawIO, dirname=str(path)))
     return choose(signal_streams(handle, options, _numbered_samples), options, path.name)
 

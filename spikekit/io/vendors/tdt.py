@@ -39,8 +39,8 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     index = path.with_suffix(".tsq") if path.is_file() else None
     index = index if index in files else next((p for p in files if p.suffix.lower() == ".tsq"), None)
     events = Records(index, np.dtype(tsq_dtype)).load() if index else np.zeros(0, tsq_dtype)
-    marks = events["timestamp"][events["evtype"] == EVTYPE_MARK]
-    events["timestamp"] -= marks[0] if len(marks) else 0.0  # TDT counts from the start of the block
+    if len(marks := events["timestamp"][events["evtype"] == EVTYPE_MARK]):
+        events["timestamp"] -= marks[0]  # TDT counts from the start of the block
     data = (index or path).with_suffix(".tev")
     sevs = grouped(filter(None, (_SEV_NAME.fullmatch(p.name) for p in files)), lambda match: match["store"])
     streams = []
@@ -56,7 +56,7 @@ def read(path: Path, options: Options) -> Recording | Snippets:
             else:
                 streams.append(Stream(name, n_channels, partial(_signals, data, store, name, options), rate_hz))
     streams += [_sev_stream(folder, matches, None, options) for matches in sevs.values()]
-    return choose(streams, options, folder.name)
+    return choose(streams, options, path.name)
 
 
 def _gain(dtype: np.dtype, options: Options) -> tuple[float, bool]:
