@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 from spikekit.core.errors import SpikekitError
@@ -64,7 +65,7 @@ def read(
     )
     data = open_source(source, options)
     _check(data, options)
-    data = noted(data, **options.given() | dict(data.source.options))
+    data = noted(data, *_clock_notes(data), **options.given() | dict(data.source.options))
     if times_s is not None:
         return _with_times(data, times_s, options)
     if isinstance(data, Recording) and not data.groups:
@@ -74,7 +75,7 @@ def read(
 
 
 def _check(data: Recording | Snippets, options: Options) -> None:
-    """No option is ignored in silence."""
+    """Refuse what is empty or too large, and options that do not fit what was found."""
     for key in ("stream", "variable"):
         if getattr(options, key) is not None and key not in data.source.options and len(data.source.paths) < 2:
             raise SpikekitError(
@@ -92,6 +93,14 @@ def _check(data: Recording | Snippets, options: Options) -> None:
             f"The recording has {data.n_channels} channels, not {options.n_channels}: leave out {FLAGS['n_channels']}; "
             "--use-channels chooses among them."
         )
+
+
+def _clock_notes(data: Recording | Snippets) -> list[str]:
+    pairs = pairwise(data.segments)
+    restarts = sum(a.file == b.file and b.t_start_s < a.t_start_s + (a.n_samples - 2) / a.rate_hz for a, b in pairs)
+    return [f"The clock goes back in {restarts} of its gaps: times in seconds may repeat, samples do not."] * (
+        restarts > 0
+    )
 
 
 def _with_times(data: Recording | Snippets, times_s: Any, options: Options) -> Snippets:

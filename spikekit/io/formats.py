@@ -26,7 +26,7 @@ FORMATS = {
     "synthetic": Format("raw.read_synthetic"),
     "npy": Format("files.read_npy", ".npy", (b"\x93NUMPY",)),
     "npz": Format("variables.read_npz", ".npz", (b"PK\x03\x04",)),
-    "mat": Format("variables.read_mat", ".mat", (b"MATLAB",)),
+    "mat": Format("variables.read_mat", ".mat", (b"MATLAB 5", b"MATLAB 7")),
     "wav": Format("files.read_wav", ".wav", (b"RIFF", b"RIFX", b"RF64")),
     "mda": Format("files.read_mda", ".mda"),
     "text": Format("files.read_columns", ".txt .csv .tsv .asc"),
@@ -36,7 +36,9 @@ FORMATS = {
     "intan": Format("vendors.intan.read", ".rhd .rhs", (b"\x02\x27\x91\xc6", b"\xac\x27\x91\xd6")),
     "axona": Format("vendors.axona.read", ".set"),
     "blackrock": Format(
-        "vendors.blackrock.read", ".ns1 .ns2 .ns3 .ns4 .ns5 .ns6 .nev", (b"NEURAL", b"BREVENTS", b"BRSMPGRP")
+        "vendors.blackrock.read",
+        ".ns1 .ns2 .ns3 .ns4 .ns5 .ns6 .nev",
+        (b"NEURALEV", b"NEURALCD", b"NEURALSG", b"BREVENTS", b"BRSMPGRP"),
     ),
     "plexon": Format("vendors.plexon.read", ".plx", (b"PLEX",)),
     "spike2": Format("vendors.spike2.read", ".smr"),
@@ -45,6 +47,8 @@ FORMATS = {
     "neuroscope": Format("vendors.neuroscope.read"),
     "nwb": Format("vendors.nwb.read", ".nwb"),
 }
+BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes.split()}
+BY_SUFFIX |= {".pkl": "pickle", ".pickle": "pickle", ".pl2": "plexon2", ".nix": "nix"}
 # Formats that spread one recording over files, by electrode or by rate.
 _SPREAD = ("neuralynx", "openephys", "axona", "blackrock")
 # Neo's readers that are not raw ones, and only read. Its other ones unpickle, or write beside the data.
@@ -57,10 +61,10 @@ _REFUSED = {
 
 
 def canonical(name: str) -> str:
-    """The short name of a format. A name that ends in RawIO stands for Neo's own reader, without corrections."""
+    """The short name of a format or an extension. One that ends in RawIO is Neo's own reader, without corrections."""
     key = "".join(filter(str.isalnum, name.lower()))
     short = key.removesuffix("rawio") if key.endswith("rawio") else key.removesuffix("io")
-    return key if key.endswith("rawio") and short in FORMATS else short
+    return key if key.endswith("rawio") and short in FORMATS else BY_SUFFIX.get(f".{short}", short)
 
 
 def open_path(path: Path, name: str, options: Options) -> Recording | Snippets:

@@ -40,7 +40,11 @@ def assemble(
     # A clock that counts from the start of the recording keeps its zero; one that counts from 1970 cannot.
     if span_s is None and 0 <= first_s <= max(last_s - first_s, 60.0):
         first_s = 0.0
-    limits.check((last_s - first_s) * rate_hz, 2**53, "The span of the spike times in samples", "give them in seconds")
+    if (last_s - first_s) * rate_hz > 2**53:
+        raise SpikekitError(
+            f"The spike times span {last_s - first_s:.3g} s, so they are damaged or not seconds: "
+            "copy the file again, or give times in seconds."
+        )
     groups, notes = [], []
     for cut, times_s in zip(cuts, stamps, strict=True):
         order: np.ndarray | slice = slice(None)

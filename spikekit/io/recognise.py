@@ -6,15 +6,13 @@ from pathlib import Path
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io.build import grouped, listed, natural
-from spikekit.io.formats import FORMATS
+from spikekit.io.formats import BY_SUFFIX, FORMATS
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.readers import head
 
 Found = tuple[str, list[Path]]
 """A format, and the paths that make one recording in it."""
 
-_BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes.split()}
-_BY_SUFFIX |= {".pkl": "pickle", ".pickle": "pickle", ".pl2": "plexon2", ".nix": "nix"}
 # Formats in which the folder is the recording.
 _FOLDERS = ("synthetic", "neuralynx", "openephys", "openephysbinary", "tdt")
 # Files that also lie beside a vendor's recording as notes and exports, from the likeliest to be the signal.
@@ -67,7 +65,7 @@ def _by_name(path: Path, options: Options) -> str | None:
         return "synthetic"
     if suffix[1:].isdigit() and (path.with_suffix(".set").is_file() or head(path, 10) == b"trial_date"):
         return "axona"
-    if options.n_channels and options.rate_hz and _BY_SUFFIX.get(suffix) == "raw":
+    if options.n_channels and options.rate_hz and BY_SUFFIX.get(suffix) == "raw":
         return "raw"
     xml = path.with_suffix(".xml")
     if suffix in (".xml", ".dat", ".lfp", ".eeg") and xml.is_file() and b"<acquisitionSystem" in head(xml, 2**16):
@@ -80,7 +78,7 @@ def _by_name(path: Path, options: Options) -> str | None:
         return "openephysbinary"
     if suffix == ".dat" and path.name.startswith("amp") and any(path.parent.glob("info.rh[ds]")):
         return "intan"
-    return _BY_SUFFIX.get(suffix)
+    return BY_SUFFIX.get(suffix)
 
 
 def _neo_names(suffix: str) -> list[str]:

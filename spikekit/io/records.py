@@ -1,7 +1,9 @@
 """Files of fixed-size records, as most acquisition systems write them."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,23 +15,36 @@ from spikekit.io.readers import PIECE_BYTES, Scale, opened, read_items
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """The whole records of a structured `dtype` from byte `offset` to the end of a file."""
+    """The whole records of a structured `dtype` from byte `offset` to the end of a file.
+
+    A crash can leave a tail of zeros. It is cut off where records are `stamped`, and so never all zeros.
+    """
 
     path: Path
     dtype: np.dtype
     offset: int = 0
+    stamped: bool = False
 
     def __len__(self) -> int:
+        return self._count
+
+    @cached_property
+    def _count(self) -> int:
         n_bytes = self.path.stat().st_size - self.offset
         if n_bytes < 0:
             raise SpikekitError(f"{self.path.name} is truncated within its header: copy it again.")
-        return n_bytes // self.dtype.itemsize
+        n = n_bytes // self.dtype.itemsize
+        if self.stamped and n and self._is_blank(n - 1):
+            return max(0, bisect_left(range(n), True, key=self._is_blank) - 1)  # the zeros begin within a record
+        return n
+
+    def _is_blank(self, index: int) -> bool:
+        return not self.at([index]).view(np.uint8).any()
 
     @property
     def notes(self) -> list[str]:
-        if (self.path.stat().st_size - self.offset) % self.dtype.itemsize == 0:
-            return []
-        return [truncation_note(self.path)]
+        whole = self.offset + len(self) * self.dtype.itemsize == self.path.stat().st_size
+        return [] if whole else [truncation_note(self.path)]
 
     def at(self, indexes: Sequence[int] | np.ndarray) -> np.ndarray:
         with opened(self.path) as file:

@@ -177,7 +177,7 @@ def test_a_wrong_extension_is_named(tmp_path, opens, refused):
     assert_array_equal(opens(tmp_path / "a.dat", format="Neuralynx").read()[:, 0], samples.ravel())
     X.tofile(tmp_path / "b.wav")
     refused(tmp_path / "b.wav", "extension", "--format")
-    assert opens(tmp_path / "b.wav", format="raw", **RAW).n_samples == 3000
+    assert opens(tmp_path / "b.wav", format=".dat", **RAW).n_samples == 3000
     X.tofile(tmp_path / "c.xyz")
     refused(tmp_path / "c.xyz", "--format", "--channels")
 

@@ -127,6 +127,7 @@ def test_open_ephys_legacy(tmp_path, opens, clock):
     assert recording.channel_names == ("CH2", "CH10")
     assert_array_equal(recording.read(), samples[:2, [0, 1, 2, 3, 0]].reshape(2, -1).T / 2)
     assert_allclose(clock(recording)[::1024] * 30000, [*stamps, 60])
+    assert "clock goes back in 1 " in notes(recording)
     snippets = opens(tmp_path, stream="spikes")
     assert_array_equal(snippets.groups[0].waveforms_uv, waveforms / 2)
     assert_allclose(clock(snippets), [0.001, 0.02, 3])
@@ -153,6 +154,15 @@ def test_intan_in_timed_files_with_a_gap_and_a_wrap(tmp_path, opens, clock):
     assert_allclose(recording.read(), 0.195 * np.r_[samples, samples[:540]], atol=1e-3)
     assert_allclose(clock(recording) * 20000, np.r_[stamps, 0:540], rtol=0, atol=0.01)
     assert len(recording.segments) == 3 and "truncated" in notes(recording)
+
+
+def test_zeros_left_by_a_crash_are_not_taken_for_records(tmp_path, opens):
+    signal = vendor.write_rhd(tmp_path / "a.rhd", counts(600, 3), np.arange(600))
+    spikes = vendor.write_neuralynx_spikes(tmp_path / "a.ntt", counts(10, 4, 32), 10**9 + 900 * np.arange(10))
+    for path in (signal, spikes):
+        path.write_bytes(path.read_bytes()[:-50] + bytes(9000))
+        assert "truncated" in notes(opens(path))
+    assert [segment.n_samples for segment in opens(signal).segments] == [540] and opens(spikes).n_spikes == 9
 
 
 @pytest.mark.parametrize("by_channel", [False, True])

@@ -100,7 +100,7 @@ def _spikes(tetrodes: dict[int, Path], settings: dict[str, str], options: Option
         header, offset = _settings(text), len(text + found)
         n_bytes = int(header.get("bytes_per_sample", 1))
         wire = [("tick", ">u4"), ("x", f"<i{n_bytes}", int(header.get("samples_per_spike", 50)))]
-        records = Records(path, np.dtype([("wires", wire, 4)]), offset)
+        records = Records(path, np.dtype([("wires", wire, 4)]), offset, stamped=True)
         # A count that was never filled in is all dashes or 0.
         stated = int(header["num_spikes"]) if header.get("num_spikes", "").isdigit() else 0
         spikes = records.load()["wires"][: stated or None]

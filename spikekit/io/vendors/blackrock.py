@@ -4,17 +4,22 @@ Each file gets a reader of its own: together, Neo refuses files whose pauses or 
 that fall between two segments.
 """
 
+import struct
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from neo.rawio import BlackrockRawIO
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
+from spikekit.io.build import noted
 from spikekit.io.neo_raw import Handle, signal_streams, spike_streams
 from spikekit.io.options import Options
+from spikekit.io.readers import head
+from spikekit.io.records import Records
 from spikekit.io.streams import choose
 
 _SUFFIXES = (".ns1", ".ns2", ".ns3", ".ns4", ".ns5", ".ns6", ".nev")
@@ -29,7 +34,7 @@ def are_simultaneous(paths: Sequence[Path]) -> bool:
 
 
 def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
-    streams = []
+    streams, notes = [], []
     for path in paths:
         if path.suffix not in _SUFFIXES:
             raise SpikekitError(f"{path.name} has no Blackrock extension: rename it to .nev or .ns1 to .ns6.")
@@ -37,6 +42,8 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
         make = partial(BlackrockRawIO, str(path.with_suffix("")), gap_tolerance_ms=0.0)
         if path.suffix == ".nev":
             streams += spike_streams(Handle(partial(make, nsx_to_load=[])).raw, options)
+            header_bytes, packet_bytes = struct.unpack_from("<II", head(path, 20), 12)
+            notes += Records(path, np.dtype((np.void, packet_bytes)), header_bytes).notes
         else:
             streams += signal_streams(Handle(partial(make, nsx_to_load=int(path.suffix[-1]), load_nev=False)), options)
-    return choose(streams, options, paths[0].stem)
+    return noted(choose(streams, options, paths[0].stem), *notes)

@@ -36,7 +36,7 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     rate_hz = options.rate(float(info["sampling_rate"]), path.name)
     gain_uv, _ = options.gain(_GAIN_UV)
     if path.stat().st_size > offset:
-        blocks = Records(path, np.dtype(block), offset)
+        blocks = Records(path, np.dtype(block), offset, stamped=True)
         recording = _signals(blocks, names, Scale(gain_uv, -32768 * gain_uv), blocks, rate_hz)
     else:
         recording = _split(path, names, Scale(gain_uv), rate_hz)

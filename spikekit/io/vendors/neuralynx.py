@@ -88,7 +88,9 @@ def _open(path: Path) -> _File:
         ("features", "<u4", 8),
         ("x", "<i2", (n_samples, n_wires)),
     ]
-    return _File(path.stem, header, n_wires, Records(path, np.dtype(spike) if n_wires else _SIGNAL, _HEADER_BYTES))
+    return _File(
+        path.stem, header, n_wires, Records(path, np.dtype(spike) if n_wires else _SIGNAL, _HEADER_BYTES, stamped=True)
+    )
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:

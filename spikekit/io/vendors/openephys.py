@@ -110,7 +110,7 @@ def _experiments(files: Sequence[_File], open_: Any) -> Recording | Snippets:
 def _signals(files: Sequence[_File], options: Options) -> Recording:
     parts = []
     for file in files:
-        records = Records(file.path, np.dtype(continuous_dtype), HEADER_SIZE)
+        records = Records(file.path, np.dtype(continuous_dtype), HEADER_SIZE, stamped=True)
         rate_hz = options.rate(file.header["sampleRate"], file.path.name)
         (stamps,) = records.scan("timestamp")
         segments = stamped_segments(stamps / rate_hz, np.full(len(stamps), RECORD_SIZE), rate_hz)
@@ -126,7 +126,7 @@ def _spikes(files: Sequence[_File], options: Options) -> Snippets:
     rate_hz = options.rate(files[0].header["sampleRate"], files[0].path.name)
     cuts, notes = [], []
     for file in files:
-        records = Records(file.path, np.dtype(make_spikes_dtype(file.path)), HEADER_SIZE)
+        records = Records(file.path, np.dtype(make_spikes_dtype(file.path)), HEADER_SIZE, stamped=True)
         spikes = records.load()
         n_wires = spikes["gains"].shape[1]
         counts = spikes["samples"].reshape(len(spikes), n_wires, spikes["samples"].shape[1] // n_wires)

@@ -30,7 +30,9 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     # A packet ends with the sample counter and then the channels, in the hardware's order.
     n_bytes, offset = raw._raw_memmap.shape[1], raw._raw_memmap.offset
     tail = [("counter", "<u4"), *((name, "<i2") for name in channels["name"].tolist())]
-    packets = Records(path, np.dtype([("devices", np.void, n_bytes - np.dtype(tail).itemsize), *tail]), offset)
+    packets = Records(
+        path, np.dtype([("devices", np.void, n_bytes - np.dtype(tail).itemsize), *tail]), offset, stamped=True
+    )
     channels = channels[sorted(range(len(channels)), key=lambda c: natural(channels["name"][c]))]
     names, rate_hz = channels["name"].tolist(), options.rate(float(channels["sampling_rate"][0]), path.name)
     gain_uv, calibrated = options.gain(channels["gain"] if all(channels["units"] == "uV") else None)
