@@ -1,0 +1,156 @@
+"""Learn templates from a sample of the recording: cluster, match, and cluster the cleaned spikes again."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.core.parameters import Parameters
+from spikekit.core.spikes import PairDecision
+from spikekit.sorting.auto.clouds import Cloud, Space, gather
+from spikekit.sorting.auto.clustering import MIN_SPIKES, split
+from spikekit.sorting.auto.detection import Detector
+from spikekit.sorting.auto.drift import EPOCHS
+from spikekit.sorting.auto.merging import Merger
+from spikekit.sorting.auto.templates import Matcher, Template, estimate
+from spikekit.sorting.auto.whitening import HIGHPASS_HZ
+from spikekit.sorting.auto.windows import PHASES, Window, cut
+
+ROUNDS = 3
+_RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
+_MOST_ODD = 8000
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A whitened block, (samples, channels). Its first row is sample `offset`; spikes count where it is `usable`."""
+
+    white: np.ndarray
+    offset: int
+    usable: np.ndarray
+    epoch: int
+
+    def cloud(self, traces: np.ndarray, positions: np.ndarray, window: Window) -> Cloud:
+        samples = self.offset + positions // PHASES
+        waveforms = cut(traces, positions, window.before, window.length)
+        return Cloud(waveforms, samples / window.per_ms, np.full(len(samples), self.epoch), samples)
+
+
+class _Seen(NamedTuple):
+    """What matching showed in a piece."""
+
+    cleaned: Cloud  # the spikes that overlap no other, with their neighbours subtracted
+    units: np.ndarray  # the template of each
+    odd: Cloud  # events that no single template explains
+    n_samples: int
+
+
+Visit = Callable[[Callable[[Piece], _Seen]], Iterable[_Seen]]
+"""Applies a function to every piece of a sample, in order."""
+
+
+def _events(piece: Piece, detector: Detector, window: Window) -> np.ndarray:
+    positions = detector.events(piece.white, window.samples(1.5))
+    return positions[piece.usable[positions // PHASES]]
+
+
+def _observe(piece: Piece, matcher: Matcher, wanted: np.ndarray) -> _Seen:
+    window, residual = matcher.window, piece.white.copy()
+    events = _events(piece, matcher.detector, window)
+    spikes = matcher.match(residual, piece.epoch)
+
+    def count_near(positions: np.ndarray) -> np.ndarray:
+        near = window.near * PHASES
+        return np.diff(np.searchsorted(spikes["position"], [positions - near, positions + near]), axis=0)[0]
+
+    left = cut(residual, events, window.before - window.core_start, (window.core_stop - window.core_start) * 2 // 3)
+    size = left.shape[1] * left.shape[2]
+    odd = (count_near(events) != 1) | (np.einsum("ntc,ntc->n", left, left) > size + 3 * np.sqrt(2 * size))
+
+    at = spikes["position"]
+    spikes = spikes[(count_near(at) == 1) & piece.usable[at // PHASES] & wanted[spikes["unit"]]]
+    cleaned = piece.cloud(residual, spikes["position"], window)
+    cleaned.waveforms[:] += np.float32(spikes["amplitude"])[:, None, None] * matcher.shapes(piece.epoch)[spikes["unit"]]
+    return _Seen(cleaned, spikes["unit"], piece.cloud(piece.white, events[odd], window), int(piece.usable.sum()))
+
+
+def _is_tight(cloud: Cloud, space: Space) -> bool:
+    """Whether a cloud varies little more than noise and amplitude explain, as a cell does and collisions do not."""
+    x = space.features(cloud)
+    mean = x.mean(axis=0)
+    scatter = np.median(np.sum(x**2, axis=1) - (x @ mean) ** 2 / (mean @ mean))
+    return bool(scatter < 1.3 * x.shape[1] + 0.02 * mean @ mean)
+
+
+def _is_composite(template: Template, others: Sequence[Template], window: Window, detector: Detector) -> bool:
+    """Whether much commoner templates explain this one: as a shifted copy, or as a collision."""
+    others = [other for other in others if other.odds > 4 * template.odds]
+    if not others:
+        return False
+    margin = 2 * window.length
+    trace = np.pad(template.shape, ((margin, margin), (0, 0)))
+    found = Matcher(others, window, detector).match(trace, EPOCHS // 2)
+    left, core = trace[margin:][window.core], template.shape[window.core]
+    allowed = 6 + core.size / template.n_spikes + 0.03 * np.sum(core**2) * (len(found) > 1)
+    return len(found) > 0 and bool(np.sum(left**2) < allowed)
+
+
+class Learner:
+    """Holds the clouds found so far and their templates, which each call improves."""
+
+    def __init__(self, events: Cloud, n_samples: int, window: Window, detector: Detector, parameters: Parameters):
+        self.window, self.detector, self._n_samples = window, detector, n_samples
+        self._rng = np.random.default_rng(parameters.seed)
+        self.space = Space.learn(events.waveforms, window)
+        self._merger = Merger(self.space, parameters.wavelet)
+        self.clouds: list[Cloud] = []
+        self.templates: list[Template] = []
+        self._adopt(split(events, self.space, self._rng))
+
+    def matcher(self) -> Matcher:
+        return Matcher(self.templates, self.window, self.detector)
+
+    def decisions(self) -> list[PairDecision]:
+        return self._merger.decisions(self.clouds, HIGHPASS_HZ)
+
+    def _adopt(self, clouds: Sequence[Cloud], rare_samples: int = 0) -> None:
+        clouds = [cloud for cloud in self._merger.merge(clouds) if len(cloud) >= MIN_SPIKES]
+        common = [cloud.rows[0] for cloud in self.clouds if len(cloud) >= _RARE]
+        templates = []
+        for cloud in clouds:
+            n_samples = self._n_samples if np.isin(common, cloud.rows).any() else max(rare_samples, self._n_samples)
+            templates.append(estimate(cloud, n_samples, self.window, self.detector))
+        kept = [i for i, t in enumerate(templates) if not _is_composite(t, templates, self.window, self.detector)]
+        self.clouds, self.templates = [clouds[i] for i in kept], [templates[i] for i in kept]
+
+    def _look(self, visit: Visit, wanted: np.ndarray, novel: bool) -> tuple[list[Cloud], int]:
+        """Match, and give the parts of each wanted unit, and tight clouds of odd events if `novel`."""
+        matcher = self.matcher()
+        seen = list(visit(lambda piece: _observe(piece, matcher, wanted)))
+        cleaned, units = gather([s.cleaned for s in seen]), np.concatenate([s.units for s in seen])
+        clouds = []
+        for unit in np.flatnonzero(wanted):
+            clouds += split(cleaned.take(np.flatnonzero(units == unit)), self.space, self._rng)
+        if novel:
+            odd = gather([s.odd for s in seen])
+            parts = split(odd.take(np.arange(0, len(odd), 1 + len(odd) // _MOST_ODD)), self.space, self._rng)
+            clouds += [part for part in parts if len(part) >= MIN_SPIKES and _is_tight(part, self.space)]
+        return clouds, sum(s.n_samples for s in seen)
+
+    def refine(self, visit: Visit, novel: bool) -> None:
+        """One round on the sample that the first events came from."""
+        if self.templates:
+            self._adopt(self._look(visit, np.ones(len(self.templates), bool), novel)[0])
+
+    def find_sparse(self, visit: Visit) -> None:
+        """Search a wider sample for cells that fire too seldom to show in the first."""
+        if self.templates:
+            rare = np.array([len(cloud) < _RARE for cloud in self.clouds])
+            clouds, n_samples = self._look(visit, rare, novel=True)
+            self._adopt([cloud for cloud in self.clouds if len(cloud) >= _RARE] + clouds, n_samples)
+
+
+def first_events(pieces: Sequence[Piece], detector: Detector, window: Window) -> Cloud:
+    """The waveforms of everything above the threshold."""
+    return gather([piece.cloud(piece.white, _events(piece, detector, window), window) for piece in pieces])

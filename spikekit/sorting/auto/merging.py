@@ -1,0 +1,146 @@
+"""Merge clouds that are one cell: shifted copies, stretches of a drift, and the shrinking spikes of a burst."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.core.spikes import PairDecision
+from spikekit.sorting.auto.clouds import Cloud, Space, gather
+from spikekit.sorting.auto.drift import EPOCHS, remove_drift
+from spikekit.sorting.auto.separation import Separation, WaveletSearch
+from spikekit.sorting.auto.windows import delay
+
+_ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
+_CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely have a valley
+_STEP = 0.25  # samples between the shifts that are tried
+
+
+class _Likeness(NamedTuple):
+    distance: float
+    cosine: float
+    shift: float  # the delay in samples that lays the second cloud on the first
+
+
+def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
+    """Of clouds that follow each other in time, the ends that face each other; else the whole clouds."""
+    if abs(a.mean_epoch - b.mean_epoch) < EPOCHS / 5:
+        return a, b
+    first, second = (
+        own.take(np.argsort(np.abs(own.epochs - other.mean_epoch), kind="stable")[: max(20, len(own) // 8)])
+        for own, other in ((a, b), (b, a))
+    )
+    return first, second
+
+
+def _count_after(a_ms: np.ndarray, b_ms: np.ndarray, low_ms: float, high_ms: float) -> int:
+    return int(np.sum(np.searchsorted(b_ms, a_ms + high_ms) - np.searchsorted(b_ms, a_ms + low_ms)))
+
+
+def _bursts_into(large: Cloud, small: Cloud) -> bool:
+    """Whether the small spikes follow the large ones as in a burst, and never within a refractory period."""
+    if np.isnan(large.times_ms[0]):
+        return False
+    a, b = np.sort(large.times_ms), np.sort(small.times_ms)
+    after, before = _count_after(a, b, 2, 12), _count_after(b, a, 2, 12)
+    too_close = _count_after(a, b, 0.9, 1.8) + _count_after(b, a, 0.9, 1.8)
+    return after - before > 4 * np.sqrt(after + before + 1) and after > 3 * before and too_close < 0.03 * after + 1
+
+
+class Merger:
+    """Compares clouds at their best relative shift, and remembers what it found."""
+
+    def __init__(self, space: Space, wavelet: str) -> None:
+        self._space, self._search = space, WaveletSearch(space, wavelet)
+        window = space.window
+        most = min(window.samples(0.6), len(space.basis) // 3)
+        self._shifts = np.arange(-most, most + _STEP, _STEP)
+        self._delays = delay(window.length, self._shifts)[:, window.core].reshape(-1, window.length)
+        self._known = np.stack([self._inside(shift)[window.core] for shift in self._shifts]).astype(np.float32)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._shifted: dict[Cloud, tuple[np.ndarray, np.ndarray]] = {}
+        self._likenesses: dict[tuple[Cloud, Cloud], _Likeness] = {}
+        self._separations: dict[tuple[Cloud, Cloud], Separation] = {}
+        self._joined: dict[Cloud, Cloud] = {}
+
+    def _inside(self, shift: float) -> np.ndarray:
+        """The samples that a waveform still covers after a delay. Only pre-cut spikes lose any of their core."""
+        source = np.arange(self._space.window.length) - shift
+        return (source >= min(abs(shift), 2) - 0.5) & (source <= len(source) - 0.5 - min(abs(shift), 1))
+
+    def _likeness(self, a: Cloud, b: Cloud) -> _Likeness:
+        if (a, b) not in self._likenesses:
+            self._likenesses[a, b] = self._compare(*_where_they_meet(a, b))
+        return self._likenesses[a, b]
+
+    def _compare(self, a: Cloud, b: Cloud) -> _Likeness:
+        if b not in self._shifted:
+            cores = (self._delays @ b.mean).reshape(*self._known.shape, -1) * self._known[:, :, None]
+            self._shifted[b] = cores.reshape(len(cores), -1), np.einsum("stc,stc->s", cores, cores)
+        (shifted, energies), core = self._shifted[b], a.mean[self._space.window.core]
+        products = shifted @ core.ravel()
+        best = min(max(int(products.argmax()), 1), len(products) - 2)
+        left, product, right = products[best - 1 : best + 2].tolist()
+        step = min(max(0.5 * (right - left) / max(2 * product - left - right, 1e-9), -1), 1)
+        product += 0.25 * (right - left) * step
+        own, other = float((self._known[best] @ core**2).sum()), float(energies[best])
+        distance, cosine = max(own + other - 2 * product, 0) ** 0.5, product / max(own * other, 1e-12) ** 0.5
+        return _Likeness(distance, cosine, self._shifts[best] + step * _STEP)
+
+    def _separation(self, a: Cloud, b: Cloud) -> Separation:
+        if (a, b) not in self._separations:
+            window, shift = self._space.window, self._likeness(a, b).shift
+            basis = self._space.basis.T * self._inside(shift)[window.core]
+            parts = basis @ a.waveforms[:, window.core], basis @ delay(window.length, shift)[window.core] @ b.waveforms
+            x = np.concatenate(parts).reshape(len(a) + len(b), -1)
+            x = remove_drift(x, np.concatenate([a.epochs, b.epochs]), np.arange(len(x)) >= len(a))
+            self._separations[a, b] = self._search.separate(x, len(a))
+        return self._separations[a, b]
+
+    def _one_cell(self, a: Cloud, b: Cloud) -> bool:
+        if self._separation(a, b).cut is None:
+            return True
+        by_size = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
+        return self._likeness(a, b).cosine > 0.9 and _bursts_into(*by_size)
+
+    def _join(self, a: Cloud, b: Cloud) -> Cloud:
+        shift = self._likeness(a, b).shift
+        moved = delay(self._space.window.length, shift) @ b.waveforms
+        lost = ~self._inside(shift)
+        moved[:, lost] = np.resize(a.waveforms[:, lost], moved[:, lost].shape)
+        both = gather([a, Cloud(moved, b.times_ms - shift / self._space.window.per_ms, b.epochs, b.rows)])
+        self._joined[a] = self._joined[b] = both
+        return both
+
+    def merge(self, clouds: Sequence[Cloud]) -> list[Cloud]:
+        """Join the closest pair that is one cell, until there is none. The largest cloud comes first."""
+        self._forget()
+        clouds, apart = [cloud for cloud in clouds if len(cloud) >= 4], set()
+        while True:
+            clouds.sort(key=len, reverse=True)
+            pairs = [(self._likeness(*pair), pair) for pair in combinations(clouds, 2) if pair not in apart]
+            for likeness, pair in sorted(pairs, key=lambda item: item[0]):
+                if (likeness.cosine > _ALIKE or likeness.distance < _CLOSE) and self._one_cell(*pair):
+                    clouds = [cloud for cloud in clouds if cloud not in pair] + [self._join(*pair)]
+                    break
+                apart.add(pair)
+            else:
+                return clouds
+
+    def decisions(self, clouds: Sequence[Cloud], highpass_hz: float) -> list[PairDecision]:
+        """The records of the last merge that concern these clouds, and of each with its nearest. Units index them."""
+        for cloud in clouds:
+            pairs = [pair for pair in combinations(clouds, 2) if cloud in pair]
+            if pairs:
+                self._separation(*min(pairs, key=lambda pair: self._likeness(*pair)))
+        records = []
+        for (a, b), found in self._separations.items():
+            if a in self._joined and self._joined[a] is self._joined.get(b):
+                while a in self._joined:
+                    a = b = self._joined[a]
+            if a in clouds and b in clouds:
+                records.append(self._search.record(found, (clouds.index(a), clouds.index(b)), highpass_hz))
+        return records

@@ -1,0 +1,73 @@
+"""The windows in which spikes are seen, and cutting them out at a fraction of a sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.sorting.auto.jit import kernel
+
+PHASES = 16
+"""A spike's position counts in these fractions of a sample."""
+_HALF = 5
+
+
+class Window(NamedTuple):
+    """Lengths in samples. A template has `length`, with its origin at `before`; its `core` tells units apart."""
+
+    before: int
+    length: int
+    core_start: int
+    core_stop: int
+    per_ms: float
+
+    @classmethod
+    def at(cls, rate_hz: float) -> "Window":
+        per_ms = rate_hz / 1000
+        before = round(1.5 * per_ms)
+        return cls(before, round(4.25 * per_ms), before - round(0.55 * per_ms), before + round(1.3 * per_ms), per_ms)
+
+    @property
+    def core(self) -> slice:
+        return slice(self.core_start, self.core_stop)
+
+    @property
+    def near(self) -> int:
+        """Spikes closer than this are a collision."""
+        return self.samples(0.6)
+
+    def samples(self, duration_ms: float) -> int:
+        return max(1, round(duration_ms * self.per_ms))
+
+
+def _lanczos(offsets: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(offsets) < _HALF, np.sinc(offsets) * np.sinc(offsets / _HALF), 0).astype(np.float32)
+
+
+_TAPS = _lanczos(np.arange(1 - _HALF, _HALF + 1) - np.arange(PHASES)[:, None] / PHASES)
+
+
+def delay(n_samples: int, by: float | np.ndarray) -> np.ndarray:
+    """Matrices (..., samples, samples) that delay a (samples, channels) waveform by any number of samples."""
+    steps = np.arange(1 - n_samples, n_samples) - np.asarray(by)[..., None]
+    return _lanczos(steps)[..., np.subtract.outer(np.arange(n_samples), np.arange(n_samples)) + n_samples - 1]
+
+
+@kernel
+def _cut(flat: np.ndarray, channels: int, starts: np.ndarray, width: int, taps: np.ndarray) -> np.ndarray:
+    out = np.zeros((len(starts), width), np.float32)
+    for n in range(len(starts)):
+        sample, phase = divmod(starts[n], PHASES)
+        for tap in range(2 * _HALF):
+            first = (sample + tap + 1 - _HALF) * channels
+            if first >= 0 and first + width <= len(flat):
+                weight, at = taps[phase, tap], np.uint64(first)
+                for i in range(np.uint64(width)):
+                    out[n, i] += weight * flat[at + i]
+    return out
+
+
+def cut(traces: np.ndarray, positions: np.ndarray, before: int, length: int) -> np.ndarray:
+    """Waveforms (n, length, channels) of float32 (samples, channels) traces, round positions given in PHASES."""
+    channels = traces.shape[1]
+    flat = _cut(traces.ravel(), channels, positions - before * PHASES, length * channels, _TAPS)
+    return flat.reshape(len(positions), length, channels)
