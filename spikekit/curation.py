@@ -13,6 +13,7 @@ from spikekit.core.spikes import Group, PairDecision, Spikes
 from spikekit.core.unit import Label, Unit
 from spikekit.quality import judge
 from spikekit.quality.metrics import evenly, principal_components
+from spikekit.quality.rebuild import waveform_map
 
 __all__ = ["drop", "merge", "reassign", "relabel", "split"]
 
@@ -136,11 +137,8 @@ def _with_templates(group: Group) -> Group:
     if not len(bare):
         return group
     rows = np.concatenate([evenly(np.flatnonzero(spikes.clusters == unit), _N_REBUILT) for unit in bare])
-    known = spikes.features[spikes.waveform_rows].astype(float)
-    centred, mean_uv = known - known.mean(axis=0), spikes.waveforms_uv.mean(axis=0)
-    weights = np.linalg.solve(centred.T @ centred + np.eye(known.shape[1]), centred.T)
-    shapes_uv = np.tensordot(weights, spikes.waveforms_uv - mean_uv, 1)
-    rebuilt_uv = mean_uv + np.tensordot(spikes.features[rows] - known.mean(axis=0), shapes_uv, 1)
+    origin_uv, shapes_uv = waveform_map(spikes)
+    rebuilt_uv = origin_uv + np.tensordot(spikes.features[rows], shapes_uv, 1)
     rows = np.concatenate([spikes.waveform_rows, rows])
     order = np.argsort(rows)
     waveforms_uv = np.concatenate([spikes.waveforms_uv, rebuilt_uv.astype(np.float32)])[order]
@@ -168,7 +166,7 @@ def _assigned(spikes: Spikes) -> Spikes:
 
 
 def _carried_over(new: Unit, old: Unit | None) -> Unit:
-    """What a unit keeps if its spikes are the same. Dropping a neighbour mends no error, so its accuracy cannot rise."""
+    """What an untouched unit keeps. Dropping a neighbour mends none of its errors, so its accuracy cannot rise."""
     if old is None:
         return new
     if old.predicted_accuracy < new.predicted_accuracy:

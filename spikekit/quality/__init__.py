@@ -69,7 +69,7 @@ def _judge_group(
                 rate_hz=len(own) / group.duration_s if group.duration_s > 0 else nan,
                 isi_violations=share,
                 isi_violations_ratio=ratio,
-                presence_ratio=metrics.presence_ratio(spikes.times[own], segments, rate_hz),
+                presence_ratio=metrics.presence_ratio(spikes.times[own], segments, group.skipped, rate_hz),
             )
             no_cell = no_cell or shared.get(unit) or noise.clockwork(intervals_ms[unit], rate_hz)
         yield _labelled(row, no_cell, predictions[unit].cause)

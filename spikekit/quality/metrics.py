@@ -33,9 +33,11 @@ def interval_violations(intervals_ms: np.ndarray, n_spikes: int, duration_s: flo
     return share, count * duration_s / (2 * n_spikes**2 * REFRACTORY_MS / 1000)
 
 
-def presence_ratio(times: np.ndarray, segments: Sequence[Segment], rate_hz: float) -> float:
-    """The share of whole minutes that hold a spike; of tenths, in a recording shorter than a minute."""
-    total = int(segment_edges(segments)[-1])
+def presence_ratio(times: np.ndarray, segments: Sequence[Segment], skipped: np.ndarray, rate_hz: float) -> float:
+    """The share of whole searched minutes that hold a spike; of tenths, if less than a minute was searched."""
+    unsearched = np.cumsum([0, *(skipped[:, 1] - skipped[:, 0])])
+    times = times - unsearched[np.searchsorted(skipped[:, 1], times, side="right")]
+    total = int(segment_edges(segments)[-1] - unsearched[-1])
     size = int(PRESENCE_BIN_S * rate_hz)
     if total < size:
         size = max(total // 10, 1)

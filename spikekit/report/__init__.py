@@ -10,8 +10,11 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from spikekit._version import __version__
+from spikekit.core.files import staged_file
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import PairDecision
+from spikekit.core.storage import REPORT
+from spikekit.core.words import counted
 from spikekit.plots.groups import MOST_CORRELOGRAMS
 from spikekit.plots.style import amplitude_unit, colour_of
 from spikekit.quality.metrics import REFRACTORY_MS
@@ -25,8 +28,10 @@ _MOST_PAIRS = 5
 
 def write_report(sorting: Sorting, path: str | os.PathLike[str]) -> Path:
     """Write the report to `path`, or to `report.html` in it if it is a folder. An earlier report is replaced."""
-    target = Path(path) / "report.html" if Path(path).is_dir() else Path(path)
-    target.write_bytes(_render(sorting).encode("utf-8", "replace"))
+    target = Path(path).expanduser()
+    target = target / REPORT if target.is_dir() else target
+    with staged_file(target) as stage:
+        stage.write_bytes(_render(sorting).encode("utf-8", "replace"))
     return target
 
 
@@ -38,7 +43,7 @@ def _render(sorting: Sorting) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(number=_number, count=_count, duration=_duration, closest=_closest)
+    environment.filters.update(number=_number, count=counted, duration=_duration, closest=_closest)
     return environment.get_template("report.html.jinja").render(
         sorting=sorting,
         title=Path(sorting.source.paths[0]).name if sorting.source.paths else f"{sorting.source.format} data",
@@ -65,10 +70,6 @@ def _closest(pairs: tuple[PairDecision, ...]) -> list[PairDecision]:
 
 def _number(value: float, digits: int = 2) -> str:
     return f"{value:,.{digits}f}" if math.isfinite(value) else "–"
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def _duration(seconds: float) -> str:

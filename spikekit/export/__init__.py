@@ -1,0 +1,91 @@
+"""Results in the formats of other tools, and the way back from Phy."""
+
+import os
+from fnmatch import fnmatch
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Literal, get_args
+
+from spikekit.core import files
+from spikekit.core.errors import SpikekitError
+from spikekit.core.result import Sorting
+from spikekit.export.layout import BASE_NAME, SIGNATURE
+from spikekit.export.phy import read_phy
+
+__all__ = ["read_phy", "register_sorter", "write"]
+
+Format = Literal["phy", "nwb", "nix", "csv", "klusters"]
+
+# A format's module has `write(sorting, path)`. One that writes a folder also names its MARKER file and its FILES.
+_FOLDER_FORMATS = ("phy", "klusters")
+_EXTRAS = {"nwb": "pynwb", "nix": "nixio", "spikeinterface": "spikeinterface"}
+
+
+def write(sorting: Sorting, path: str | os.PathLike[str], to: Format = "phy", overwrite: bool = False) -> Path:
+    """Export a sorting, whole or not at all, and return where it is.
+
+    "phy" and "klusters" are folders. The others are one file, named `spikes` if `path` is an existing folder.
+    `overwrite` replaces that file, or the files of an earlier export in that folder, and no others.
+    """
+    if to not in get_args(Format):
+        raise SpikekitError(f"There is no export to {to!r}: choose one of {', '.join(get_args(Format))} with --to.")
+    if not sorting.has_times and to != "csv":
+        raise SpikekitError(f"These spikes came without times, which {to} needs: export to csv, or sort with times_s.")
+    module, path = _module(to), Path(path).expanduser()
+    with files.writing(path):
+        if to in _FOLDER_FORMATS:
+            stale = _replaceable(path, module.MARKER, module.FILES, overwrite)
+            stage = files.staged_folder(path, module.MARKER, stale)
+        else:
+            path = path / f"{BASE_NAME}.{to}" if path.is_dir() else path
+            _check_file(path, sorting, overwrite)
+            stage = files.staged_file(path)
+        with stage as partial:
+            module.write(sorting, partial)
+        if to == "phy":
+            module.clear_cache(path)
+    return path
+
+
+def register_sorter() -> None:
+    """Make SpikeInterface's `run_sorter("spikekit", recording)` work in this process."""
+    _module("spikeinterface").register()
+
+
+def _module(name: str) -> ModuleType:
+    if package := _EXTRAS.get(name):
+        try:
+            import_module(package)
+        except ImportError:
+            raise SpikekitError(f"{package} is not installed, and this needs it: run pip install {package}.") from None
+    return import_module(f"{__name__}.{name}")
+
+
+def _check_file(path: Path, sorting: Sorting, overwrite: bool) -> None:
+    if not path.exists():
+        return
+    sources = [source for source in map(Path, sorting.source.paths) if source.exists()]
+    if any(source.samefile(path) or source.samefile(path.parent) for source in sources):
+        raise SpikekitError(f"{path} lies in the recording, and is never replaced: choose another name with -o.")
+    if not overwrite:
+        raise SpikekitError(f"{path} already exists: choose another name with -o, or add --overwrite (overwrite=True).")
+
+
+def _replaceable(folder: Path, marker: str, patterns: tuple[str, ...], overwrite: bool) -> list[str]:
+    """The files of an earlier export, which must not linger beside the new ones."""
+    if folder.exists() and not folder.is_dir():
+        raise SpikekitError(f"{folder} is a file, and this export is a folder: choose another name with -o.")
+    present, marked = files.contents(folder), files.newest(folder, marker)
+    clashing = sorted(name for name in present if any(fnmatch(name, pattern) for pattern in patterns))
+    if clashing and not (marked.is_file() and SIGNATURE.encode() in marked.read_bytes()):
+        raise SpikekitError(
+            f"{folder} holds a {clashing[0]} that spikekit did not export, and is never replaced: "
+            "choose another folder with -o."
+        )
+    if present and not overwrite:
+        raise SpikekitError(
+            f"{folder} already exists and is not empty: choose another folder with -o, or add --overwrite "
+            "(overwrite=True), which also discards any edits saved there."
+        )
+    return clashing

@@ -1,0 +1,39 @@
+"""What the formats share: names, all groups in one array, and all files on one clock."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spikekit.core.clock import Segment
+from spikekit.core.result import Sorting
+from spikekit.core.spikes import Spikes
+
+BASE_NAME = "spikes"
+SIGNATURE = "Exported by spikekit"
+
+
+def wires_of_groups(sorting: Sorting) -> list[np.ndarray]:
+    """The wires of each group, counted through all groups in turn."""
+    ends = np.cumsum([len(group.channel_names) for group in sorting.groups])
+    return np.split(np.arange(ends[-1]), ends[:-1])
+
+
+def centred(sorting: Sorting, spikes: Spikes, waveforms_uv: np.ndarray) -> np.ndarray:
+    """(..., channels, samples) as (..., samples, channels), padded to the sorting's one length about the extremum."""
+    before = half_window(sorting) - spikes.peak_index
+    after = 2 * half_window(sorting) - before - waveforms_uv.shape[-1]
+    return np.pad(waveforms_uv, [(0, 0)] * (waveforms_uv.ndim - 1) + [(before, after)]).swapaxes(-1, -2)
+
+
+def half_window(sorting: Sorting) -> int:
+    return max(max(g.spikes.peak_index, g.spikes.waveforms_uv.shape[2] - g.spikes.peak_index) for g in sorting.groups)
+
+
+def on_one_clock(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
+    """Where a file's clock starts before the last file ended, it is moved on to follow it."""
+    moved, shift_s, end_s = [], 0.0, -np.inf
+    for segment in segments:
+        shift_s = max(shift_s, end_s - segment.t_start_s)
+        moved.append(replace(segment, t_start_s=segment.t_start_s + shift_s))
+        end_s = moved[-1].t_start_s + segment.n_samples / segment.rate_hz
+    return tuple(moved)

@@ -1,0 +1,98 @@
+"""An NWB file with a units table and the electrodes that it refers to."""
+
+import json
+import uuid
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+from pynwb import NWBHDF5IO, NWBFile
+from pynwb.misc import Units
+
+from spikekit._version import __version__
+from spikekit.core.clock import Segment, segment_edges, to_seconds
+from spikekit.core.result import Sorting
+from spikekit.export.layout import centred, half_window, on_one_clock, wires_of_groups
+
+_COLUMNS = {
+    "label": "single (one cell), multi (a mixture, or part of a cell) or noise",
+    "reason": "why the unit has its label",
+    "predicted_accuracy": "hits / (hits + misses + false spikes), predicted without ground truth",
+    "n_spikes": "the number of spikes",
+    "channel": "the wire on which the unit is largest",
+    "amplitude_uv": "the extremum of the mean waveform, in microvolts; in counts if the recording had no gain",
+    "snr": "that extremum over the noise SD of its wire",
+    "rate_hz": "the mean firing rate",
+    "isi_violations": "the share of intervals within the refractory period",
+    "isi_violations_ratio": "the rate of those intervals relative to a random train's",
+    "isolation_distance": "the squared Mahalanobis distance that holds as many other spikes as the unit has",
+    "l_ratio": "the chi-squared tail probabilities of all other spikes, summed, per spike of the unit",
+    "presence_ratio": "the share of time bins that hold a spike",
+    "amplitude_cutoff": "the share of spikes missing from the low end of the amplitude histogram",
+}
+
+
+def write(sorting: Sorting, path: Path) -> None:
+    file = NWBFile(
+        session_description="Sorted spikes. The date of the session is not known: session_start_time is a placeholder.",
+        identifier=str(uuid.uuid4()),
+        session_start_time=datetime(1970, 1, 1, tzinfo=UTC),
+        notes=json.dumps({"source": sorting.source.paths, "parameters": asdict(sorting.parameters)}),
+    )
+    device = file.create_device(name="device", description=f"The source of the {sorting.source.format} data")
+    homes = [
+        file.create_electrode_group(f"group{index}", description=group.name, location="unknown", device=device)
+        for index, group in enumerate(sorting.groups)
+    ]
+    if any(group.channel_names for group in sorting.groups):
+        file.add_electrode_column("channel_name", "the wire's name in the recording")
+    for group, home in zip(sorting.groups, homes, strict=True):
+        for name in group.channel_names:
+            file.add_electrode(group=home, location="unknown", channel_name=name)
+
+    file.units = Units(
+        name="units",
+        description=f"Sorted by spikekit {__version__}",
+        electrode_table=file.electrodes,
+        waveform_rate=float(sorting.rate_hz or 0),
+        resolution=1 / (sorting.rate_hz or 1),
+    )
+    if sorting.units:
+        _add_units(sorting, file.units, homes)
+    else:  # readers expect the column, and an empty list has no type
+        file.units.add_column("spike_times", "the spike times of each unit", data=np.zeros(0), index=True)
+    with NWBHDF5IO(path, "w") as io:
+        io.write(file)
+
+
+def _searched_s(skipped: np.ndarray, clock: tuple[Segment, ...]) -> np.ndarray:
+    """The start and end of each stretch that lies in one segment and was not skipped, (n, 2)."""
+    cuts = np.union1d(segment_edges(clock), skipped)
+    searched = np.searchsorted(skipped.ravel(), cuts[:-1], side="right") % 2 == 0
+    starts, stops = cuts[:-1][searched], cuts[1:][searched]
+    return np.column_stack([to_seconds(starts, clock), to_seconds(stops - 1, clock) + 1 / clock[0].rate_hz])
+
+
+def _add_units(sorting: Sorting, table: Units, homes: list) -> None:
+    for name, description in _COLUMNS.items():
+        table.add_column(name, description)
+    # NWB fixes waveform_mean in volts, which counts cannot be turned into.
+    waveform_column, scale = ("waveform_mean", 1e-6) if sorting.calibrated else ("waveform_mean_counts", 1.0)
+    if not sorting.calibrated:
+        table.add_column(waveform_column, "the mean waveform in the recording's own counts")
+    clock, wires = on_one_clock(sorting.segments), wires_of_groups(sorting)
+    observed_s = [_searched_s(group.skipped, clock) for group in sorting.groups]
+    for row in sorting.units:
+        spikes, own = sorting.groups[row.group].spikes, wires[row.group]
+        waveform = np.full((2 * half_window(sorting), max(map(len, wires))), np.nan, np.float32)
+        waveform[:, : len(own)] = scale * centred(sorting, spikes, sorting.template(row.unit))
+        table.add_unit(
+            id=row.unit,
+            spike_times=to_seconds(spikes.times[spikes.clusters == row.unit], clock),
+            obs_intervals=observed_s[row.group],
+            electrodes=own.tolist(),
+            electrode_group=homes[row.group],
+            **{waveform_column: waveform},
+            **{name: getattr(row, name) for name in _COLUMNS},
+        )

@@ -1,0 +1,192 @@
+"""A folder for Phy's template GUI, and the edits made there."""
+
+import logging
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikekit import curation
+from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.core.result import Sorting
+from spikekit.core.spikes import Spikes
+from spikekit.core.unit import Label
+from spikekit.export.layout import SIGNATURE, centred, half_window, wires_of_groups
+from spikekit.io import read
+from spikekit.io.readers import FlatReader
+from spikekit.io.tables import read_text
+from spikekit.quality.rebuild import waveform_map
+
+log = logging.getLogger(__name__)
+
+MARKER = "params.py"
+FILES = (
+    *(MARKER, "amplitudes.npy", "templates.npy", "similar_templates.npy", "cluster_*.tsv"),
+    *("spike_*.npy", "channel_*.npy", "pc_feature*.npy", "whitening_mat*.npy", "_phy_spikes_subset.*.npy"),
+)
+
+_PHY_LABELS: dict[Label, str] = {"single": "good", "multi": "mua", "noise": "noise"}
+_RAW_SUFFIXES = (".bin", ".dat", ".raw")
+_N_COMPONENTS = 3
+
+
+def write(sorting: Sorting, folder: Path) -> None:
+    """All groups go in one folder, each as a shank. Unassigned spikes are left out."""
+    assigned = sorting.spike_clusters >= 0
+    if np.count_nonzero(assigned) < 2:
+        log.warning("Phy cannot open a folder with fewer than two spikes; SpikeInterface can.")
+    wires = wires_of_groups(sorting)
+    raw = _raw_files(sorting)
+    shanks = np.repeat(np.arange(len(wires), dtype=np.int32), [len(own) for own in wires])
+    places = np.concatenate([np.arange(len(own)) for own in wires])
+    channels = [c for group in sorting.groups for c in group.channels] if raw else range(len(shanks))
+    arrays = {
+        "spike_times": sorting.spike_times[assigned].astype(np.uint64),
+        "spike_clusters": sorting.spike_clusters[assigned].astype(np.int32),
+        "spike_templates": sorting.spike_clusters[assigned].astype(np.int32),
+        "channel_map": np.array(channels, np.int32),
+        "channel_shanks": shanks,
+        "channel_positions": np.column_stack([100.0 * shanks + 20 * (places % 2), 20.0 * (places // 2)]),
+        "whitening_mat": np.eye(len(shanks)),
+        "whitening_mat_inv": np.eye(len(shanks)),
+        **_per_unit(sorting, wires),
+        **_per_spike(sorting, wires),
+        **({} if raw else _stored_waveforms(sorting, wires)),
+    }
+    for name, array in arrays.items():
+        np.save(folder / f"{name}.npy", array)
+
+    settings = {"dat_path": [], "n_channels_dat": len(shanks), "dtype": "int16", "offset": 0, **raw}
+    settings |= {"sample_rate": float(sorting.rate_hz or 0), "hp_filtered": False}
+    _write_lines(folder / MARKER, [f"# {SIGNATURE}", *(f"{name} = {value!a}" for name, value in settings.items())])
+    # SpikeInterface drops a unit that any one of these tables omits.
+    for name, values in {
+        "group": [_PHY_LABELS[row.label] for row in sorting.units],
+        "channel_group": [row.group for row in sorting.units],
+        "predicted_accuracy": [f"{row.predicted_accuracy:.3f}" for row in sorting.units],
+        "snr": [f"{row.snr:.1f}" for row in sorting.units],
+    }.items():
+        rows = [f"{unit}\t{value}" for unit, value in zip(sorting.unit_ids, values, strict=True)]
+        _write_lines(folder / f"cluster_{name}.tsv", [f"cluster_id\t{name}", *rows])
+
+
+def clear_cache(folder: Path) -> None:
+    """Phy would go on showing what it computed from an earlier export."""
+    shutil.rmtree(folder / ".phy", ignore_errors=True)
+
+
+def _write_lines(path: Path, lines: list[str]) -> None:
+    path.write_text("\n".join(lines) + "\n", encoding="ascii")
+
+
+def _per_unit(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """A unit's id is the index of its template. There are at least two, since Phy loses an axis of length one."""
+    n_templates = max([1, *sorting.unit_ids]) + 1
+    templates = np.zeros((n_templates, 2 * half_window(sorting), sum(map(len, wires))), np.float32)
+    columns = np.full((n_templates, max(map(len, wires))), -1, np.int32)
+    for row in sorting.units:
+        own = wires[row.group]
+        templates[row.unit][:, own] = centred(sorting, sorting.groups[row.group].spikes, sorting.template(row.unit))
+        columns[row.unit, : len(own)] = own
+    flat = templates.reshape(n_templates, -1)
+    flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
+    return {"templates": templates, "similar_templates": flat @ flat.T, "pc_feature_ind": columns}
+
+
+def _per_spike(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
+    homes = sorting.spike_groups[sorting.spike_clusters >= 0]
+    amplitudes = np.zeros(len(homes), np.float32)
+    components = np.zeros((len(homes), _N_COMPONENTS, max(map(len, wires))), np.float32)
+    for index, group in enumerate(sorting.groups):
+        assigned = group.spikes.clusters >= 0
+        if assigned.any():
+            amplitudes[homes == index] = group.spikes.amplitudes_uv[assigned]
+            components[homes == index, :, : len(wires[index])] = _components_by_wire(group.spikes)[assigned]
+    return {"amplitudes": amplitudes, "pc_features": components}
+
+
+def _components_by_wire(spikes: Spikes) -> np.ndarray:
+    """Each spike on the principal time courses of the group's waveforms, (spikes, components, channels)."""
+    courses = spikes.waveforms_uv.reshape(-1, spikes.waveforms_uv.shape[2]).astype(float)
+    axes = np.linalg.eigh(courses.T @ courses)[1][:, ::-1][:, :_N_COMPONENTS]
+    axes *= np.where(courses.mean(axis=0) @ axes < 0, -1, 1)
+    origin, shapes = ((part @ axes).swapaxes(-1, -2).astype(np.float32) for part in waveform_map(spikes))
+    return origin + np.tensordot(spikes.features, shapes, 1)
+
+
+def _stored_waveforms(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """What Phy's waveform view shows where it has no raw trace."""
+    width = max(2, *map(len, wires))
+    numbers = np.cumsum(sorting.spike_clusters >= 0) - 1
+    ids, waveforms, columns = [], [], []
+    for index, (group, own) in enumerate(zip(sorting.groups, wires, strict=True)):
+        spikes, spare = group.spikes, (0, width - len(own))
+        kept = spikes.clusters[spikes.waveform_rows] >= 0
+        if kept.any():
+            ids.append(numbers[sorting.spike_groups == index][spikes.waveform_rows[kept]])
+            waveforms.append(np.pad(centred(sorting, spikes, spikes.waveforms_uv[kept]), ((0, 0), (0, 0), spare)))
+            columns.append(np.tile(np.pad(own, spare, constant_values=-1), (len(ids[-1]), 1)).astype(np.int32))
+    if not ids:
+        return {}
+    order = np.argsort(np.concatenate(ids))
+    parts = {"spikes": ids, "waveforms": waveforms, "channels": columns}
+    return {f"_phy_spikes_subset.{name}": np.concatenate(part)[order] for name, part in parts.items()}
+
+
+def _raw_files(sorting: Sorting) -> dict[str, Any]:
+    """The settings that point Phy to the recording, if that is still there and is plain interleaved samples."""
+    if sorting.precut:
+        return {}
+    try:
+        parts = [read(path, **sorting.source.options) for path in sorting.source.paths]
+    except SpikekitError as error:
+        log.warning("Phy will show stored waveforms and no raw trace. %s", error)
+        return {}
+    readers = [part.reader for part in parts if isinstance(part, Recording) and isinstance(part.reader, FlatReader)]
+    layouts = {(r.n_channels, r.dtype.str, r.offset) for r in readers}
+    if (
+        len(layouts) != 1
+        or not all(r.interleaved and r.path.suffix in _RAW_SUFFIXES for r in readers)
+        or sum(r.n_samples for r in readers) != sum(segment.n_samples for segment in sorting.segments)
+    ):
+        return {}
+    paths = [str(r.path.resolve()) for r in readers]
+    layout = dict(zip(("n_channels_dat", "dtype", "offset"), layouts.pop(), strict=True))
+    return {"dat_path": paths[0] if len(paths) == 1 else paths, **layout}
+
+
+def read_phy(folder: str | os.PathLike[str], sorting: Sorting) -> Sorting:
+    """Apply the merges, splits and labels saved in Phy to the `sorting` that was exported to `folder`.
+
+    The new `Sorting` has Phy's cluster ids, and its figures recomputed. A label changed in Phy counts as your own.
+    """
+    folder = Path(folder)
+    assigned = sorting.spike_clusters >= 0
+    times, edited = (_load(folder / f"spike_{name}.npy") for name in ("times", "clusters"))
+    if not np.array_equal(times, sorting.spike_times[assigned]) or len(edited) != len(times):
+        raise SpikekitError(f"The spikes in {folder} are not those of this sorting: give the one that was exported.")
+    clusters = np.full(len(assigned), -1, np.int64)
+    clusters[assigned] = edited
+    result = curation.reassign(sorting, clusters)
+
+    exported = {row.unit: _PHY_LABELS[row.label] for row in sorting.units}
+    saved = _saved_labels(folder / "cluster_group.tsv")
+    for label, word in _PHY_LABELS.items():
+        changed = [unit for unit in result.unit_ids if saved.get(str(unit)) == word != exported.get(unit)]
+        result = curation.relabel(result, changed, label)
+    return result
+
+
+def _load(path: Path) -> np.ndarray:
+    try:
+        return np.load(path, allow_pickle=False).ravel()
+    except (OSError, ValueError, EOFError) as error:
+        raise SpikekitError(f"{path} is missing or damaged: give the folder that was exported to Phy.") from error
+
+
+def _saved_labels(path: Path) -> dict[str, str]:
+    rows = [line.lower().split() for line in read_text(path).splitlines()] if path.exists() else []
+    return {cells[0]: cells[1] for cells in rows if len(cells) > 1}

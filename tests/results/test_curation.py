@@ -1,0 +1,107 @@
+from dataclasses import replace
+
+import handmade
+import numpy as np
+import pytest
+from handmade import cell, pair, train
+
+import spikekit
+from spikekit import SpikekitError
+from spikekit.curation import drop, merge, reassign, relabel, split
+
+
+@pytest.fixture(scope="module")
+def result():
+    first = handmade.tetrode(pairs=(pair((0, 1)), pair((1, 2)), pair((2, 2))))
+    return handmade.sorting(first, handmade.tetrode(1, name="t2", first_unit=3, first_channel=4))
+
+
+def test_merging_two_cells_makes_a_worse_unit_and_splitting_mends_it(result):
+    merged = merge(result, [2, 1])
+    assert merged.unit_ids == [0, 1, 3, 4, 5]
+    np.testing.assert_array_equal(merged.spike_train(1), np.sort(np.r_[result.spike_train(1), result.spike_train(2)]))
+    assert merged.unit(1).label == "multi"
+    assert result.unit_ids == [0, 1, 2, 3, 4, 5]
+
+    again = split(merged, 1)
+    np.testing.assert_array_equal(again.spike_train(6), result.spike_train(2))
+    assert again.unit(6).label == again.unit(1).label == "single"
+
+
+def test_splitting_one_cell_makes_two_poor_units_and_merging_mends_it(result):
+    halves = split(result, 0)
+    assert [halves.unit(unit).reason for unit in (0, 6)] == ["overlaps unit 6", "overlaps unit 0"]
+    assert merge(halves, [0, 6]).unit(0) == result.unit(0)
+
+
+def test_split_follows_the_given_parts(result):
+    parts = np.arange(result.unit(4).n_spikes) % 3 * 10
+    thirds = split(result, 4, parts)
+    for unit, part in ((4, 0), (6, 10), (7, 20)):
+        np.testing.assert_array_equal(thirds.spike_train(unit), result.spike_train(4)[parts == part])
+
+
+def test_a_part_with_no_stored_waveform_gets_its_template_from_its_features(result, tmp_path):
+    merged = merge(result, [1, 2])
+    spikes = merged.groups[0].spikes
+    unstored = ~np.isin(np.arange(len(spikes.times)), spikes.waveform_rows)
+    parted = split(merged, 1, (unstored & (result.groups[0].spikes.clusters == 2))[spikes.clusters == 1])
+    parted = spikekit.load(parted.save(tmp_path / "result"))
+    np.testing.assert_allclose(parted.template(6), cell(2, 3, 5, 10), atol=handmade.NOISE_UV)
+    assert parted.unit(6).channel == "ch3"
+    assert "unit 6 are rebuilt" in parted.groups[0].notes[0]
+
+
+def test_own_labels_last_until_the_unit_itself_changes(result):
+    labelled = relabel(result, [0, 1, 4], "noise")
+    edited = drop(split(merge(labelled, [1, 2]), 3), 5)
+    assert [edited.unit(unit).label for unit in (0, 1, 4)] == ["noise", "multi", "noise"]
+    assert result.unit(0).label == "single"
+
+
+def test_drop_removes_spikes_but_pre_cut_input_keeps_its_rows(result):
+    gone = np.isin(result.spike_clusters, [1, 3])
+    dropped = drop(result, [1, 3])
+    np.testing.assert_array_equal(dropped.spike_times, result.spike_times[~gone])
+    np.testing.assert_array_equal(dropped.template(2), result.template(2))
+    precut = drop(replace(result, precut=True), [1, 3])
+    np.testing.assert_array_equal(precut.spike_clusters, np.where(gone, -1, result.spike_clusters))
+
+
+def test_dropping_every_unit_leaves_a_result_that_saves(result, tmp_path):
+    empty = spikekit.load(drop(result, result.unit_ids).save(tmp_path / "result"))
+    assert (empty.units, empty.pairs, len(empty.spike_times)) == ((), [], 0)
+
+
+def test_dropping_a_neighbour_does_not_flatter_a_unit():
+    rng = np.random.default_rng(0)
+    close = handmade.sorting(handmade.group([train(rng, 9, 60), train(rng, 9, 60)], [cell(10, 5), cell(10, 6)]))
+    alone = drop(close, 1).unit(0)
+    assert (alone.label, alone.predicted_accuracy) == ("multi", close.unit(0).predicted_accuracy)
+
+
+def test_pair_decisions_follow_the_edits(result):
+    def pairs(edited):
+        return [decision.units for decision in edited.pairs]
+
+    assert pairs(merge(result, [1, 2])) == [(0, 1), (1, 1)]
+    assert pairs(split(result, 2)) == [(0, 1)]
+    assert pairs(drop(result, 0)) == [(1, 2), (2, 2)]
+    assert pairs(reassign(result, result.spike_clusters + 10)) == [(10, 11), (11, 12), (12, 12)]
+
+
+@pytest.mark.parametrize(
+    ("edit", "arguments", "message"),
+    [
+        (merge, ([0, 3],), "groups t1 and t2"),
+        (merge, ([0, 0],), "two or more"),
+        (drop, (9,), "no unit 9"),
+        (relabel, (0, "good"), "single, multi, noise"),
+        (split, (0, [True, False]), "each of the 215 spikes"),
+        (split, (0, np.ones(215, bool)), "one part"),
+        (reassign, ([1, 2],), "each of the"),
+    ],
+)
+def test_bad_edits_say_what_to_do(result, edit, arguments, message):
+    with pytest.raises(SpikekitError, match=message):
+        edit(result, *arguments)
