@@ -14,12 +14,12 @@ from spikekit.sorting.noise import Spectrum, kernel_sigma
 from spikekit.sorting.pair import choose_coefficients, discriminability
 from spikekit.sorting.wavelets import kernel_bank, spike_scales
 
-CUTOFFS_HZ = (100.0, 110.0, 120.0, 130.0, 140.0, 150.0)
+_CUTOFFS_HZ = (100.0, 110.0, 120.0, 130.0, 140.0, 150.0)
 _MAX_POSITIONS = 64
 
 
 class Optimum(NamedTuple):
-    """The best coefficient for a pair, and Δ on its channel over (cut-offs, scales, positions).
+    """The best coefficient for a pair, and Δ on its channel over (cutoffs_hz, scales_ms, positions_ms).
 
     The coefficient of a spike is the product of its surroundings with `weights` (channels, samples).
     """
@@ -29,6 +29,9 @@ class Optimum(NamedTuple):
     lowpass: str
     delta: float
     surface: np.ndarray
+    cutoffs_hz: np.ndarray
+    scales_ms: np.ndarray
+    positions_ms: np.ndarray
     weights: np.ndarray
 
 
@@ -61,10 +64,10 @@ class Bank:
         scales = spike_scales(rate_hz)
         positions = np.arange(0, frame.length, -(-frame.length // _MAX_POSITIONS))
         plain = kernel_bank(frame.length + 2 * frame.reach, scales, frame.reach + positions, parameters.wavelet)
-        kernels = np.empty((len(lowpasses), len(CUTOFFS_HZ), *plain.shape), np.float32)
+        kernels = np.empty((len(lowpasses), len(_CUTOFFS_HZ), *plain.shape), np.float32)
         sigma = np.empty((len(spectrum.density), *kernels.shape[:-1]))
         for i, j in np.ndindex(kernels.shape[:2]):
-            kernels[i, j] = fold(plain, rate_hz, CUTOFFS_HZ[j], lowpasses[i])
+            kernels[i, j] = fold(plain, rate_hz, _CUTOFFS_HZ[j], lowpasses[i])
             sigma[:, i, j] = kernel_sigma(kernels[i, j], spectrum, rate_hz)
         return cls(lowpasses, 1000 * scales / rate_hz, 1000 * (positions - frame.peak) / rate_hz, kernels, sigma)
 
@@ -78,9 +81,12 @@ class Bank:
         weights[channel] = self.kernels[lowpass, cutoff, scale, position]
         return Optimum(
             Coefficient(channel, float(self.scales_ms[scale]), float(self.positions_ms[position])),
-            CUTOFFS_HZ[cutoff],
+            _CUTOFFS_HZ[cutoff],
             self.lowpasses[lowpass],
             float(choice.deltas[0]),
             discriminability(half_distances[channel, lowpass], self.sigma[channel, lowpass]),
+            np.array(_CUTOFFS_HZ),
+            self.scales_ms,
+            self.positions_ms,
             weights,
         )

@@ -3,6 +3,7 @@
 import numpy as np
 import pywt
 
+from spikekit.sorting.grouping import Plane
 from spikekit.sorting.valley import Valley
 
 _LARGEST = 4
@@ -16,6 +17,13 @@ def largest_dwt_coefficients(waveforms: np.ndarray) -> np.ndarray:
         details.append(detail)
     coefficients = np.concatenate([smooth, *details], axis=-1).reshape(len(waveforms), -1)
     return coefficients[:, np.argsort(-np.abs(coefficients).mean(axis=0), kind="stable")[:_LARGEST]]
+
+
+def first_densities(waveforms: np.ndarray, plane: Plane, shapes: str) -> list[np.ndarray]:
+    """The (spikes,) values in whose density to look for two peaks: the components', or the DWT's."""
+    if shapes == "dwt":
+        return list(largest_dwt_coefficients(waveforms).T)
+    return [*plane.scores.T, plane.values] if plane.valley else list(plane.scores.T)
 
 
 def even_cut(values: np.ndarray) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.grouping import BEST_OF_SEVERAL, CLEAN, Plane, principal_plane, project
 from spikekit.sorting.pair import record_decision
-from spikekit.sorting.search import CUTOFFS_HZ, Bank, Optimum
-from spikekit.sorting.shapes import even_cut, largest_dwt_coefficients, peak_rows
+from spikekit.sorting.search import Bank, Optimum
+from spikekit.sorting.shapes import even_cut, first_densities, peak_rows
 from spikekit.sorting.valley import Valley, find_valley
 
 MIN_SPIKES = 10
@@ -49,12 +49,8 @@ def split_region(waveforms: np.ndarray, surroundings: np.ndarray, plane: Plane, 
 
     Overlapping peaks give blurred shapes. The coefficient's own density has sharper ones, so the search is repeated.
     """
-    if shapes == "dwt":
-        densities = list(largest_dwt_coefficients(waveforms).T)
-    else:
-        densities = [*plane.scores.T, plane.values] if plane.valley else list(plane.scores.T)
     splits = []
-    for values in densities:
+    for values in first_densities(waveforms, plane, shapes):
         valley = find_valley(values)
         for _ in range(_ROUNDS):
             optimum = bank.search(*(surroundings[rows].mean(axis=0) for rows in peak_rows(values, valley)))
@@ -65,7 +61,7 @@ def split_region(waveforms: np.ndarray, surroundings: np.ndarray, plane: Plane, 
     return max(splits, key=lambda s: (s.valley.significance if s.valley else 0, s.optimum.delta))
 
 
-def describe(split: Split, plane: Plane, bank: Bank) -> PairDecision:
+def describe(split: Split, plane: Plane) -> PairDecision:
     """The record of a split, with its bound."""
     return record_decision(
         split.values,
@@ -74,10 +70,10 @@ def describe(split: Split, plane: Plane, bank: Bank) -> PairDecision:
         coefficients=[split.optimum.coefficient],
         delta=split.optimum.delta,
         surface=split.optimum.surface,
-        scales_ms=bank.scales_ms,
-        positions_ms=bank.positions_ms,
+        scales_ms=split.optimum.scales_ms,
+        positions_ms=split.optimum.positions_ms,
         scores=plane.scores,
-        cutoffs_hz=CUTOFFS_HZ,
+        cutoffs_hz=split.optimum.cutoffs_hz,
         cutoff_hz=split.optimum.cutoff_hz,
         lowpass=split.optimum.lowpass,
         units=(0, 1 if split.valley else 0),
@@ -104,7 +100,7 @@ def learn_cuts(
             cuts.append(Cut(cloud, plane.weights, plane.valley.cut, by_wavelet=False))
         else:
             sides = split.sides
-            examined.append(Examined(describe(split, plane, bank), (rows[~sides], rows[sides])))
+            examined.append(Examined(describe(split, plane), (rows[~sides], rows[sides])))
             if split.valley is None:
                 cloud += 1
                 continue
