@@ -1,4 +1,4 @@
-"""The text files of Klusters and NeuroScope: `.res`, `.clu` and `.fet` for each group, and their `.xml`."""
+"""The text files of Klusters and NeuroScope: `.res` and `.clu` for each group, and their `.xml`."""
 
 from pathlib import Path
 from xml.etree import ElementTree
@@ -7,13 +7,11 @@ import numpy as np
 
 from spikekit.core.result import Sorting
 from spikekit.export.layout import BASE_NAME, SIGNATURE, wires_of_groups
-from spikekit.quality.metrics import principal_components
 
 MARKER = f"{BASE_NAME}.xml"
-FILES = (MARKER, *(f"{BASE_NAME}.{kind}.*" for kind in ("res", "clu", "fet")))
+FILES = (MARKER, f"{BASE_NAME}.res.*", f"{BASE_NAME}.clu.*")
 
 _FIRST_UNIT = 2  # Klusters keeps cluster 0 for artefacts and 1 for unsorted spikes
-_STEPS_PER_SD = 100  # features are whole numbers
 
 
 def write(sorting: Sorting, folder: Path) -> None:
@@ -28,13 +26,7 @@ def write(sorting: Sorting, folder: Path) -> None:
     for number, (group, own) in enumerate(zip(sorting.groups, wires, strict=True), 1):
         spikes = group.spikes
         clusters = np.where(spikes.clusters < 0, 0, spikes.clusters + _FIRST_UNIT)
-        components = np.round(_STEPS_PER_SD * principal_components(spikes.features)).astype(np.int64)
-        features = np.column_stack([components.T, spikes.times])
-        for kind, header, rows in (
-            ("res", "", spikes.times),
-            ("clu", str(len(np.unique(clusters))), clusters),
-            ("fet", str(features.shape[1]), features),
-        ):
+        for kind, header, rows in (("res", "", spikes.times), ("clu", str(len(np.unique(clusters))), clusters)):
             with (folder / f"{BASE_NAME}.{kind}.{number}").open("wb") as file:
                 np.savetxt(file, rows, "%d", header=header, comments="")
         entry = ElementTree.SubElement(listing, "group")

@@ -43,7 +43,7 @@ def write(sorting: Sorting, folder: Path) -> None:
     shanks = np.repeat(np.arange(len(wires), dtype=np.int32), [len(own) for own in wires])
     places = np.concatenate([np.arange(len(own)) for own in wires])
     channels = [c for group in sorting.groups for c in group.channels] if raw else range(len(shanks))
-    arrays = {
+    arrays: dict[str, np.ndarray] = {
         "spike_times": sorting.spike_times[assigned].astype(np.uint64),
         "spike_clusters": sorting.spike_clusters[assigned].astype(np.int32),
         "spike_templates": sorting.spike_clusters[assigned].astype(np.int32),
@@ -65,7 +65,7 @@ def write(sorting: Sorting, folder: Path) -> None:
     # SpikeInterface drops a unit that any one of these tables omits.
     for name, values in {
         "group": [_PHY_LABELS[row.label] for row in sorting.units],
-        "channel_group": [row.group for row in sorting.units],
+        "channel_group": [str(row.group) for row in sorting.units],
         "predicted_accuracy": [f"{row.predicted_accuracy:.3f}" for row in sorting.units],
         "snr": [f"{row.snr:.1f}" for row in sorting.units],
     }.items():

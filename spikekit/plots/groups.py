@@ -29,7 +29,7 @@ def projections(
 
     ax, shown = axis(ax), np.zeros((2, 0))
     for row in sorted(units, key=lambda row: (row.label != "noise", -row.n_spikes)):  # the small ones on top
-        points = scores[np.ix_(components, evenly(np.flatnonzero(spikes.clusters == row.unit), _MOST_DOTS))]
+        points = scores[:, evenly(np.flatnonzero(spikes.clusters == row.unit), _MOST_DOTS)][list(components)]
         dots(ax, points[0], points[1], colour_of(sorting, row.unit))
         x, y = np.median(points, axis=1)
         backing = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.75, "linewidth": 0}

@@ -22,12 +22,9 @@ def waveforms(sorting: Sorting, unit: int, ax: Axes | None = None) -> Axes:
     x = np.arange(len(wires))[:, None] + np.linspace(-0.45, 0.45, n_samples)
 
     ax = axis(ax)
-    for lines, style in (
-        (shown, {"color": colour_of(sorting, unit), "linewidth": 0.6, "alpha": 0.3}),
-        (template[wires], {"color": INK, "linewidth": 1.1}),
-    ):
+    for lines, colour, width, alpha in ((shown, colour_of(sorting, unit), 0.6, 0.3), (template[wires], INK, 1.1, 1.0)):
         points = np.stack(np.broadcast_arrays(x, lines), axis=-1).reshape(-1, n_samples, 2)
-        ax.add_collection(LineCollection(list(points), **style), autolim=False)
+        ax.add_collection(LineCollection(list(points), color=colour, linewidth=width, alpha=alpha), autolim=False)
     length = f"{n_samples * 1000 / sorting.rate_hz:.1f} ms" if sorting.rate_hz else f"{n_samples} samples"
     reach = np.append(np.quantile(shown, [0.05, 0.95], axis=0), template)  # one collision should not set the scale
     frame(ax, f"wire ({length} each)", [-0.5, len(wires) - 0.5], amplitude_unit(sorting), padded(reach))

@@ -39,7 +39,7 @@ class Prediction(NamedTuple):
 class Cloud(NamedTuple):
     """A unit in feature space: its spike count, mean (k,) and covariance (k, k)."""
 
-    count: int
+    n_spikes: int
     mean: np.ndarray
     covariance: np.ndarray
 
@@ -92,7 +92,7 @@ def separation(a: Cloud, b: Cloud) -> tuple[np.ndarray, float]:
 
 def _pair_errors(clouds: list[Cloud]) -> np.ndarray:
     """The number of spikes that the erfc bound puts on the wrong side, for each pair in turn."""
-    pairs = [(separation(a, b)[1], a.count, b.count) for a, b in itertools.combinations(clouds, 2)]
+    pairs = [(separation(a, b)[1], a.n_spikes, b.n_spikes) for a, b in itertools.combinations(clouds, 2)]
     delta, first, second = np.reshape(pairs, (-1, 3)).T
     return error_bound(delta, first / second) * (first + second)
 

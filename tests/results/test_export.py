@@ -175,18 +175,15 @@ def test_neo_reads_nix(result, tmp_path):
         assert (found.annotations["unit"], found.annotations["label"]) == (row.unit, row.label)
 
 
-def test_spikeinterface_and_neo_read_klusters(result, tmp_path):
-    from neo.io import KlustaKwikIO
-
+def test_spikeinterface_reads_klusters(result, tmp_path):
     folder = export.write(result, tmp_path / "klusters", "klusters")
     expected = [samples(result, unit).tolist() for unit in result.unit_ids]
     found = pytest.importorskip("spikeinterface.extractors").read_neuroscope_sorting(folder, keep_mua_units=False)
     assert found.sampling_frequency == RATE_HZ
     assert [found.get_unit_spike_train(unit).tolist() for unit in found.unit_ids] == expected
-
-    trains = KlustaKwikIO(str(folder / "spikes"), sampling_rate=RATE_HZ).read_block().segments[0].spiketrains
-    by_unit = {int(t.annotations["cluster"]) - 2: np.round(t.magnitude * RATE_HZ).tolist() for t in trains}
-    assert [by_unit[unit] for unit in result.unit_ids] == expected
+    first = np.loadtxt(folder / "spikes.clu.1", int, ndmin=1)
+    assert first[0] == len(set(first[1:]))
+    assert set(first[1:]) - {0} == {row.unit + 2 for row in result.units if row.group == 0}
 
 
 def read_csv(path):
