@@ -10,7 +10,6 @@ from spikekit.synth.recipe import NoiseKeys, Recipe
 from spikekit.synth.waveforms import AMPLIFIER_HZ, add_waveforms, window
 
 TILE = 8192
-DRIVE_HZ = 1000.0
 BACKGROUND_RATE_HZ = 8.0
 _BACKGROUND_UM = (50.0, 160.0)
 _WIRE_KNEE_HZ = 3000.0
@@ -22,8 +21,9 @@ _ARTEFACT_MS = 20.0
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """What the network does to the rest of the tissue, at `DRIVE_HZ`: its field (SD 1) and relative rate (mean 1)."""
+    """What the network does to the rest of the tissue, at `step_hz`: its field (SD 1) and relative rate (mean 1)."""
 
+    step_hz: float
     field: np.ndarray
     rate: np.ndarray
 
@@ -75,7 +75,7 @@ def _tile(noise: LocalNoise, index: int) -> np.ndarray:
     rates = np.ones(TILE)
     if noise.drive is not None:
         peaks = (index - 1) * TILE + np.arange(TILE) + window(noise.rate_hz)[0]
-        rates = noise.drive.rate.take((peaks * (DRIVE_HZ / noise.rate_hz)).astype(np.int64), mode="clip")
+        rates = noise.drive.rate.take((peaks * (noise.drive.step_hz / noise.rate_hz)).astype(np.int64), mode="clip")
     counts = rng.poisson(rates * len(noise.distant_uv) * BACKGROUND_RATE_HZ / noise.rate_hz)
     cells = rng.integers(max(len(noise.distant_uv), 1), size=counts.sum())
     add_waveforms(tile, np.repeat(np.arange(TILE), counts), [noise.distant_uv[cell] for cell in cells.tolist()])
@@ -119,7 +119,7 @@ class SharedNoise:
             trace += self.keys.hum_uv * size * np.sin(harmonic * angles)
         if self.drive is not None:
             # A cubic B-spline, since the corners of straight lines would reach into the spike band.
-            x, step = np.modf(times_s * DRIVE_HZ)
+            x, step = np.modf(times_s * self.drive.step_hz)
             weights = ((1 - x) ** 3, 4 + x * x * (3 * x - 6), 1 + 3 * x * (1 + x * (1 - x)), x * x * x)
             for offset, weight in enumerate(weights, -1):
                 trace += (

@@ -15,6 +15,7 @@ import numpy as np
 from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
 from spikekit.io.tables import read_text
+from spikekit.synth.checks import refusal
 
 FORMAT_VERSION = 1
 MAX_RECIPE_BYTES = 2**20
@@ -197,7 +198,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _bad(key: str, value: Any, wanted: str) -> SpikekitError:
-    return SpikekitError(f"The recipe's {key} is {' '.join(repr(value).split()):.60}: give {wanted}.")
+    return refusal(f"The recipe's {key}", value, wanted)
 
 
 def _section(kind: Any, content: Mapping[str, Any], prefix: str) -> Any:

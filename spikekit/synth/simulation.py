@@ -85,7 +85,9 @@ def build(recipe: Recipe) -> tuple[Recording, Truth]:
         units=np.repeat(np.arange(len(units)), [len(unit.samples) for unit in units])[order],
         rate_hz=recipe.rate_hz,
         properties=trains.properties | {name: np.concatenate([row[name] for row in rows]) for name in rows[0]},
-        context=trains.context | {"amplitudes": amplitudes[order], "artefacts": shared.artefacts},
+        stimulus=trains.stimulus,
+        amplitudes=amplitudes[order],
+        artefacts=shared.artefacts,
         groups=groups,
     )
 
@@ -97,10 +99,12 @@ def _group(
     keys, rate_hz = recipe.units, recipe.rate_hz
     noise = LocalNoise.draw(recipe, (recipe.seed, _NOISE, index))
     yardstick = Yardstick(noise.render(0, round(_CALIBRATION_S * rate_hz)), rate_hz)
-    placed = place_units(recipe, yardstick, np.random.default_rng([recipe.seed, _CELLS, index]))
+    own = slice(index * keys.count, (index + 1) * keys.count)
+    kinds = trains.properties["kind"][own].tolist() if "kind" in trains.properties else []
+    placed = place_units(recipe, kinds, yardstick, np.random.default_rng([recipe.seed, _CELLS, index]))
     rng, (before, length) = np.random.default_rng([recipe.seed, _SIZES, index]), window(rate_hz)
     firings = []
-    for unit, times_s in zip(placed, trains.times_s[index * keys.count :], strict=False):
+    for unit, times_s in zip(placed, trains.times_s[own], strict=True):
         # Only whole spikes are added, so that every spike of the truth can be found.
         times_s = times_s[(times_s * rate_hz >= before) & (times_s * rate_hz < recipe.n_samples - length + before)]
         sizes = spike_sizes(times_s, keys.shrink, keys.amplitude_sd, rng)

@@ -9,7 +9,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.activity import Activity
-from spikekit.synth.noise import DRIVE_HZ, Drive
+from spikekit.synth.noise import Drive
 from spikekit.synth.recipe import ActivityKeys, Recipe, refuse_unknown
 from spikekit.synth.units import share_of
 
@@ -21,11 +21,11 @@ _FOLLOWING = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Trains:
-    """Ascending seconds for each unit, a row of each property for each unit, and all else that the model knows."""
+    """Ascending seconds for each unit, a row of each property for each unit, and the model's stimulus."""
 
     times_s: list[np.ndarray]
     properties: dict[str, np.ndarray] = field(default_factory=dict)
-    context: dict[str, np.ndarray] = field(default_factory=dict)
+    stimulus: dict[str, np.ndarray] = field(default_factory=dict)
     drive: Drive | None = None
 
 
@@ -53,13 +53,13 @@ def _from_model(keys: ActivityKeys, n: int, seconds: float, seed: int) -> Trains
     except (TypeError, ValueError) as error:
         given = ", ".join(f"activity.options.{key}" for key in keys.options) or "units.count and seconds"
         raise SpikekitError(f"The {keys.model} model cannot use the recipe's {given}: {error}") from None
-    steps = np.arange(int(seconds * DRIVE_HZ) + 1) * (activity.field_rate_hz / DRIVE_HZ)
-    signal = np.interp(steps, np.arange(len(activity.field)), activity.field).astype(np.float32)
+    signal, field_hz = activity.field.astype(np.float32, copy=False), activity.field_rate_hz
     # Distant cells fire on the side of the field on which the near ones do.
-    at_spikes = sum(signal.take((train * DRIVE_HZ).astype(int), mode="clip").sum() for train in activity.trains_s)
+    at_spikes = sum(signal.take((train * field_hz).astype(int), mode="clip").sum() for train in activity.trains_s)
     rate = np.maximum(1 + math.copysign(_FOLLOWING, at_spikes) * signal, 0)
-    context = {f"stimulus_{name}": values for name, values in activity.stimulus.items()}
-    return Trains(list(activity.trains_s), activity.cells, context, Drive(signal, rate / rate.mean()))
+    return Trains(
+        list(activity.trains_s), activity.cells, activity.stimulus, Drive(field_hz, signal, rate / rate.mean())
+    )
 
 
 def _independent(keys: ActivityKeys, n: int, seconds: float, rng: np.random.Generator) -> Trains:

@@ -13,6 +13,8 @@ from spikekit.core.errors import SpikekitError
 from spikekit.io.raw import FORMAT_VERSION
 from spikekit.io.tables import read_json
 
+_ARRAYS = ("samples", "units", "amplitudes", "artefacts")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Truth:
@@ -23,8 +25,8 @@ class Truth:
     samples, units : int64, (spikes,): the sample nearest to each extremum, ascending, and its unit.
     properties : a row per unit of "group", "snr", "separation", "position_um", "cell_type", "waveform_uv"
         (channels of the group, samples), and of all that the model knows of its cells.
-    context : the rest: each spike's "amplitudes" (1 is full size), the samples at which "artefacts" start, and the
-        model's stimulus or clock.
+    stimulus : what drove the network model; see its `spike_trains`.
+    amplitudes, artefacts : the size of each spike, of which 1 is the full one, and the samples where artefacts start.
     groups : the channels of each group, by name.
     exhaustive : False where the recording also holds sortable cells that are not listed.
     """
@@ -33,7 +35,9 @@ class Truth:
     units: np.ndarray = field(repr=False)
     rate_hz: float
     properties: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
-    context: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    stimulus: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    amplitudes: np.ndarray | None = field(default=None, repr=False)
+    artefacts: np.ndarray | None = field(default=None, repr=False)
     groups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     exhaustive: bool = True
 
@@ -49,8 +53,9 @@ class Truth:
 
 def stored_arrays(truth: Truth) -> dict[str, Any]:
     """The content of `truth.npz`."""
-    properties = {f"unit_{name}": values for name, values in truth.properties.items()}
-    return {"samples": truth.samples, "units": truth.units, **properties, **truth.context}
+    arrays = {name: getattr(truth, name) for name in _ARRAYS}
+    arrays |= {f"unit_{name}": values for name, values in truth.properties.items()}
+    return arrays | {f"stimulus_{name}": values for name, values in truth.stimulus.items()}
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -68,15 +73,18 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 def load_truth(folder: str | os.PathLike[str]) -> Truth:
     """The truth of a synthetic recording's folder. The recording itself need not be there."""
     meta, arrays = read_meta(Path(folder)), read_arrays(Path(folder) / "truth.npz")
-    samples, units = arrays.pop("samples"), arrays.pop("units")
-    properties = {"snr": np.array(meta["unit_snr"])} if "unit_snr" in meta else {}
-    properties |= {name[5:]: arrays.pop(name) for name in list(arrays) if name.startswith("unit_")}
+
+    def under(prefix: str) -> dict[str, np.ndarray]:
+        return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
+
     return Truth(
-        samples=samples,
-        units=units,
+        samples=arrays["samples"],
+        units=arrays["units"],
         rate_hz=meta["sampling_rate"],
-        properties=properties,
-        context=arrays,
+        properties=({"snr": np.array(meta["unit_snr"])} if "unit_snr" in meta else {}) | under("unit_"),
+        stimulus=under("stimulus_"),
+        amplitudes=arrays.get("amplitudes"),
+        artefacts=arrays.get("artefacts"),
         groups={name: tuple(channels) for name, channels in meta.get("groups", {}).items()},
         exhaustive=meta.get("exhaustive", True),
     )

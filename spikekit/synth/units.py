@@ -24,13 +24,17 @@ class Placed(NamedTuple):
     cell_type: str
 
 
-def place_units(recipe: Recipe, yardstick: Yardstick, rng: np.random.Generator) -> list[Placed]:
-    """The units of a group. Cells are drawn again until the recipe's rule of separation holds."""
+def place_units(recipe: Recipe, kinds: list[str], yardstick: Yardstick, rng: np.random.Generator) -> list[Placed]:
+    """The units of a group. Cells are drawn again until the recipe's rule of separation holds.
+
+    They have the model's `kinds` of cell, where those have a morphology here.
+    """
     keys = recipe.units
     snrs = np.geomspace(*keys.snr, keys.count)
     if keys.templates is not None:
         return [_given(template.T, snr, recipe, yardstick) for template, snr in zip(keys.templates, snrs, strict=True)]
     types = np.where(share_of(keys.count, keys.interneurons, rng), "interneuron", "pyramidal").tolist()
+    types = kinds if kinds and set(kinds) <= {"interneuron", "pyramidal"} else types
     signs = np.where(share_of(keys.count, keys.upward, rng), -1, 1)
     for _ in range(_RESTARTS):  # the first cells can leave no room for the rest
         if len(placed := _place_in_turn(types, signs * snrs, recipe, yardstick, rng)) == keys.count:

@@ -108,7 +108,7 @@ def test_artefacts_are_on_every_wire_at_the_stated_times():
     }
     recording, truth = synth.simulate(recipe)
     large = np.abs(recording.read()).min(axis=1) > 450
-    starts = truth.context["artefacts"]
+    starts = truth.artefacts
     assert len(starts) and all(large[start : start + 6].any() for start in starts)
     assert (np.flatnonzero(large) - starts[np.searchsorted(starts, np.flatnonzero(large), "right") - 1]).max() < 90
 
@@ -118,7 +118,7 @@ def test_bursts_shrink():
     recording, truth = synth.simulate(recipe)
     troughs, intervals_s = -bandpass(recording.read())[truth.samples[1:]].min(axis=1), np.diff(truth.spike_train(0))
     assert 0.7 < troughs[intervals_s < 0.008].mean() / troughs[intervals_s > 0.1].mean() < 0.85
-    assert np.corrcoef(troughs, truth.context["amplitudes"][1:])[0, 1] > 0.9
+    assert np.corrcoef(troughs, truth.amplitudes[1:])[0, 1] > 0.9
 
 
 def test_drift_carries_a_unit_along_the_probe():
