@@ -17,7 +17,7 @@ _COPY_GAIN = 3.0
 _SPONTANEOUS_HZ = 1.0
 _FIELD_SMOOTHING_S = 0.008
 _NEIGHBOURHOOD = 8
-_COLOUR_DETOUR = 2.5
+_COLOUR_DETOUR, _MIXED_DETOUR = 2.5, 10.0
 
 
 def spike_trains(
@@ -40,7 +40,7 @@ def spike_trains(
     Returns
     -------
     `cells` has "kind", "colour", "selectivity", "row" and "column". `stimulus` has "frame_onsets_s", "delay_s",
-    "frame_colours" (frames, 2: red and green at the first cell), the whole pictures as "frame_levels", "frame_shifts"
+    "frame_colours" (frames, 2: red and green amid the first eight cells), the whole pictures as "frame_levels", "frame_shifts"
     and "frame_square" (see `Frames`), "mosaic_red", "weights" (cells, size, size), and "shared_hz" (cells, cells: the
     rate of events that both copy).
     """
@@ -53,6 +53,7 @@ def spike_trains(
     trains = ganglion_trains(network, frames, neurons, event_hz=event_hz, jitter_ms=jitter_ms, seed=rng)
     selectivity, copied = network.selectivity[neurons], _copied(network)[neurons]
     rows, columns = np.divmod(neurons, size)
+    middle = np.mean(np.divmod(patch[:_NEIGHBOURHOOD], size), axis=1).round().astype(int)
     cells = {
         "kind": np.full(n_cells, "ganglion"),
         "colour": np.where(selectivity > 0, "red", "green"),
@@ -63,7 +64,7 @@ def spike_trains(
     stimulus = {
         "frame_onsets_s": FRAME_S * np.arange(len(frames)),
         "delay_s": np.array(DELAY_S),
-        "frame_colours": frames.at(*divmod(patch[0], size)).astype(np.float32),
+        "frame_colours": frames.at(*middle).astype(np.float32),
         "frame_levels": frames.levels,
         "frame_shifts": frames.shifts,
         "frame_square": np.array(frames.square),
@@ -109,7 +110,7 @@ def colour_preference(
 ) -> float:
     """From -1 (green) to 1 (red): how a train's count per frame follows the two colours of `Activity.stimulus`.
 
-    The colours are those at the (row, column) `position`. The default, the first cell's, serves its whole tetrode.
+    The colours are those at the (row, column) `position`. The default serves the cells of the first tetrode.
     """
     frames = Frames(stimulus["frame_levels"], stimulus["frame_shifts"], int(stimulus["frame_square"]))
     colours = stimulus["frame_colours"] if position is None else frames.at(*position)
@@ -123,14 +124,15 @@ def _copied(network: Network) -> np.ndarray:
 
 
 def _neighbours(network: Network, n: int) -> np.ndarray:
-    """A walk from the colour border nearest the middle, each step to a near cell, by preference of the other colour."""
-    size, red = len(network.red), network.selectivity > 0
+    """A walk from a colour border to near cells, by preference selective ones, and of each colour in turn."""
+    size, selectivity = len(network.red), network.selectivity
+    red, mixed = selectivity > 0, _MIXED_DETOUR * (1 - abs(selectivity))
     places = np.column_stack(np.divmod(np.arange(size * size), size))
     inland = ~((network.distances == 1) & (red[:, None] != red)).any(axis=1)
-    walk = [int(np.argmin(np.hypot(*(places - size // 2).T) + size * inland))]
+    walk = [int(np.argmin(np.hypot(*(places - size // 2).T) + size * (inland + mixed)))]
     while len(walk) < n:
         cost = np.hypot(*(places - places[walk[-_NEIGHBOURHOOD:]].mean(axis=0)).T)
-        cost += _COLOUR_DETOUR * (red == red[walk[-1]])
+        cost += mixed + _COLOUR_DETOUR * (red == red[walk[-1]])
         cost[walk] = np.inf
         walk.append(int(cost.argmin()))
     return np.array(walk)
