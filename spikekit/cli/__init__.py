@@ -1,0 +1,58 @@
+"""The command line: a thin layer over the library."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from spikekit.cli.commands import app
+from spikekit.cli.console import Warnings, complain, tolerate_any_text
+from spikekit.core.errors import SpikekitError, one_line
+
+__all__ = ["main"]
+
+FAILED, INTERRUPTED = 1, 130
+
+
+def main() -> None:
+    """Run the command that the process was started with, and exit with its status."""
+    # The sorter uses one BLAS thread. Saying so before NumPy loads saves starting the others.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tolerate_any_text()
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    """The exit status of a command. Whatever goes wrong becomes one line, unless SPIKEKIT_DEBUG is set."""
+    logger, handler, debug = logging.getLogger("spikekit"), Warnings(), bool(os.environ.get("SPIKEKIT_DEBUG"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG if debug else logging.NOTSET)
+    try:
+        status = typer.main.get_command(app).main(list(arguments) or ["--help"], "spikekit", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        status = INTERRUPTED
+    except Exception as error:
+        if debug:
+            raise
+        status = getattr(error, "exit_code", FAILED)
+        complain(f"Error: {_message(error)}")
+    finally:
+        logger.removeHandler(handler)
+    if status == INTERRUPTED:
+        complain("Stopped. Earlier results are untouched, and the same sort command resumes from its finished groups.")
+    return status
+
+
+def _message(error: Exception) -> str:
+    if hasattr(error, "format_message"):  # a usage error, whose class Typer does not export
+        command = getattr(getattr(error, "ctx", None), "command_path", "spikekit")
+        return f"{' '.join(error.format_message().split())} See {command} --help."
+    if isinstance(error, SpikekitError):
+        return one_line(error)
+    if isinstance(error, MemoryError):
+        return "There is not enough memory: lower --jobs, or sort a part with --start, --stop or --use-channels."
+    if isinstance(error, OSError):
+        return f"{one_line(error)}: check the path, its permissions and the room on its disk."
+    return f"{one_line(error)} (a fault in spikekit: set SPIKEKIT_DEBUG=1 for the traceback, and please report it)."

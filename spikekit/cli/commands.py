@@ -1,0 +1,259 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is instant."""
+
+import json
+from collections.abc import Callable
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Context, Exit, Option, Typer
+
+import spikekit
+from spikekit.cli import flags
+from spikekit.cli.console import complain, say, showing_progress
+from spikekit.core import files
+from spikekit.core.errors import SpikekitError
+
+if TYPE_CHECKING:
+    from spikekit.core.result import Sorting
+
+SOME_GROUPS_FAILED = 3
+
+app = Typer(add_completion=False, help=spikekit.__doc__, context_settings={"help_option_names": ["--help", "-h"]})
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        say(f"spikekit {spikekit.__version__}")
+        raise Exit
+
+
+@app.callback()
+def _before_any(
+    version: Annotated[bool, Option("--version", help="Print the version.", callback=_print_version)] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    out: flags.MaybeOut = None,
+    seconds: flags.Seconds = None,
+    no_report: flags.NoReport = False,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Make a tetrode recording, sort it and score it."""
+    names = (Path("spikekit-demo" + f"-{n}" * (n > 1)) for n in count(1))
+    out = out or next(name for name in names if overwrite or not name.exists())
+    _check_free(out, overwrite)
+    with showing_progress() as progress:
+        made = spikekit.synth.generate(
+            "demo", out / "recording", seconds=seconds, overwrite=overwrite, progress=progress
+        )
+    sorting = _sort(made, out=out / "result", report=not no_report, overwrite=overwrite)
+    say("", "Against the known spikes:", spikekit.score(sorting, made), "", f"The recording is in {made}")
+    _say_where(out / "result", report=not no_report)
+
+
+@app.command()
+def info(
+    context: Context,
+    paths: flags.Paths,
+    groups: flags.Groups = None,
+    channels: flags.Channels = None,
+    rate_hz: flags.Rate = None,
+    n_channels: flags.NChannels = None,
+    dtype: flags.Dtype = None,
+    gain_uv: flags.Gain = None,
+    format: flags.Format = None,
+    stream: flags.Stream = None,
+    variable: flags.Variable = None,
+    snippets: flags.Snippets = False,
+) -> None:
+    """Say what is in a recording, and how it would be grouped."""
+    from spikekit.cli.summaries import describe_source
+
+    say(*describe_source(spikekit.read(paths, **_given(context, "groups", "channels")), groups, channels))
+
+
+@app.command()
+def sort(
+    context: Context,
+    paths: flags.Paths,
+    out: flags.Out,
+    method: flags.Method = None,
+    no_report: flags.NoReport = False,
+    overwrite: flags.Overwrite = False,
+    groups: flags.Groups = None,
+    channels: flags.Channels = None,
+    start_s: flags.Start = None,
+    stop_s: flags.Stop = None,
+    artefacts: flags.Artefacts = None,
+    reference: flags.Reference = False,
+    rate_hz: flags.Rate = None,
+    n_channels: flags.NChannels = None,
+    dtype: flags.Dtype = None,
+    gain_uv: flags.Gain = None,
+    format: flags.Format = None,
+    stream: flags.Stream = None,
+    variable: flags.Variable = None,
+    snippets: flags.Snippets = False,
+    jobs: flags.Jobs = None,
+    scheduler: flags.Scheduler = None,
+    polarity: flags.Polarity = None,
+    threshold_sd: flags.ThresholdSd = None,
+    wavelet: flags.Wavelet = None,
+    threshold_ratio: flags.ThresholdRatio = None,
+    window_samples: flags.WindowSamples = None,
+    shapes: flags.Shapes = None,
+    lowpass: flags.Lowpass = None,
+    chunk_s: flags.ChunkS = None,
+    seed: flags.Seed = None,
+) -> None:
+    """Sort a recording into units. The same command resumes a run that was stopped."""
+    sorting = _sort(paths, report=not no_report, **_given(context, "no_report"))
+    _say_where(out, report=not no_report)
+    if failed := [group.name for group in sorting.groups if group.error]:
+        complain(
+            f"Error: {len(failed)} of {len(sorting.groups)} groups failed ({', '.join(failed)}), and the others are "
+            "saved: mend the cause, then run again with --overwrite."
+        )
+        raise Exit(SOME_GROUPS_FAILED)
+
+
+@app.command()
+def synth(
+    recipe: Annotated[str, Argument(metavar="RECIPE", help="A name such as cbrd, eci or retina, or a TOML file.")],
+    out: flags.Out,
+    seconds: flags.Seconds = None,
+    seed: flags.Seed = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Make a recording with known spikes."""
+    with showing_progress() as progress:
+        made = spikekit.synth.generate(recipe, out, seconds=seconds, seed=seed, overwrite=overwrite, progress=progress)
+    say(f"The recording and its truth are in {made}")
+
+
+@app.command()
+def score(
+    result: Annotated[Path, Argument(metavar="RESULT", help="A result folder, a Phy folder, or a table.")],
+    truth: Annotated[Path, Argument(metavar="TRUTH", help="A synthetic recording, or a table of times and units.")],
+    as_json: flags.Json = False,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the figures in a .png, .pdf or .svg.")] = None,
+    overwrite: flags.Overwrite = False,
+    rate_hz: flags.Rate = None,
+    time_unit: Annotated[str | None, Option(metavar="s|ms|us|samples", help="Of tables that don't say.")] = None,
+    window_ms: Annotated[float, Option(metavar="MS", help="How far apart two spikes may be to count as one.")] = 0.4,
+) -> None:
+    """Compare a sorting with known spikes."""
+    _check_free(plot, overwrite)
+    scored = spikekit.score(result, truth, rate_hz=rate_hz, time_unit=time_unit, window_ms=window_ms)
+    if plot:
+        _save_plot(scored.plot, plot)
+    say(_json(scored) if as_json else scored)
+
+
+@app.command()
+def validate(
+    context: Context,
+    paths: flags.Paths,
+    out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="Save the figures and a plot.")] = None,
+    as_json: flags.Json = False,
+    overwrite: flags.Overwrite = False,
+    method: flags.Method = None,
+    groups: flags.Groups = None,
+    channels: flags.Channels = None,
+    start_s: flags.Start = None,
+    stop_s: flags.Stop = None,
+    artefacts: flags.Artefacts = None,
+    reference: flags.Reference = False,
+    rate_hz: flags.Rate = None,
+    n_channels: flags.NChannels = None,
+    dtype: flags.Dtype = None,
+    gain_uv: flags.Gain = None,
+    format: flags.Format = None,
+    stream: flags.Stream = None,
+    variable: flags.Variable = None,
+    jobs: flags.Jobs = None,
+    polarity: flags.Polarity = None,
+    threshold_sd: flags.ThresholdSd = None,
+    seed: flags.Seed = None,
+) -> None:
+    """Add known spikes to a recording, sort it, and say what came back."""
+    saved = [out / "validation.json", out / "validation.png"] if out else []
+    for path in saved:
+        _check_free(path, overwrite)
+    with showing_progress() as progress:
+        validation = spikekit.validate(paths, progress=progress, **_given(context, "out", "as_json", "overwrite"))
+    say(_json(validation) if as_json else validation)
+    if saved:
+        with files.staged_file(saved[0]) as path:
+            path.write_text(_json(validation) + "\n", encoding="utf-8")
+        _save_plot(validation.plot, saved[1])
+        complain(f"The figures and their plot are in {out}")
+
+
+@app.command()
+def report(result: flags.Result) -> None:
+    """Write report.html into a result folder."""
+    sorting = spikekit.load(result)
+    say(f"The report is {spikekit.report.write_report(sorting, result if result.is_dir() else result.parent)}")
+
+
+@app.command()
+def export(
+    result: flags.Result,
+    to: Annotated[str, Option(metavar="phy|nwb|nix|csv|klusters", help="The format.")],
+    out: flags.Out,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Hand a result to another tool."""
+    say(f"The export is {spikekit.export.write(spikekit.load(result), out, to=to, overwrite=overwrite)}")
+
+
+@app.command()
+def figures(out: flags.Out, overwrite: flags.Overwrite = False) -> None:
+    """Redraw the main figures of the cortex, ECI and retina models."""
+    _check_free(out, overwrite)
+    complain("Running the models, which takes a few minutes.")
+    spikekit.synth.figures.draw_all(out)
+    say(f"The figures are in {out}")
+
+
+def _given(context: Context, *others: str) -> dict[str, Any]:
+    """The flags that were given, as the library's keywords, but for the paths and these others."""
+    return {key: value for key, value in context.params.items() if value is not None and key not in ("paths", *others)}
+
+
+def _sort(source: Any, **options: Any) -> "Sorting":
+    from spikekit.cli.summaries import describe_sorting
+
+    with showing_progress() as progress:
+        sorting = spikekit.sort(source, progress=progress, **options)
+    say(*describe_sorting(sorting))
+    return sorting
+
+
+def _say_where(out: Path, *, report: bool) -> None:
+    say(f"The result is in {out}", *[f"Open {out / 'report.html'} in a browser to see it."] * report)
+
+
+def _json(figures: Any) -> str:
+    return json.dumps(figures.to_dict(), indent=1, allow_nan=False)
+
+
+def _check_free(path: Path | None, overwrite: bool) -> None:
+    if path and not overwrite and (files.contents(path) if path.is_dir() else path.exists()):
+        raise SpikekitError(f"{path} already exists: choose another name, or add --overwrite.")
+
+
+def _save_plot(draw: Callable[[Any], Any], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise SpikekitError(f"{path} is no name for a plot: end it in .png, .pdf or .svg.")
+    figure = Figure(figsize=(7, 4.5), dpi=130, layout="constrained")
+    draw(figure.subplots())
+    with files.staged_file(path) as stage:
+        figure.savefig(stage)

@@ -1,0 +1,64 @@
+"""A sorting as the objects of Neo and SpikeInterface."""
+
+from dataclasses import asdict
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spikekit.core.clock import segment_edges
+from spikekit.core.errors import SpikekitError
+from spikekit.core.unit import Unit
+
+if TYPE_CHECKING:
+    from spikekit.core.result import Sorting
+
+
+def to_neo(sorting: "Sorting") -> Any:
+    import neo
+    import quantities as pq
+
+    block = neo.Block(name="spikekit")
+    block.segments.extend([neo.Segment(index=i, file=segment.file) for i, segment in enumerate(sorting.segments)])
+    for unit in sorting.units:
+        group, figures = neo.Group(name=f"unit {unit.unit}"), _figures(sorting, unit)
+        for samples, segment, home in zip(_by_segment(sorting, unit), sorting.segments, block.segments, strict=True):
+            train = neo.SpikeTrain(
+                segment.t_start_s + samples / segment.rate_hz,
+                units="s",
+                t_start=segment.t_start_s,
+                t_stop=segment.t_start_s + segment.n_samples / segment.rate_hz,
+                sampling_rate=segment.rate_hz * pq.Hz,
+                name=group.name,
+                **figures,
+            )
+            home.spiketrains.append(train)
+            group.add(train)
+        block.groups.append(group)
+    return block
+
+
+def to_spikeinterface(sorting: "Sorting") -> Any:
+    try:
+        from spikeinterface.core import NumpySorting
+    except ImportError:
+        raise SpikekitError("SpikeInterface is not installed: run pip install spikeinterface.") from None
+
+    trains = {unit.unit: _by_segment(sorting, unit) for unit in sorting.units}
+    segments = [{unit: parts[i] for unit, parts in trains.items()} for i in range(len(sorting.segments))]
+    converted = NumpySorting.from_unit_dict(segments, sorting.rate_hz)
+    rows = [_figures(sorting, unit) for unit in sorting.units]
+    for name in rows[0] if rows else ():
+        converted.set_property(name, np.array([row[name] for row in rows]))
+    return converted
+
+
+def _by_segment(sorting: "Sorting", unit: Unit) -> list[np.ndarray]:
+    """A unit's spikes in each segment, as samples from its start."""
+    spikes, edges = sorting.groups[unit.group].spikes, segment_edges(sorting.segments)
+    times = spikes.times[spikes.clusters == unit.unit]
+    return [times[a:b] - edge for (a, b), edge in zip(pairwise(np.searchsorted(times, edges)), edges, strict=False)]
+
+
+def _figures(sorting: "Sorting", unit: Unit) -> dict[str, Any]:
+    return asdict(unit) | {"group_name": sorting.groups[unit.group].name}

@@ -1,0 +1,70 @@
+"""Dataclasses as strict JSON plus named arrays, and back. Nothing is pickled, and equal values give equal bytes."""
+
+import math
+import zipfile
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from functools import cache
+from pathlib import Path
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, MemoryError, zipfile.BadZipFile)
+"""What reading a damaged file can raise."""
+
+_hints = cache(get_type_hints)
+
+
+def pack(value: Any, arrays: Arrays, key: str) -> Any:
+    """The JSON-safe part of a value. Its arrays go into `arrays`, each under `key` and its path from there.
+
+    NaN becomes null, and an infinity its name.
+    """
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        arrays |= {f"{key}.{name}": item for name, item in value.items() if isinstance(item, np.ndarray)}
+        return {k: pack(item, arrays, f"{key}.{k}") for k, item in value.items() if not isinstance(item, np.ndarray)}
+    if isinstance(value, tuple | list):
+        return [pack(item, arrays, f"{key}.{index}") for index, item in enumerate(value)]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def unpack(kind: Any, value: Any, arrays: Arrays, key: str) -> Any:
+    """The value of type `kind` that `pack` took apart. Fields that are absent take their defaults."""
+    if kind is np.ndarray:
+        return arrays[key]
+    if get_origin(kind) is UnionType:
+        return None if value is None else unpack(get_args(kind)[0], value, arrays, key)
+    if get_origin(kind) is tuple:
+        return tuple(unpack(get_args(kind)[0], item, arrays, f"{key}.{index}") for index, item in enumerate(value))
+    if isinstance(kind, type) and (is_dataclass(kind) or issubclass(kind, tuple)):
+        hints = {name: hint for name, hint in _hints(kind).items() if name in value or f"{key}.{name}" in arrays}
+        return kind(**{name: unpack(hint, value.get(name), arrays, f"{key}.{name}") for name, hint in hints.items()})
+    if kind is float:
+        return math.nan if value is None else float(value)
+    if kind in (int, str, bool) and not isinstance(value, kind):
+        raise TypeError(f"{key} is {value!r:.40}")
+    return dict(value) if get_origin(kind) is Mapping else value
+
+
+def write_arrays(path: Path, arrays: Arrays) -> None:
+    """An .npz file that holds no clock time."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asarray(array, order="C"), allow_pickle=False)
+
+
+def read_arrays(path: Path) -> Arrays:
+    with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+        return dict(archive)

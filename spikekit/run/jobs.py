@@ -1,0 +1,187 @@
+"""The work on one group, in a form that can be sent to another process or machine."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from importlib import import_module
+from math import nan
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from spikekit.core.parameters import Parameters
+from spikekit.core.progress import Progress, silent
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import SnippetGroup
+from spikekit.core.spikes import Group, Spikes
+from spikekit.core.words import counted
+from spikekit.sorting import auto
+from spikekit.sorting.screening import damage, wires
+from spikekit.sorting.screening.reference import referenced
+from spikekit.sorting.traces import Traces
+
+FIRST_STAGE = "Checking the wires"
+_NO_WIRE = "No wire carries a usable signal, so nothing was sorted."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job(ABC):
+    """One group: its name, its channels as the source counts and names them, and the samples of `span` to search."""
+
+    name: str
+    channels: tuple[int, ...]
+    channel_names: tuple[str, ...]
+    parameters: Parameters
+    span: tuple[int, int]
+    artefacts: np.ndarray
+
+    def run(self, workers: int = 1, progress: Progress = silent) -> Group:
+        method = import_module(f"spikekit.sorting.{self.parameters.method}")
+        with one_blas_thread():
+            return self._sort(method, workers, progress)
+
+    def failed(self, error: str) -> Group:
+        return self._group({}, self._no_spikes(len(self.channels)), duration_s=0.0, error=error)
+
+    @abstractmethod
+    def _sort(self, method: Any, workers: int, progress: Progress) -> Group: ...
+
+    def _no_spikes(self, n_channels: int) -> Spikes:
+        return Spikes.empty(n_channels)
+
+    def _kept(self, bad: dict[int, str]) -> list[int]:
+        return [place for place in range(len(self.channels)) if place not in bad]
+
+    def _group(self, bad: dict[int, str], spikes: Spikes, **fields: Any) -> Group:
+        return Group(
+            name=self.name,
+            channels=tuple(self.channels[place] for place in self._kept(bad)),
+            channel_names=tuple(self.channel_names[place] for place in self._kept(bad)),
+            left_out={self.channel_names[place]: why for place, why in bad.items()},
+            spikes=spikes,
+            **fields,
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TracesJob(Job):
+    """A group of a continuous recording. `reference` has the wires of each group that shares in a common reference."""
+
+    recording: Recording
+    reference: tuple[tuple[int, ...], ...] = ()
+
+    def survey(self) -> tuple[np.ndarray, dict[int, str]]:
+        """A sample of the wires, and why any of them is left out."""
+        tiles = wires.sample_tiles(self.recording, self.channels, self.span)
+        return tiles, wires.bad_wires(tiles, self.recording.rate_hz, self.channel_names)
+
+    def _sort(self, method: Any, workers: int, progress: Progress) -> Group:
+        progress(FIRST_STAGE, 0.0)
+        recording, (tiles, bad) = self.recording, self.survey()
+        channels = [self.channels[place] for place in self._kept(bad)]
+        if not channels:
+            return self._group(bad, Spikes.empty(0), duration_s=0.0, notes=(_NO_WIRE,))
+        tiles = tiles[self._kept(bad)]
+        if self.reference:
+            recording = referenced(recording, self.reference)
+            tiles = wires.sample_tiles(recording, channels, self.span)
+        screen = damage.Screen(tiles, recording.rate_hz, self.artefacts)
+        traces = Traces(
+            recording, channels, chunk_s=self.parameters.chunk_s, workers=workers, span=self.span, mend=screen
+        )
+        spikes = method.sort_traces(traces, self.parameters, progress)
+        skipped, notes = screen.account(traces)
+        skipped = damage.joined(np.vstack([[0, self.span[0]], skipped, [self.span[1], recording.n_samples]]))
+        duration_s = (recording.n_samples - int(np.diff(skipped).sum())) / recording.rate_hz
+        return self._group(bad, spikes, duration_s=duration_s, skipped=skipped, notes=tuple(notes))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SnippetsJob(Job):
+    """A group of pre-cut spikes, of whose wires those at `places` are used. Every spike keeps its row."""
+
+    snippets: SnippetGroup
+    places: tuple[int, ...]
+    rate_hz: float | None
+    n_samples: int
+
+    def _sort(self, method: Any, workers: int, progress: Progress) -> Group:
+        progress("Sorting the spikes", 0.0)
+        waveforms_uv, times = self.snippets.waveforms_uv, self.snippets.times
+        bad = wires.bad_cut_wires(waveforms_uv, self.places, self.channel_names)
+        places = [self.places[place] for place in self._kept(bad)]
+        if places != list(range(waveforms_uv.shape[1])):
+            waveforms_uv = np.ascontiguousarray(waveforms_uv[:, places])
+        sound = np.isfinite(waveforms_uv).all(axis=(1, 2)) & (waveforms_uv != waveforms_uv[:, :, :1]).any(axis=(1, 2))
+        notes = [] if places else [_NO_WIRE]
+        if places and not sound.all():
+            notes.append(f"Left {counted(int(np.sum(~sound)), 'spike')} unassigned: flat, NaN or infinite.")
+        skipped, duration_s = np.zeros((0, 2), np.int64), nan
+        if times is not None and self.rate_hz:
+            skipped = damage.joined(np.vstack([[0, self.span[0]], self.artefacts, [self.span[1], self.n_samples]]))
+            sound &= np.searchsorted(skipped.ravel(), times, "right") % 2 == 0
+            duration_s = (self.n_samples - int(np.diff(skipped).sum())) / self.rate_hz
+        spikes = Spikes.empty(len(places))
+        if sound.any():
+            rows = slice(None) if sound.all() else sound
+            names = tuple(self.snippets.channel_names[place] for place in places)
+            chosen = SnippetGroup(self.name, names, waveforms_uv[rows], None if times is None else times[rows])
+            spikes = method.sort_snippets(chosen, self.rate_hz, self.parameters)
+        spikes = self._in_all_rows(spikes, np.flatnonzero(sound))
+        return self._group(bad, spikes, duration_s=duration_s, skipped=skipped, notes=tuple(notes))
+
+    def _no_spikes(self, n_channels: int) -> Spikes:
+        return self._in_all_rows(Spikes.empty(n_channels), np.zeros(0, np.int64))
+
+    def _in_all_rows(self, spikes: Spikes, rows: np.ndarray) -> Spikes:
+        """The spikes that were sorted, at their `rows` among all, with the others unassigned."""
+        n, times = len(self.snippets.waveforms_uv), self.snippets.times
+
+        def spread(values: np.ndarray, fill: int) -> np.ndarray:
+            column = np.full((n, *values.shape[1:]), fill, values.dtype)
+            column[rows] = values
+            return column
+
+        return replace(
+            spikes,
+            times=np.arange(n, dtype=np.int64) if times is None else times,
+            clusters=spread(spikes.clusters, -1),
+            amplitudes_uv=spread(spikes.amplitudes_uv, 0),
+            features=spread(spikes.features, 0),
+            waveform_rows=rows[spikes.waveform_rows],
+        )
+
+
+class _BlasLimit:
+    """One BLAS thread while any job runs in this process, since threaded sums round differently."""
+
+    def __init__(self) -> None:
+        self._lock, self._n_running = threading.Lock(), 0
+        self._limits: list[Any] = []
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            self._n_running += 1
+            self._limits.append(threadpool_limits(1))
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._n_running -= 1
+                while self._limits and not self._n_running:
+                    self._limits.pop().restore_original_limits()
+
+
+one_blas_thread = _BlasLimit()
+
+
+def compile_kernels(job: Job, progress: Progress) -> None:
+    """Load or compile once what this job and those like it will need, and say so if it takes long."""
+    if job.parameters.method == "auto":
+        auto.compile_kernels(progress)
+    if isinstance(job, TracesJob):
+        damage.compile_kernels()

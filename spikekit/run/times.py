@@ -1,0 +1,108 @@
+"""Times that the user gives, as samples: the range to sort, and artefacts."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from spikekit.core.clock import Segment, segment_edges
+from spikekit.core.errors import SpikekitError
+from spikekit.core.words import counted
+from spikekit.io.tables import read_table
+from spikekit.sorting.screening.damage import GIVEN_MS, joined
+
+_FLAG = "--artefacts (artefacts=)"
+_STARTS = re.compile(r"start|onset|begin|from|time|sample|^(t|s|sec|seconds|ms)\b|^t_")
+_STOPS = re.compile(r"stop|offset|end|^to\b")
+_PER_SECOND = {r"ms|msec|milliseconds?": 1e3, r"[uμ]s|[uμ]sec|microseconds?": 1e6}
+
+
+def span_of(n_samples: int, rate_hz: float, start_s: float | None, stop_s: float | None) -> tuple[int, int]:
+    """The [start, stop) samples of a range in seconds of recorded time."""
+    for flag, value in {"--start (start_s=)": start_s, "--stop (stop_s=)": stop_s}.items():
+        if value is not None and not (isinstance(value, Real) and math.isfinite(value) and value >= 0):
+            raise SpikekitError(f"{flag} is {value!r}: give seconds from the first sample, 0 or more.")
+    start = round(min((start_s or 0) * rate_hz, n_samples))
+    stop = n_samples if stop_s is None else round(min(stop_s * rate_hz, n_samples))
+    if stop <= start:
+        raise SpikekitError(
+            f"Nothing lies between --start and --stop (start_s=, stop_s=): give a range within the recording's "
+            f"0 to {n_samples / rate_hz:g} s."
+        )
+    return start, stop
+
+
+def artefact_spans(given: Any, segments: Sequence[Segment], rate_hz: float) -> tuple[np.ndarray, str]:
+    """The [start, stop) samples to skip, (n, 2), and a sentence on how the times were read.
+
+    `given` is a text table or an array: times in seconds, (n,), or their starts and stops, (n, 2).
+    """
+    times, in_samples = _from_table(given) if isinstance(given, str | os.PathLike) else (given, False)
+    times, total = _checked(times), segment_edges(segments)[-1]
+    readings = {"as samples": times} if in_samples else _readings(times, segments, rate_hz)
+    inside = {how: (samples[:, 1] >= 0) & (samples[:, 0] < total) for how, samples in readings.items()}
+    how = max(inside, key=lambda how: inside[how].sum())
+    if len(times) and not inside[how].any():
+        raise SpikekitError(
+            f"No time of {_FLAG} lies within the recording's {total / rate_hz:g} s: give seconds, or name the "
+            "column time_ms or sample."
+        )
+    spans = np.rint(readings[how][inside[how]] + np.array(GIVEN_MS) * rate_hz / 1000).clip(0, total)
+    outside = f"; {np.sum(~inside[how]):,} more lie outside the recording" if not inside[how].all() else ""
+    return joined(spans.astype(np.int64)), f"Read {counted(len(spans), 'artefact time')} {how}{outside}."
+
+
+def _checked(times: Any) -> np.ndarray:
+    try:
+        times = np.atleast_1d(np.asarray(times.rescale("s") if hasattr(times, "rescale") else times, np.float64))
+        times = np.broadcast_to(times[:, None] if times.ndim == 1 else times, (len(times), 2))
+    except (TypeError, ValueError):
+        raise SpikekitError(f"{_FLAG} is neither a file nor times: give seconds, or rows of start and stop.") from None
+    if not np.isfinite(times).all() or (times[:, 1] < times[:, 0]).any():
+        raise SpikekitError(f"{_FLAG} has a time that is not finite, or a stop before its start: mend that row.")
+    return times
+
+
+def _readings(times_s: np.ndarray, segments: Sequence[Segment], rate_hz: float) -> dict[str, np.ndarray]:
+    """The samples that these times may mean, the likelier first."""
+    counts, starts_s, rates_hz = np.array([(s.n_samples, s.t_start_s, s.rate_hz) for s in segments]).T
+    if np.any(starts_s[1:] < starts_s[:-1] + counts[:-1] / rates_hz[:-1] / 2):  # each file starts its clock anew
+        return {"as seconds of recorded time, through all files": times_s * rate_hz}
+
+    def on_clock(clock_s: np.ndarray) -> np.ndarray:
+        index = np.searchsorted(starts_s[1:], clock_s, "right")
+        into = (clock_s - starts_s[index]) * rates_hz[index]
+        return segment_edges(segments)[index] + np.minimum(into, counts[index])
+
+    return {
+        "as seconds on the file's clock": on_clock(times_s),
+        "as seconds from the first sample": on_clock(times_s + starts_s[0]),
+    }
+
+
+def _from_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, bool]:
+    """Times in seconds, or in samples if the header says so."""
+    table = read_table(path, n_columns=1)
+    header = [cell.casefold() for cell in table.header]
+    stop = next((i for i, cell in enumerate(header) if _STOPS.search(cell)), None)
+    start = next((i for i, cell in enumerate(header) if _STARTS.search(cell) and i != stop), None)
+    if start is None and table.n_columns == 1:
+        start, stop = 0, None
+    elif start is None and table.n_columns == 2 and not header:
+        spans = table.numbers()
+        # Two bare columns may also be an event's code and its time.
+        if np.all(np.diff(spans.ravel()) >= 0):
+            return spans, False
+    if start is None:
+        raise SpikekitError(
+            f"{table.name} has {table.n_columns} columns, and does not say which holds the times: "
+            "head it time_s, or head two start_s and stop_s."
+        )
+    times = np.column_stack([table.numbers(start), table.numbers(start if stop is None else stop)])
+    words = re.split(r"[\W_]+", header[start]) if header else []
+    per_second = [n for pattern, n in _PER_SECOND.items() if any(re.fullmatch(pattern, word) for word in words)]
+    return times / max(per_second, default=1), any(word in ("sample", "samples", "frame", "frames") for word in words)

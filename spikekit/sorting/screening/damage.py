@@ -1,0 +1,138 @@
+"""Stretches without real signal: found block by block, bridged so that filters do not ring, and accounted for."""
+
+import math
+
+import numpy as np
+
+from spikekit.core.words import counted
+from spikekit.sorting.screening.marking import ARTEFACT, FLAT, GIVEN, MISSING, mark, suspect_tiles, widen
+from spikekit.sorting.screening.wires import Levels, bend_lag, differences, live_tiles
+from spikekit.sorting.traces import Traces
+
+GIVEN_MS = (-0.5, 1.2)
+"""What is skipped around a given time, at least."""
+
+_LOUD_SD, _CALM_SD, _HUGE_SD = 10.0, 4.0, 250.0
+_FLAT_MS = 1.0  # a spike that clips for less is still a spike
+_LASTING_MS = 15.0
+_TAIL_MS, _DECAYS_MS = 15.0, (0.5, 0.8, 1.3, 2.0, 3.2, 5.0, 8.0, 16.0)
+_FAST_RATE_HZ = 14_000.0  # below it, a spike too may rise within one sample
+_CAUSES = {
+    MISSING: "NaN or infinite samples",
+    FLAT: "a flat signal (saturation or dropouts)",
+    ARTEFACT: "artefacts that were found",
+    GIVEN: "artefacts at the given times",
+}
+
+
+class Screen:
+    """Mends the blocks of one group, as the `mend` of its `Traces`, and remembers what it skipped.
+
+    `tiles` is a sample of the wires, (channels, tiles, samples). `given` holds [start, stop) samples to skip
+    whatever they look like: int64, (n, 2), ascending and apart.
+    """
+
+    def __init__(self, tiles: np.ndarray, rate_hz: float, given: np.ndarray) -> None:
+        self._rate_hz, self._given, self._lag = rate_hz, given, bend_lag(rate_hz)
+        self._tile = int(_FLAT_MS * rate_hz / 2000)
+        tiles = live_tiles(tiles)
+        steps, bends = differences(tiles, 1, 1), Levels.of(differences(tiles, self._lag, 2))
+        self._loud_uv = np.tile(_LOUD_SD * Levels.of(steps).noise, self._tile).astype(np.float32)
+        self._calm_uv = _CALM_SD * bends.noise
+        self._huge_uv = np.maximum(_HUGE_SD * bends.noise, 4 * bends.peak)
+        # A coarse converter repeats values by itself: a flat run must be far longer than its chance ones.
+        repeats = np.median(np.mean(steps == 0, axis=2), axis=1).clip(1e-9, 1 - 1e-9)
+        self._flat_rows = np.maximum(2 * self._tile + 1, -60 / np.log(repeats) * (repeats > 0.05)).astype(np.int64)
+        self._found: dict[tuple[int, int], np.ndarray] = {}
+
+    def __call__(self, data_uv: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
+        """The samples that begin at `first` with their damage bridged, and its [from, to) rows."""
+        marks = self._marks(data_uv, first)
+        runs = np.zeros((0, 3), np.int64)
+        if marks.any():
+            widen(data_uv, self._calm_uv, self._lag, marks)
+            rows = _runs(marks > 0)
+            runs = np.column_stack([rows, np.maximum.reduceat(marks, rows[:, 0])])
+            data_uv = self._bridged(data_uv, marks > 0, runs)
+        self._found[first, first + len(data_uv)] = runs
+        return data_uv, runs[:, :2]
+
+    def _marks(self, data_uv: np.ndarray, first: int) -> np.ndarray:
+        marks, given = np.zeros(len(data_uv), np.uint8), self._given
+        near = slice(given[:, 1].searchsorted(first, "right"), given[:, 0].searchsorted(first + len(marks)))
+        for start, stop in given[near].tolist():
+            marks[max(start - first, 0) : stop - first] = GIVEN
+        suspects = suspect_tiles(data_uv.ravel(), data_uv.shape[1], self._loud_uv)
+        lasting = math.ceil(_LASTING_MS * self._rate_hz / 1000 / self._tile)
+        if b"\2" * lasting in suspects.tobytes():
+            loud = _runs(suspects == 2)
+            for start, stop in loud[loud[:, 1] - loud[:, 0] >= lasting] * self._tile:
+                marks[start:stop] = ARTEFACT
+        slow = self._rate_hz < _FAST_RATE_HZ
+        mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._flat_rows, self._lag, slow, marks)
+        return marks
+
+    def _bridged(self, data_uv: np.ndarray, bad: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        if bad.all():
+            return np.zeros_like(data_uv)
+        data_uv, lag = data_uv.copy(), self._lag
+        longest = round(_TAIL_MS * self._rate_hz / 1000)
+        for (start, stop, kind), following in zip(runs.tolist(), [*runs[1:, 0], len(bad)], strict=True):
+            if kind != MISSING and start > 0 and stop < following:
+                level_uv = data_uv[max(start - lag, 0) : start][~bad[max(start - lag, 0) : start]].mean(axis=0)
+                self._remove_tail(data_uv[stop : min(stop + longest, following)], level_uv)
+        ends = np.column_stack([runs[:, 0] - 1, runs[:, 1]]).ravel()
+        ends, rows = ends[(ends >= 0) & (ends < len(bad))], np.flatnonzero(bad)
+        for wire in data_uv.T:
+            wire[rows] = np.interp(rows, ends, wire[ends])
+        return data_uv
+
+    def _remove_tail(self, after_uv: np.ndarray, level_uv: np.ndarray) -> None:
+        """Bring the rows after an artefact back to the level before it: a filter would turn the step into a spike."""
+        if np.all(np.abs(after_uv[: self._lag].mean(axis=0) - level_uv) < self._calm_uv / 4):
+            return
+        ms, offset_uv = np.arange(len(after_uv)) * 1000 / self._rate_hz, after_uv - level_uv.astype(float)
+        decays = np.exp(-ms / np.array(_DECAYS_MS)[:, None])
+        decays -= decays.mean(axis=1, keepdims=True)
+        decays /= np.maximum(np.linalg.norm(decays, axis=1, keepdims=True), 1e-12)
+        weights = decays @ offset_uv
+        best = np.sum(weights**2, axis=1).argmax()
+        tail_uv = offset_uv.mean(axis=0) + np.outer(decays[best], weights[best])
+        after_uv -= tail_uv * np.cos(np.pi / 2 * ms / _TAIL_MS)[:, None] ** 2
+
+    def account(self, traces: Traces) -> tuple[np.ndarray, list[str]]:
+        """All [start, stop) samples that were skipped, (n, 2), and a sentence for each cause."""
+        keys = list(map(tuple, traces.padded.tolist()))
+        for _ in traces.map(lambda block: None, [index for index, key in enumerate(keys) if key not in self._found]):
+            pass  # a method that finds no units stops reading
+        found = [np.zeros((0, 3), np.int64)]
+        for key, span in zip(keys, traces.spans, strict=True):
+            if len(runs := self._found[key]):
+                found.append(np.column_stack([np.clip(runs[:, :2] + key[0], *span), runs[:, 2]]))
+        runs, notes = np.concatenate(found), []
+        for kind, cause in _CAUSES.items():
+            if len(own := joined(runs[runs[:, 2] == kind, :2])):
+                seconds, where = np.diff(own).sum() / self._rate_hz, counted(len(own), "stretch", "stretches")
+                notes.append(f"Skipped {seconds:,.3f} s in {where} because of {cause}.")
+        return joined(runs[:, :2]), notes
+
+
+def _runs(mask: np.ndarray) -> np.ndarray:
+    """The [from, to) of each run of True, (n, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def joined(spans: np.ndarray) -> np.ndarray:
+    """[start, stop) rows, (n, 2), in order, without empty ones, and with those that touch made one."""
+    spans = spans[spans[:, 1] > spans[:, 0]]
+    if not len(spans):
+        return spans
+    starts, stops = np.sort(spans, axis=0).T
+    apart = starts[1:] > stops[:-1]
+    return np.column_stack([starts[np.r_[True, apart]], stops[np.r_[apart, True]]])
+
+
+def compile_kernels() -> None:
+    """Load or compile the loops by running them on a scrap with a gap."""
+    scrap = np.arange(200, dtype=np.float32) % 7
+    Screen(scrap[None, None], _FAST_RATE_HZ, np.array([[50, 60]]))(scrap[:, None], 0)
