@@ -51,8 +51,8 @@ BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in form
 BY_SUFFIX |= {".pkl": "pickle", ".pickle": "pickle", ".pl2": "plexon2", ".nix": "nix"}
 # Formats that spread one recording over files, by electrode or by rate.
 _SPREAD = ("neuralynx", "openephys", "axona", "blackrock")
-# Neo's readers that are not raw ones, and only read. Its other ones unpickle, or write beside the data.
-_WHOLE_FILE_READERS = {"nix": "NixIO", "neomatlab": "NeoMatlabIO", "igor": "IgorIO", "elphy": "ElphyIO"}
+# Neo's other readers that are safe. Some of the rest run what a file holds, or write beside it.
+_WHOLE_FILE_READERS = {"nix": "NixIO", "neomatlab": "NeoMatlabIO", "igor": "IgorIO"}
 _REFUSED = {
     "pickle": "is a pickle, and loading one can run code: save the signal as .npy",
     "plexon2": "is a .pl2, which Neo reads only by downloading and running a DLL: convert it to .plx with PlexUtil",
