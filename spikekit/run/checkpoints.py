@@ -88,7 +88,7 @@ def _fingerprint(data: Recording | Snippets, paths: list[Path]) -> str:
     facts = (__version__, FORMAT_VERSION, data.source.format, data.source.options, data.rate_hz, data.segments, stamps)
     digest = hashlib.sha256(repr(facts).encode())
     if isinstance(data, Recording):
-        for start in np.arange(_PROBES) * data.n_samples // _PROBES:
+        for start in range(0, data.n_samples, data.n_samples // _PROBES + 1):
             with suppress(SpikekitError):  # the group that it concerns will say so
                 digest.update(data.read(start, start + _PROBE_SAMPLES).tobytes())
     return digest.hexdigest()

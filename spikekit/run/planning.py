@@ -54,7 +54,7 @@ def plan(
             options["n_artefacts"] = len(spans)
             notes.append(note)
     check_sortable(data, found, span)
-    shared = {"parameters": parameters, "span": span, "artefacts": spans}
+    shared: dict[str, Any] = {"parameters": parameters, "span": span, "artefacts": spans}
     if isinstance(data, Snippets):
         if reference:
             raise SpikekitError("Pre-cut spikes cannot be given a common reference: leave out --reference.")

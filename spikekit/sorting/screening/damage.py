@@ -16,7 +16,7 @@ _LOUD_SD, _CALM_SD, _HUGE_SD = 10.0, 4.0, 250.0
 _FLAT_MS = 1.0  # a spike that clips for less is still a spike
 _LASTING_MS = 15.0
 _TAIL_MS, _DECAYS_MS = 15.0, (0.5, 0.8, 1.3, 2.0, 3.2, 5.0, 8.0, 16.0)
-_FAST_RATE_HZ = 14_000.0  # below it, a spike too may rise within one sample
+_FAST_RATE_HZ = 20_000.0  # below it, a spike too may reach its full height within one sample
 _CAUSES = {
     MISSING: "NaN or infinite samples",
     FLAT: "a flat signal (saturation or dropouts)",
@@ -68,8 +68,8 @@ class Screen:
             loud = _runs(suspects == 2)
             for start, stop in loud[loud[:, 1] - loud[:, 0] >= lasting] * self._tile:
                 marks[start:stop] = ARTEFACT
-        slow = self._rate_hz < _FAST_RATE_HZ
-        mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._flat_rows, self._lag, slow, marks)
+        fast = self._rate_hz >= _FAST_RATE_HZ
+        mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._flat_rows, self._lag, fast, marks)
         return marks
 
     def _bridged(self, data_uv: np.ndarray, bad: np.ndarray, runs: np.ndarray) -> np.ndarray:
@@ -113,7 +113,8 @@ class Screen:
         for kind, cause in _CAUSES.items():
             if len(own := joined(runs[runs[:, 2] == kind, :2])):
                 seconds, where = np.diff(own).sum() / self._rate_hz, counted(len(own), "stretch", "stretches")
-                notes.append(f"Skipped {seconds:,.3f} s in {where} because of {cause}.")
+                length = f"{seconds:,.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+                notes.append(f"Skipped {length} in {where} because of {cause}.")
         return joined(runs[:, :2]), notes
 
 

@@ -1,14 +1,11 @@
-"""The loops that mark damaged samples. Size alone never marks a spike: only what no cell can do is marked."""
+"""The loops that mark damaged samples. Only what no cell can do is marked."""
 
 import numpy as np
 
-from spikekit.sorting.auto.jit import kernel
+from spikekit.sorting.auto.jit import inner, kernel
 
 GIVEN, ARTEFACT, FLAT, MISSING = 1, 2, 3, 4
 """The marks of a sample. Where several apply, the highest stands."""
-
-# The share of its whole height that an artefact covers in one sample. The steepest spikes reach about 0.55.
-_SUDDEN = 0.75
 
 
 @kernel
@@ -26,6 +23,18 @@ def suspect_tiles(flat: np.ndarray, channels: int, loud_uv: np.ndarray) -> np.nd
     return suspects
 
 
+@inner
+def _is_square(x: np.ndarray, t: int, wire: int, loud_uv: float, fast: bool) -> bool:
+    """Whether row t jumps from a level signal as no spike does. Real ones too can rise by 0.8 in one sample."""
+    step, before, after, height = abs(x[t, wire] - x[t - 1, wire]), 0.0, 0.0, 0.0
+    for k in range(1, 4 if fast else 6):
+        before = max(before, abs(x[t - k, wire] - x[t - k - 1, wire]))
+        after = max(after, abs(x[t + k, wire] - x[t, wire]))
+        height = max(height, abs(x[t + k, wire] - x[t - 1, wire]))
+    stays = step > 1.5 * loud_uv and before < 0.15 * step and after < 0.3 * step
+    return stays or (fast and step > 3 * loud_uv and before < 0.05 * step and height < 1.08 * step)
+
+
 @kernel
 def mark(
     x: np.ndarray,
@@ -34,44 +43,33 @@ def mark(
     huge_uv: np.ndarray,
     flat_rows: np.ndarray,
     lag: int,
-    needs_plateau: bool,
+    fast: bool,
     marks: np.ndarray,
 ) -> None:
     """Mark rows of `x`, (samples, channels), in suspect tiles. `flat_rows` is the shortest run that counts as flat."""
     n, tile = len(x), len(loud_uv) // x.shape[1]
     for wire in range(x.shape[1]):
-        seen = 0
+        t = 0
         for index in range(len(suspects)):
-            if not suspects[index]:
-                continue
-            for t in range(max(index * tile, seen), min((index + 1) * tile + 1, n)):
-                if t < seen:
-                    continue
-                seen, value = t + 1, x[t, wire]
+            t = max(t, index * tile)
+            while suspects[index] and t <= min((index + 1) * tile, n - 1):
+                value, first, last = x[t, wire], t, t
+                step = abs(value - x[max(t - 1, 0), wire])
                 if not abs(value) < np.inf:
                     marks[t] = MISSING
-                    continue
-                step = abs(value - x[max(t - 1, 0), wire])
-                if step == 0:
-                    first = t
+                elif step == 0:
                     while first > 0 and x[first - 1, wire] == value:
                         first -= 1
-                    while seen < n and x[seen, wire] == value:
-                        seen += 1
-                    for row in range(first, seen if seen - first >= flat_rows[wire] else first):
-                        marks[row] = max(marks[row], FLAT)
-                elif step > loud_uv[wire] and 4 * lag <= t < n - 4 * lag:
-                    before = after = height = np.float32(0)
-                    for k in range(1, 4):
-                        before = max(before, abs(x[t - k, wire] - x[t - k - 1, wire]))
-                    for k in range(1, 3):
-                        after = max(after, abs(x[t + k, wire] - x[t + k - 1, wire]))
-                    for k in range(lag + 2):
-                        height = max(height, abs(x[t + k, wire] - x[t - 1, wire]))
-                    sudden = step > _SUDDEN * height and before < max(0.12 * step, 0.3 * loud_uv[wire])
-                    sudden &= not needs_plateau or after < 0.3 * step
-                    if sudden or abs(x[t - lag, wire] - 2 * value + x[t + lag, wire]) > huge_uv[wire]:
+                    while last < n - 1 and x[last + 1, wire] == value:
+                        last += 1
+                    if last + 1 - first >= flat_rows[wire]:
+                        for row in range(first, last + 1):
+                            marks[row] = max(marks[row], FLAT)
+                elif step > loud_uv[wire] and lag + 6 <= t < n - lag - 6:
+                    bend = abs(x[t - lag, wire] - 2 * value + x[t + lag, wire])
+                    if bend > huge_uv[wire] or _is_square(x, t, wire, loud_uv[wire], fast):
                         marks[t] = max(marks[t], ARTEFACT)
+                t = last + 1
 
 
 @kernel
