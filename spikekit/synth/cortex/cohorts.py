@@ -1,4 +1,4 @@
-"""The conductance-based refractory density (CBRD) method: a population as cohorts by the time since their last spike."""
+"""The conductance-based refractory density (CBRD) method: cohorts of cells by the time since their last spike."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The Fokker–Planck equation for the voltage density of LIF cells, by exponentially fitted fluxes and implicit Euler."""
+"""The Fokker–Planck equation for the voltage density of LIF cells, by fitted fluxes and implicit Euler."""
 
 import math
 from typing import NamedTuple

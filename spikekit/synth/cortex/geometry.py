@@ -39,7 +39,7 @@ class Geometry:
 
 
 def geometry(name: str) -> Geometry:
-    """ "sheet", or a ring with the profile "exponential" or "cosine"."""
+    """The "sheet", or a ring with the profile "exponential" or "cosine"."""
     if name == "sheet":
         return _sheet()
     apart = abs(np.angle(np.exp(1j * (RING_ANGLES[:, None] - RING_ANGLES))))

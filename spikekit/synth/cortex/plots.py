@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def plot_activity(response: Response, ax: "Axes", *, max_hz: float | None = None) -> "AxesImage":
-    """The rates around the ring over time, with the decoded orientation as a line. Returns the image, for a colour bar."""
+    """The rates around the ring over time, with the decoded orientation as a line. Returns the image."""
     rates_hz, orientations_deg = response.ring_hz(), response.orientations_deg
     margin = (orientations_deg[1] - orientations_deg[0]) / 2
     extent = (0, len(rates_hz), orientations_deg[0] - margin, orientations_deg[-1] + margin)

@@ -39,7 +39,7 @@ def fokker_planck(cell: Cell, drive: Drive, *, spacing_mv: float = 0.05) -> np.n
 
 
 def rate_model(cell: Cell, drive: Drive, *, tau_ms: float = 0.0) -> np.ndarray:
-    """(steps,) the rate in Hz of LIF cells as their stationary rate, reached at once or with the time constant given."""
+    """(steps,) the rate in Hz of LIF cells as their stationary rate, reached at once or with a time constant."""
     from scipy.signal import lfilter
 
     steady_hz = stationary_rate_hz(cell, *_at_rest(checked_lif(cell), drive), sigma_mv=drive.sigma_mv)

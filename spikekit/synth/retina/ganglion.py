@@ -40,9 +40,9 @@ def spike_trains(
     Returns
     -------
     `cells` has "kind", "colour", "selectivity", "row" and "column". `stimulus` has "frame_onsets_s", "delay_s",
-    "frame_colours" (frames, 2: red and green amid the first eight cells), the whole pictures as "frame_levels", "frame_shifts"
-    and "frame_square" (see `Frames`), "mosaic_red", "weights" (cells, size, size), and "shared_hz" (cells, cells: the
-    rate of events that both copy).
+    "frame_colours" (frames, 2: red and green amid the first eight cells), the whole pictures as "frame_levels",
+    "frame_shifts" and "frame_square" (see `Frames`), "mosaic_red", "weights" (cells, size, size), and "shared_hz"
+    (cells, cells: the rate of events that both copy).
     """
     rng = activity.checked_request(n_cells, seconds, seed)
     size = max(15, int(np.ceil(n_cells**0.5)) + 2 * FIELD_RADIUS)
@@ -93,7 +93,7 @@ def ganglion_trains(
     chosen = range(last + 1) if neurons is None else [whole("A neuron", i, 0, last) for i in neurons]
     rng, seconds, copied = activity.seeded(seed), len(frames) * FRAME_S, _copied(network)[chosen]
     events = {}
-    for j in np.flatnonzero(copied.any(axis=0)):
+    for j in np.flatnonzero(copied.any(axis=0)).tolist():
         frame = np.repeat(np.arange(len(frames)), rng.poisson(event_hz * FRAME_S * frames.seen_by(network.red, j)))
         events[j] = (frame + rng.random(len(frame))) * FRAME_S
     trains = []
@@ -141,7 +141,7 @@ def _neighbours(network: Network, n: int) -> np.ndarray:
 def _field(network: Network, frames: Frames, neurons: np.ndarray, seconds: float) -> np.ndarray:
     """The cells' summed input, negative as at a current sink."""
     weights, drive = network.weights[neurons].sum(axis=0), np.zeros(len(frames))
-    for j in np.flatnonzero(weights):
+    for j in np.flatnonzero(weights).tolist():
         drive += weights[j] * frames.seen_by(network.red, j)
     per_frame, delay = round(FRAME_S * activity.FIELD_RATE_HZ), round(DELAY_S * activity.FIELD_RATE_HZ)
     steps = np.pad(np.repeat(-drive, per_frame), (delay, 0), "mean")[: activity.field_samples(seconds)]
