@@ -22,39 +22,60 @@ def _energy_threshold(threshold_sd: float, channels: int) -> float:
 
 
 @kernel
-def fill_energy(flat: np.ndarray, channels: int, detector: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Write the energy of interleaved traces from sample `first` on."""
+def fill_energy(flat: np.ndarray, channels: int, taps: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Write the energy of interleaved traces from sample `first` on. The taps come in fives."""
     stride, total = np.uint64(channels), np.empty(min(len(out), _TILE) * channels, np.float32)
     for done in range(0, len(out), _TILE):
         count = np.uint64(min(_TILE, len(out) - done))
         for i in range(count * stride):
             total[i] = 0
-        for tap in range(len(detector)):
-            weight, at = detector[tap], np.uint64((first + done + tap - len(detector) // 2) * channels)
+        for tap in range(0, len(taps), 5):
+            p0 = np.uint64((first + done + tap - len(taps) // 2) * channels)
+            p1, p2 = p0 + stride, p0 + stride + stride
+            p3, p4 = p2 + stride, p2 + stride + stride
+            w0, w1, w2, w3, w4 = taps[tap], taps[tap + 1], taps[tap + 2], taps[tap + 3], taps[tap + 4]
             for i in range(count * stride):
-                total[i] += weight * flat[at + i]
+                early = w0 * flat[p0 + i] + w1 * flat[p1 + i] + w2 * flat[p2 + i]
+                total[i] += early + w3 * flat[p3 + i] + w4 * flat[p4 + i]
+        for i in range(count * stride):
+            total[i] *= total[i]
         for t in range(count):
-            out[np.uint64(done) + t] = 0
-        for channel in range(stride):
+            out[np.uint64(done) + t] = total[t * stride]
+        for channel in range(np.uint64(1), stride):
             for t in range(count):
-                out[np.uint64(done) + t] += total[t * stride + channel] * total[t * stride + channel]
+                out[np.uint64(done) + t] += total[t * stride + channel]
 
 
-def _peaks(power: np.ndarray, threshold: float, apart: int) -> np.ndarray:
-    """Positions, in PHASES, of the maxima of `power` above the threshold that are the highest within ± apart."""
-    at = np.flatnonzero(power[1:-1] > threshold) + 1
-    at = at[(power[at] >= power[at - 1]) & (power[at] > power[at + 1])]
-    height, keep = power[at], np.ones(len(at), bool)
-    for step in range(1, len(at)):
-        close = at[step:] - at[:-step] <= apart
-        if not close.any():
-            break
-        rises = height[step:] > height[:-step]
-        keep[:-step] &= ~(close & rises)
-        keep[step:] &= ~(close & ~rises)
-    at = at[keep]
-    left, middle, right = np.sqrt([power[at - 1], power[at], power[at + 1]], dtype=float)
-    return at * PHASES + np.rint(PHASES * 0.5 * (right - left) / (2 * middle - left - right)).astype(np.int64)
+class Peaks(NamedTuple):
+    """Local maxima of the detector's energy: ascending positions in PHASES, and their heights."""
+
+    positions: np.ndarray
+    heights: np.ndarray
+
+    def standing_out(self, threshold: float, apart: int) -> np.ndarray:
+        """The positions of those above the threshold that are the highest within ± apart samples."""
+        at, heights = self.positions[self.heights > threshold], self.heights[self.heights > threshold]
+        keep = np.ones(len(at), bool)
+        for step in range(1, len(at)):
+            close = at[step:] - at[:-step] <= apart * PHASES
+            if not close.any():
+                break
+            rises = heights[step:] > heights[:-step]
+            keep[:-step] &= ~(close & rises)
+            keep[step:] &= ~(close & ~rises)
+        return at[keep]
+
+
+@kernel
+def _find_peaks(power: np.ndarray, floor: float, positions: np.ndarray) -> int:
+    n = 0
+    for t in range(1, len(power) - 1):
+        if power[t] > floor and power[t] >= power[t - 1] and power[t] > power[t + 1]:
+            left, middle, right = np.sqrt(power[t - 1]), np.sqrt(power[t]), np.sqrt(power[t + 1])
+            shift = 0.5 * (right - left) / max(2.0 * middle - left - right, 1e-9)
+            positions[n] = t * PHASES + min(round(PHASES * shift), PHASES // 2 - 1)
+            n += 1
+    return n
 
 
 class Detector(NamedTuple):
@@ -70,24 +91,23 @@ class Detector(NamedTuple):
         fill_energy(white.ravel(), white.shape[1], self.taps, half, power[half:-half])
         return power
 
-    def events(self, white: np.ndarray, apart: int) -> np.ndarray:
-        """The positions, in PHASES, of events with no larger one within ± apart samples."""
-        return _peaks(self.energy(white), self.threshold, apart)
-
-    def candidates(self, white: np.ndarray) -> np.ndarray:
-        """The samples at which a fit is worth trying."""
-        return (_peaks(self.energy(white), self.floor, 1) + PHASES // 2) // PHASES
+    def peaks(self, white: np.ndarray) -> Peaks:
+        """The maxima at which a fit is worth trying."""
+        power, positions = self.energy(white), np.empty(len(white) // 2, np.int64)
+        positions = positions[: _find_peaks(power, self.floor, positions)].copy()
+        return Peaks(positions, power[(positions + PHASES // 2) // PHASES])
 
 
 def learn_detector(white: np.ndarray, whitener: Whitener, window: Window, threshold_sd: float) -> Detector:
     """A detector that matches this recording's spikes, refined from a whitened generic spike."""
-    half, channels = window.samples(_HALF_MS), white.shape[1]
+    half, channels = 2 + 5 * round((window.samples(_HALF_MS) - 2) / 5 + 0.2), white.shape[1]
     threshold, floor = (_energy_threshold(sd, channels) for sd in (threshold_sd, threshold_sd - _BELOW_SD))
     generic = np.exp(-0.5 * (np.arange(-half, half + 1) / (0.13 * window.per_ms)) ** 2)
     in_time = np.trace(whitener.taps @ np.linalg.inv(whitener.taps[0]), axis1=1, axis2=2)
     taps = np.convolve(generic, in_time)[: len(generic)]
     taps = (taps / np.linalg.norm(taps)).astype(np.float32)
-    events = cut(white, Detector(taps, 1.5 * threshold, floor).events(white, window.samples(1)), half, len(taps))
+    clear = Detector(taps, threshold, floor).peaks(white).standing_out(1.5 * threshold, window.samples(1))
+    events = cut(white, clear, half, len(taps))
     # Each event counts once, whatever its size: the small cells are those that need the filter.
     scores = np.einsum("ntc,t->nc", events, taps)
     scores /= np.sum(scores**2, axis=1, keepdims=True)

@@ -19,8 +19,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels of the same file call: numba's cache notices changes file by file."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """Compile a function that only kernels call. It cannot allocate, and so passes arrays without counting references.
+
+    numba's cache notices changes to a kernel's own file only: after editing another, delete `__pycache__`.
+    """
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
 
 
 quiet_blas = np.errstate(invalid="ignore")

@@ -1,7 +1,6 @@
 """Learn templates from a sample of the recording: cluster, match, and cluster the cleaned spikes again."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,31 +9,16 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.clouds import Cloud, Space, gather
 from spikekit.sorting.auto.clustering import MIN_SPIKES, split
-from spikekit.sorting.auto.detection import Detector
 from spikekit.sorting.auto.drift import EPOCHS
+from spikekit.sorting.auto.front import Front, Piece
+from spikekit.sorting.auto.jit import quiet_blas
 from spikekit.sorting.auto.merging import Merger
 from spikekit.sorting.auto.templates import Matcher, Template, estimate
 from spikekit.sorting.auto.whitening import HIGHPASS_HZ
-from spikekit.sorting.auto.windows import PHASES, Window, cut
+from spikekit.sorting.auto.windows import PHASES, cut
 
-ROUNDS = 3
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
 _MOST_ODD = 8000
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A whitened block, (samples, channels). Its first row is sample `offset`; spikes count where it is `usable`."""
-
-    white: np.ndarray
-    offset: int
-    usable: np.ndarray
-    epoch: int
-
-    def cloud(self, traces: np.ndarray, positions: np.ndarray, window: Window) -> Cloud:
-        samples = self.offset + positions // PHASES
-        waveforms = cut(traces, positions, window.before, window.length)
-        return Cloud(waveforms, samples / window.per_ms, np.full(len(samples), self.epoch), samples)
 
 
 class _Seen(NamedTuple):
@@ -50,15 +34,11 @@ Visit = Callable[[Callable[[Piece], _Seen]], Iterable[_Seen]]
 """Applies a function to every piece of a sample, in order."""
 
 
-def _events(piece: Piece, detector: Detector, window: Window) -> np.ndarray:
-    positions = detector.events(piece.white, window.samples(1.5))
-    return positions[piece.usable[positions // PHASES]]
-
-
+@quiet_blas
 def _observe(piece: Piece, matcher: Matcher, wanted: np.ndarray) -> _Seen:
     window, residual = matcher.window, piece.white.copy()
-    events = _events(piece, matcher.detector, window)
-    spikes = matcher.match(residual, piece.epoch)
+    events = piece.events(matcher.detector.threshold, window)
+    spikes = matcher.match(residual, piece.peaks, piece.epoch)
 
     def count_near(positions: np.ndarray) -> np.ndarray:
         near = window.near * PHASES
@@ -83,14 +63,14 @@ def _is_tight(cloud: Cloud, space: Space) -> bool:
     return bool(scatter < 1.3 * x.shape[1] + 0.02 * mean @ mean)
 
 
-def _is_composite(template: Template, others: Sequence[Template], window: Window, detector: Detector) -> bool:
+def _is_composite(template: Template, others: Sequence[Template], front: Front) -> bool:
     """Whether much commoner templates explain this one: as a shifted copy, or as a collision."""
     others = [other for other in others if other.odds > 4 * template.odds]
     if not others:
         return False
-    margin = 2 * window.length
+    window, detector, margin = front.window, front.detector, 2 * front.window.length
     trace = np.pad(template.shape, ((margin, margin), (0, 0)))
-    found = Matcher(others, window, detector).match(trace, EPOCHS // 2)
+    found = Matcher(others, window, detector).match(trace, detector.peaks(trace), EPOCHS // 2)
     left, core = trace[margin:][window.core], template.shape[window.core]
     allowed = 6 + core.size / template.n_spikes + 0.03 * np.sum(core**2) * (len(found) > 1)
     return len(found) > 0 and bool(np.sum(left**2) < allowed)
@@ -99,17 +79,17 @@ def _is_composite(template: Template, others: Sequence[Template], window: Window
 class Learner:
     """Holds the clouds found so far and their templates, which each call improves."""
 
-    def __init__(self, events: Cloud, n_samples: int, window: Window, detector: Detector, parameters: Parameters):
-        self.window, self.detector, self._n_samples = window, detector, n_samples
+    def __init__(self, events: Cloud, n_samples: int, front: Front, parameters: Parameters) -> None:
+        self.front, self._n_samples = front, n_samples
         self._rng = np.random.default_rng(parameters.seed)
-        self.space = Space.learn(events.waveforms, window)
+        self.space = Space.learn(events.waveforms, front.window)
         self._merger = Merger(self.space, parameters.wavelet)
         self.clouds: list[Cloud] = []
         self.templates: list[Template] = []
         self._adopt(split(events, self.space, self._rng))
 
     def matcher(self) -> Matcher:
-        return Matcher(self.templates, self.window, self.detector)
+        return Matcher(self.templates, self.front.window, self.front.detector)
 
     def decisions(self) -> list[PairDecision]:
         return self._merger.decisions(self.clouds, HIGHPASS_HZ)
@@ -120,8 +100,8 @@ class Learner:
         templates = []
         for cloud in clouds:
             n_samples = self._n_samples if np.isin(common, cloud.rows).any() else max(rare_samples, self._n_samples)
-            templates.append(estimate(cloud, n_samples, self.window, self.detector))
-        kept = [i for i, t in enumerate(templates) if not _is_composite(t, templates, self.window, self.detector)]
+            templates.append(estimate(cloud, n_samples, self.front.window, self.front.detector))
+        kept = [i for i, t in enumerate(templates) if not _is_composite(t, templates, self.front)]
         self.clouds, self.templates = [clouds[i] for i in kept], [templates[i] for i in kept]
 
     def _look(self, visit: Visit, wanted: np.ndarray, novel: bool) -> tuple[list[Cloud], int]:
@@ -151,6 +131,7 @@ class Learner:
             self._adopt([cloud for cloud in self.clouds if len(cloud) >= _RARE] + clouds, n_samples)
 
 
-def first_events(pieces: Sequence[Piece], detector: Detector, window: Window) -> Cloud:
+def first_events(pieces: Sequence[Piece], front: Front) -> Cloud:
     """The waveforms of everything above the threshold."""
-    return gather([piece.cloud(piece.white, _events(piece, detector, window), window) for piece in pieces])
+    window, threshold = front.window, front.detector.threshold
+    return gather([piece.cloud(piece.white, piece.events(threshold, window), window) for piece in pieces])

@@ -7,8 +7,9 @@ import numpy as np
 
 from spikekit.sorting.auto.clouds import principal_axes
 from spikekit.sorting.auto.drift import EPOCHS
-from spikekit.sorting.auto.learning import Learner, Piece
-from spikekit.sorting.auto.whitening import Whitener
+from spikekit.sorting.auto.front import Piece
+from spikekit.sorting.auto.jit import quiet_blas
+from spikekit.sorting.auto.learning import Learner
 from spikekit.sorting.auto.windows import PHASES, cut
 from spikekit.sorting.sampling import Sampler
 
@@ -41,8 +42,9 @@ def _extrema(shapes_uv: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.
 class Describer:
     """Turns a block into spikes. Events that no sum of templates explains go to one extra cluster, the last."""
 
-    def __init__(self, learner: Learner, whitener: Whitener, polarity: str) -> None:
-        self._matcher, self._window, space = learner.matcher(), learner.window, learner.space
+    def __init__(self, learner: Learner, polarity: str) -> None:
+        self._matcher, self._window, space = learner.matcher(), learner.front.window, learner.space
+        whitener = learner.front.whitener
         shapes = np.stack([self._matcher.shapes(epoch) for epoch in range(EPOCHS)])
         shapes_uv = whitener.undo(shapes.reshape(-1, *shapes.shape[2:])).reshape(shapes.shape)
         means_uv = whitener.undo(np.stack([t.shape for t in learner.templates]))
@@ -57,10 +59,11 @@ class Describer:
         self._axes = np.kron(space.basis, np.eye(space.channels, dtype=np.float32)) @ axes
         self._centres = shapes[:, :, self._window.core].reshape(*shapes.shape[:2], -1) @ self._axes
 
+    @quiet_blas
     def __call__(self, piece: Piece, filtered_uv: np.ndarray) -> tuple[Found, np.ndarray]:
         """The spikes of a piece, which is overwritten by its residual, and their waveforms (n, samples, channels)."""
         window = self._window
-        spikes = self._matcher.match(piece.white, piece.epoch)
+        spikes = self._matcher.match(piece.white, piece.peaks, piece.epoch)
         samples = np.rint(spikes["position"] / PHASES + self._lags[spikes["unit"]]).astype(np.int64)
         order = np.argsort(samples, kind="stable")
         order = order[piece.usable[samples[order]] & self._wanted[spikes["unit"][order]]]
@@ -71,15 +74,17 @@ class Describer:
         left = cut(piece.white, spikes["position"], window.before - window.core_start, length)
         left = left.reshape(len(spikes), len(self._axes))
         fitted = amplitudes[:, None] * self._centres[piece.epoch, units]
-        features, sizes_uv = fitted + left @ self._axes, amplitudes * self._sizes_uv[piece.epoch, units]
+        features = fitted + left @ self._axes
+        # The fitted amplitude leans on its prior; the one that is reported does not.
+        sizes_uv = np.abs(amplitudes * np.sum(features * fitted, axis=1) / np.sum(fitted**2, axis=1))
+        sizes_uv *= self._sizes_uv[piece.epoch, units]
         misfit = np.einsum("nd,nd->n", left, left) > 3 * left.shape[1] + 30 + 0.4 * np.sum(fitted**2, axis=1)
         repeat = misfit.copy()
         repeat[misfit] = np.diff(samples[misfit], prepend=-window.length) < window.length // 2
         units[misfit] = len(self._lags)
 
         found = Found(*(column[~repeat] for column in (samples + piece.offset, units, sizes_uv, features)))
-        rows = samples[~repeat, None] + np.arange(-window.samples(1), window.samples(2))
-        return found, filtered_uv[rows]
+        return found, cut(filtered_uv, samples[~repeat] * PHASES, window.samples(1), window.samples(3))
 
 
 def collect(blocks: Iterable[tuple[Found, np.ndarray]]) -> tuple[Found, np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spikekit.sorting.auto.clouds import Cloud
-from spikekit.sorting.auto.detection import Detector
+from spikekit.sorting.auto.detection import Detector, Peaks
 from spikekit.sorting.auto.drift import fit_drift
 from spikekit.sorting.auto.fitting import OVERLAP_PHASES, Bank
 from spikekit.sorting.auto.matching import SPIKE, match_events
@@ -117,10 +117,10 @@ class Matcher:
         overlaps = phased[:, :: PHASES // OVERLAP_PHASES].reshape(-1, width) @ lagged.reshape(-1, width).T
         return bank, overlaps.reshape(n, OVERLAP_PHASES, n, -1)
 
-    def match(self, white: np.ndarray, epoch: int) -> np.ndarray:
-        """The SPIKEs in float32 (samples, channels) traces, in order. They are subtracted from the traces."""
+    def match(self, white: np.ndarray, peaks: Peaks, epoch: int) -> np.ndarray:
+        """The SPIKEs round the peaks of float32 (samples, channels) traces, in order. They are subtracted in place."""
         bank, overlaps = self.bank(epoch)
-        events, margin = self.detector.candidates(white), 2 * self.window.length
+        events, margin = (peaks.positions + PHASES // 2) // PHASES, 2 * self.window.length
         events = events[(events >= margin) & (events < len(white) - margin)]
         found = np.empty(6 * len(events) + 2 * len(white) // bank.near, SPIKE)
         taps, _, floor = self.detector

@@ -32,5 +32,5 @@ def compile_kernels(progress: Progress = silent) -> None:
         window = Window.at(10_000)
         traces = highpass(np.zeros((8 * window.length, 1), np.float32), 10_000)
         shape = cut(traces, np.zeros(1, np.int64), 0, window.length)[0]
-        detector = Detector(np.ones(3, np.float32), 1.0, 1.0)
-        Matcher([Template(shape, None, 0.1, 1, 1e-3)], window, detector).match(traces, 0)
+        detector = Detector(np.ones(5, np.float32), 1.0, 1.0)
+        Matcher([Template(shape, None, 0.1, 1, 1e-3)], window, detector).match(traces, detector.peaks(traces), 0)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spikekit.sorting.auto.jit import kernel
+from spikekit.sorting.auto.jit import inner, kernel
 
 HIGHPASS_HZ = 200.0
 MEMORY_MS = 0.4
@@ -17,28 +17,40 @@ _SPIKE_SD = 4.5
 _MAX_ROWS = 150_000
 
 
-@kernel
-def _biquad_both_ways(x: np.ndarray, stride: int, b0: float, a1: float, a2: float) -> np.ndarray:
-    """A second-order high-pass, forwards and backwards, on interleaved channels."""
-    n, one, two = np.uint64(len(x)), np.uint64(stride), np.uint64(2 * stride)
+_State = tuple[float, float, float, float]  # the last input, its last step, and the last two outputs
+
+
+@inner
+def _advance(x: float, state: _State, b0: float, a1: float, a2: float) -> _State:
+    step = x - state[0]
     tiny = np.float32(1e-25)  # keeps the tail of a flat stretch out of the slow subnormal range
-    forward, out = np.zeros_like(x), np.zeros_like(x)
-    for i in range(two, n):
-        drive = b0 * ((x[i] - x[i - one]) - (x[i - one] - x[i - two])) + tiny
-        forward[i] = drive - a2 * forward[i - two] - a1 * forward[i - one]
-    for j in range(two, n):
-        i = n - np.uint64(1) - j
-        drive = b0 * (forward[i] - forward[i + one] - forward[i + one] + forward[i + two]) + tiny
-        out[i] = drive - a2 * out[i + two] - a1 * out[i + one]
-    return out
+    return x, step, b0 * (step - state[1]) + tiny - a2 * state[3] - a1 * state[2], state[2]
+
+
+@kernel
+def _biquad_both_ways(traces: np.ndarray, out: np.ndarray, b0: float, a1: float, a2: float) -> None:
+    """A second-order high-pass, forwards and backwards. Four channels run abreast, to hide each one's latency."""
+    n, last, zero = len(traces), traces.shape[1] - 1, np.float32(0)
+    for first in range(0, last + 1, 4):
+        c0, c1 = np.uint64(first), np.uint64(min(first + 1, last))
+        c2, c3 = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
+        for x, start, step in ((traces, 0, 1), (out, n - 1, -1)):
+            s0, s1 = (x[start, c0], zero, zero, zero), (x[start, c1], zero, zero, zero)
+            s2, s3 = (x[start, c2], zero, zero, zero), (x[start, c3], zero, zero, zero)
+            for i in range(n):
+                t = np.uint64(start + step * i)
+                s0, s1 = _advance(x[t, c0], s0, b0, a1, a2), _advance(x[t, c1], s1, b0, a1, a2)
+                s2, s3 = _advance(x[t, c2], s2, b0, a1, a2), _advance(x[t, c3], s3, b0, a1, a2)
+                out[t, c0], out[t, c1], out[t, c2], out[t, c3] = s0[2], s1[2], s2[2], s3[2]
 
 
 def highpass(traces: np.ndarray, rate_hz: float) -> np.ndarray:
     """Zero-phase Butterworth high-pass of float32 (samples, channels)."""
     k = np.tan(np.pi * HIGHPASS_HZ / rate_hz)
     b0, a1, a2 = np.float32([1, 2 * (k * k - 1), 1 - 2**0.5 * k + k * k] / (1 + 2**0.5 * k + k * k))
-    flat = np.require(traces, np.float32, "CW").ravel()
-    return _biquad_both_ways(flat, traces.shape[1], b0, a1, a2).reshape(traces.shape)
+    out = np.empty(traces.shape, np.float32)
+    _biquad_both_ways(np.require(traces, np.float32, "CW"), out, b0, a1, a2)
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,31 +60,24 @@ class Whitener:
     taps: np.ndarray
     noise_uv: np.ndarray
 
-    def matrix(self, n_samples: int) -> np.ndarray:
-        """The filter as a matrix that multiplies a flattened (samples, channels) window from the right."""
-        lags, channels, _ = self.taps.shape
-        matrix = np.zeros((n_samples, channels, n_samples, channels))
-        for lag in range(min(lags, n_samples)):
-            rows = np.arange(n_samples - lag)
-            matrix[rows, :, rows + lag, :] = self.taps[lag]
-        return matrix.reshape(n_samples * channels, -1)
-
     @cached_property
-    def _tiles(self) -> tuple[np.ndarray, np.ndarray]:
-        tile = max(len(self.taps) - 1, 1)
-        width = tile * len(self.noise_uv)
-        matrix = self.matrix(2 * tile).astype(np.float32)
-        return matrix[:width, width:].copy(), matrix[width:, width:].copy()
+    def _matrix(self) -> np.ndarray:
+        """The filter as a matrix from two flattened tiles of samples to the second one's output."""
+        lags, channels, _ = self.taps.shape
+        matrix, own = np.zeros((2 * (lags - 1), channels, lags - 1, channels), np.float32), np.arange(lags - 1)
+        for lag in range(lags):
+            matrix[own + lags - 1 - lag, :, own, :] = self.taps[lag]
+        return matrix.reshape(2 * (lags - 1) * channels, -1)
 
     def apply(self, traces: np.ndarray) -> np.ndarray:
-        """Whiten float32 (samples, channels). Cut into tiles, the filter is two matrix products."""
-        previous, own = self._tiles
-        whole = traces.size - traces.size % len(own)
-        tiles = traces.ravel()[:whole].reshape(-1, len(own))
+        """Whiten float32 (samples, channels), as matrix products. Up to 1 ms at each end is left zero."""
+        double, tile = self._matrix.shape
+        rows = (traces.size - tile) // double
         white = np.empty(traces.size, np.float32)
-        out = np.matmul(tiles, own, out=white[:whole].reshape(tiles.shape))
-        out[1:] += tiles[:-1] @ previous
-        white[whole:] = 0
+        white[:tile] = white[tile + rows * double :] = 0
+        out = white[tile : tile + rows * double].reshape(rows, 2, tile)
+        for half in (0, 1):
+            np.matmul(traces.ravel()[half * tile :][: rows * double].reshape(rows, -1), self._matrix, out=out[:, half])
         return white.reshape(traces.shape)
 
     def undo(self, white: np.ndarray) -> np.ndarray:
