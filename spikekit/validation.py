@@ -88,10 +88,11 @@ class Validation:
             )
         below, above = [row for row in rows if row["snr"] < least], [row for row in rows if row["snr"] >= least]
         own = [snr for name, snrs in self.own_snr.items() if group in (None, name) for snr in snrs]
+        accuracy = mean(row["accuracy"] for row in above)
         smaller = f", against {below[-1]['accuracy']:.2f} at SNR {below[-1]['snr']:g}" if below else ""
         return (
-            f"Distinct units of SNR {least:g} or more (about {above[0]['amplitude_uv']:.3g} {self._unit}) can be "
-            f"trusted: added ones came back with a mean accuracy of {mean(row['accuracy'] for row in above):.2f}{smaller}. "
+            f"Distinct units of SNR {least:g} or more (about {_rounded(above[0]['amplitude_uv'])} {self._unit}) can be "
+            f"trusted: added ones came back with a mean accuracy of {accuracy:.2f}{smaller}. "
             f"Own units that large: {sum(snr >= least for snr in own)} of {len(own)}."
         )
 
@@ -116,7 +117,7 @@ class Validation:
 
     def __str__(self) -> str:
         rows = [
-            [f"{row['snr']:g}", f"{row['amplitude_uv']:.3g}", f"{row['n_found']} of {row['n_units']}"]
+            [f"{row['snr']:g}", _rounded(row["amplitude_uv"]), f"{row['n_found']} of {row['n_units']}"]
             + [shown(row[key], 2) for key in ("recall", "precision", "accuracy")]
             for row in self.by_snr()
         ]
@@ -127,6 +128,7 @@ class Validation:
             text_table(("SNR", self._unit, "found", "recall", "precision", "accuracy"), rows),
             "",
             *(groups if len(groups) > 1 else [self.verdict()]),
+            "Whether two similar units of the recording are told apart is not tested: see their predicted_accuracy.",
         ]
         return "\n".join([*lines, *self.notes])
 
@@ -152,7 +154,7 @@ def validate(
     rate_hz: float | None = None,
     *,
     seconds: float = 120.0,
-    snrs: Sequence[float] = (4, 5, 6, 8, 11, 16),
+    snrs: Sequence[float] = (4, 5, 6, 8, 11, 16, 25),
     repeats: int = 3,
     start_s: float | None = None,
     stop_s: float | None = None,
@@ -212,6 +214,10 @@ def validate(
         calibrated=recording.calibrated,
         notes=tuple(notes),
     )
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
 
 
 def _stretch(recording: Recording, seconds: float, start_s: float | None, stop_s: float | None) -> tuple[int, int]:

@@ -18,6 +18,7 @@ _NOISE_S, _NOISE_PIECES = 8.0, 8
 _AVERAGED = 300
 _CLEAN_MEAN = 40.0
 _TRIES = 200
+_EASIER = 1.2
 _SHRINK, _AMPLITUDE_SD = 0.15, 0.04
 
 
@@ -65,19 +66,22 @@ class Host:
 
     def _new_shape(self, snr: float, taken: list[np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, float]:
         """A donor stretched in time, with its wires shuffled and reweighted: ever more so, until it stands apart."""
-        rate_hz, tried = self.yardstick.rate_hz, []
+        ruler, rate_hz, tried = self.yardstick, self.yardstick.rate_hz, []
         for freedom in np.linspace(0.15, 0.45, _TRIES):
-            donor = rng.permutation(self.donors[rng.integers(len(self.donors))], axis=1)
-            donor *= np.exp(rng.normal(0, freedom, donor.shape[1]))
-            stretched = resample(donor, rate_hz * np.exp(rng.uniform(-freedom, freedom)), window(rate_hz)[0], rate_hz)
+            donor = self.donors[rng.integers(len(self.donors))]
+            mixed = rng.permutation(donor, axis=1) * np.exp(rng.normal(0, freedom, donor.shape[1]))
+            stretched = resample(mixed, rate_hz * np.exp(rng.uniform(-freedom, freedom)), window(rate_hz)[0], rate_hz)
             waveform = centred(stretched[None], rate_hz)[0]
-            waveform *= snr / self.yardstick.snr(waveform)
-            white = self.yardstick.whiten(waveform)
-            tried.append((waveform, separation(white, taken, 1 - _SHRINK)))
-            # A small spike cannot be further from the others than it is from nothing.
-            if tried[-1][1] >= min(APART_SD, 0.7 * np.linalg.norm(white)):
-                return tried[-1]
-        return max(tried, key=lambda each: each[1])
+            waveform *= snr / ruler.snr(waveform)
+            white = ruler.whiten(waveform)
+            apart, norm = separation(white, taken, 1 - _SHRINK), float(np.linalg.norm(white))
+            # Asking for distance favours shapes that lie where the noise is weak, which would flatter the sorter.
+            fair = norm <= _EASIER * np.linalg.norm(ruler.whiten(donor)) * snr / ruler.snr(donor)
+            if fair and apart >= min(APART_SD, 0.7 * norm):  # a small spike is not far even from nothing
+                return waveform, apart
+            tried.append((fair, apart, waveform))
+        _, apart, waveform = max(tried, key=lambda each: each[:2])
+        return waveform, apart
 
 
 def with_spikes(recording: Recording, added: Sequence[tuple[Sequence[int], Firing]]) -> Recording:
