@@ -43,7 +43,7 @@ def projections(
 def correlograms(
     sorting: Sorting, group: int | str = 0, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 1.0
 ) -> Axes:
-    """A grid of when each column's unit fires around the spikes of each row's, each cell on its own scale.
+    """A grid of when each column's unit fires around the spikes of each row's, each panel on its own scale.
 
     Of more than 20 units, those with the highest predicted accuracy are shown.
     """
@@ -65,7 +65,7 @@ def correlograms(
     floors = [outline[[0, -1]] for outline in outlines]
     ax.add_collection(LineCollection(floors, color=GREY, linewidth=0.4), autolim=False)
     span = [-0.5, len(ids) - 0.5]
-    frame(ax, f"unit (each cell spans ±{edges_ms[-1]:.0f} ms)", span, "reference unit", span).invert_yaxis()
+    frame(ax, f"unit (each panel spans ±{edges_ms[-1]:.0f} ms)", span, "reference unit", span).invert_yaxis()
     for side in (ax.xaxis, ax.yaxis):
         side.set_ticks(range(len(ids)), [str(unit) for unit in ids])
     return ax

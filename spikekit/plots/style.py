@@ -45,7 +45,7 @@ def padded(values: np.ndarray) -> list[float]:
 
 
 def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
-    ax.plot(x, y, ".", color=colour, markersize=3 if len(x) > 100 else 5, markeredgewidth=0, alpha=0.65)
+    ax.plot(x, y, ".", color=colour, markersize=3 if len(x) > 600 else 4.2, markeredgewidth=0, alpha=0.65)
 
 
 def colour_of(sorting: Sorting, unit: int) -> str:

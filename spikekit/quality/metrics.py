@@ -74,7 +74,7 @@ def isolation(components: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
     n_own, n_other = len(rows), total - len(rows)
     if not 0 < dof < n_own or n_other < 2:
         return math.nan, math.nan
-    own = components[:, rows]
+    own = components.take(rows, axis=1)
     try:
         whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(own)))).astype(np.float32)
     except np.linalg.LinAlgError:
@@ -86,11 +86,17 @@ def isolation(components: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
         white -= centre
         np.einsum("ij,ij->j", white, white, out=squared[start : start + _CHUNK])
     squared[rows] = np.inf
-    l_ratio = float(_chi2_tail(squared[squared < 100], dof).sum()) / n_own  # farther spikes add under 1e-17 each
+    l_ratio = float(_chi2_tail(np.compress(squared < 100, squared), dof).sum()) / n_own  # the rest add under 1e-17 each
     if n_own > n_other:
         return math.nan, l_ratio
-    squared.partition(n_own - 1)
-    return float(squared[n_own - 1]), l_ratio
+    return _nth_smallest(squared, n_own), l_ratio
+
+
+def _nth_smallest(values: np.ndarray, n: int) -> float:
+    """A sample first rules out most values, which is quicker than partitioning them all."""
+    sample = np.sort(values[::64])
+    few = np.compress(values <= sample[min(n // 48 + 8, len(sample) - 1)], values)
+    return float(np.partition(few if len(few) >= n else values, n - 1)[n - 1])
 
 
 def _chi2_tail(squared: np.ndarray, dof: int) -> np.ndarray:

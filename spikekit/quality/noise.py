@@ -21,10 +21,11 @@ _CELL_REACH_WIRES = 4
 def noise_crossings(size_sd: float, n_spikes: int, n_samples: float) -> str:
     """Whether noise alone reaches a unit's typical size about as often as the unit fires.
 
-    `n_samples` counts the searched samples of all wires, and is NaN without times.
+    `n_samples` counts the searched samples of all wires, and is NaN without times: then a fixed floor decides.
     """
     by_chance = n_samples * math.erfc(size_sd / math.sqrt(2))
-    return "no larger than the noise" if size_sd < _NOISE_FLOOR_SD or by_chance > n_spikes / 4 else ""
+    explained = size_sd < _NOISE_FLOOR_SD if math.isnan(by_chance) else by_chance > n_spikes / 4
+    return "no larger than the noise" if explained else ""
 
 
 def odd_shape(waveform: np.ndarray, noise: float, rate_hz: float | None) -> str:

@@ -20,7 +20,7 @@ _NORMAL = NormalDist()
 _DEAD_MS = 0.5  # two spikes closer than this are seldom both found
 
 # A standard Gaussian cut off below each of _CUTS: the share lost, and the median and lower decile of the rest.
-_CUTS = np.linspace(-6, 2, 81)
+_CUTS = np.linspace(-6, 1, 71)
 _BELOW = np.array([_NORMAL.cdf(cut) for cut in _CUTS])
 _MEDIAN, _DECILE = (np.array([_NORMAL.inv_cdf(b + share * (1 - b)) for b in _BELOW]) for share in (0.5, 0.1))
 

@@ -24,7 +24,8 @@ Panel = Callable[..., Axes]
 
 _WIDTH_PX = 1080
 _SHARPNESS = 1.5  # image pixels to one of the page
-_LEFT_PX, _RIGHT_PX, _BOTTOM_PX, _TOP_PX = 58, 14, 38, 20
+_LEFT_PX, _RIGHT_PX, _BOTTOM_PX, _TOP_PX = 64, 14, 38, 22
+_FEW_LAGS = 25  # with fewer, an autocorrelogram of the usual width is nearly empty
 _STYLE = {"font.size": 8, "axes.linewidth": 0.6, "axes.edgecolor": "#7b8794", "xtick.major.size": 2.5}
 
 
@@ -42,9 +43,11 @@ class Painter:
         self._figures: dict[tuple, Figure] = {}
 
     def unit(self, unit: int) -> Picture:
-        kinds: list[Panel] = [plots.waveforms, plots.autocorrelogram, plots.amplitudes]
-        if not self.sorting.has_times:
-            kinds.remove(plots.autocorrelogram)
+        kinds: list[Panel] = [plots.waveforms, plots.amplitudes]
+        if self.sorting.has_times:
+            sparse = np.count_nonzero(np.diff(self.sorting.spike_train(unit)) < 0.025) < _FEW_LAGS
+            wide: Panel = partial(plots.autocorrelogram, window_ms=100, bin_ms=1.5)
+            kinds.insert(1, wide if sparse else plots.autocorrelogram)
         return self._row("unit", [partial(kind, self.sorting, unit) for kind in kinds], 175)
 
     def projections(self, group: int) -> Picture | None:
@@ -65,13 +68,13 @@ class Painter:
         if pair.units[0] != pair.units[1] and set(pair.units) <= set(self.sorting.unit_ids):
             first, second = (colour_of(self.sorting, unit) for unit in pair.units)
             overlap = partial(overlap, colours=(first, second)) if first != second else overlap
-        others = [partial(kind, pair) for kind in (plots.pair_surface, plots.pair_cutoff, plots.pair_histogram)]
-        return self._row("pair", [overlap, *others], 215)
+        kinds = [plots.pair_surface, *([plots.pair_cutoff] if len(pair.cutoffs_hz) > 1 else []), plots.pair_histogram]
+        return self._row("pair", [overlap, *(partial(kind, pair) for kind in kinds)], 215)
 
     def _row(self, kind: str, panels: Sequence[Panel], height: int, width: int = _WIDTH_PX) -> Picture:
         with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's text shows such a name in full
-            key = (kind, width, height)
+            key = (kind, len(panels), width, height)
             if key not in self._figures:
                 self._figures[key] = _figure(len(panels), width, height)
             figure = self._figures[key]
@@ -94,7 +97,7 @@ def _figure(n_panels: int, width: int, height: int) -> Figure:
         ax = figure.add_axes(((index * step + _LEFT_PX) / width, _BOTTOM_PX / height, wide / width, tall / height))
         # Labels at fixed places save measuring every tick's text.
         ax.xaxis.set_label_coords(0.5, -22 / tall)
-        ax.yaxis.set_label_coords(-41 / wide, 0.5)
+        ax.yaxis.set_label_coords(-47 / wide, 0.5)
     return figure
 
 

@@ -134,6 +134,7 @@ def test_crossings_of_pure_noise_are_noise():
     )
     (row,) = handmade.sorting(group).units
     assert (row.label, row.reason, row.predicted_accuracy) == ("noise", "no larger than the noise", 0)
+    assert labels(replace(group, duration_s=math.nan), segments=()) == ["noise"]
 
 
 @pytest.mark.parametrize(
