@@ -17,6 +17,7 @@ from scipy.signal.windows import tukey
 import spikekit
 from spikekit import steps
 from spikekit.sorting.shapes import even_cut, largest_dwt_coefficients
+from spikekit.sorting.valley import find_valley
 
 HEIGHT_SD = 8.0
 SIMILAR = (0.90, 0.98)  # the cosine between the two filtered shapes
@@ -35,7 +36,7 @@ PATENT = {
     "patent, shapes from the DWT": {"shapes": "dwt"},
     "patent, WAVE": {"wavelet": "wave"},
 }
-BASELINE = "untuned DWT, the best of its 4 largest coefficients"
+BASELINES = ("untuned DWT", "untuned DWT, the labels choosing its coefficient")
 
 
 def real_shapes(data, rate_hz):
@@ -66,6 +67,20 @@ def free_times(filtered, noise_sd, rate_hz):
     return times[np.abs(filtered[times[:, None] + np.arange(-near, near)]).max(axis=1) < 4.5 * noise_sd][:MAX_SPIKES]
 
 
+def add_spikes(trace, times, shapes, rng):
+    """Add each shape within half a sample of its time, as real spikes fall between samples. Gives the true times."""
+    length, delays = shapes.shape[1], rng.uniform(-0.5, 0.5, len(times))
+    turns = np.exp(-2j * np.pi * np.outer(delays, np.fft.rfftfreq(length)))
+    trace[times[:, None] + np.arange(length) - length // 2] += np.fft.irfft(np.fft.rfft(shapes) * turns)
+    return times + delays
+
+
+def find_troughs(filtered, times, rate_hz):
+    """The times as the sorter would find them, from the lowest sample within 0.3 ms."""
+    near = np.arange(-round(0.0003 * rate_hz), round(0.0003 * rate_hz) + 1)
+    return steps.centre(filtered, rate_hz, times + near[filtered[times[:, None] + near].argmin(axis=1)])
+
+
 def error(sides, truth):
     """The share on the wrong side, whichever side is called which."""
     wrong = np.mean(sides != truth)
@@ -81,10 +96,11 @@ def blind_error(values, truth):
 def compare(trace, times, truth, rate_hz):
     """The error of each method on one pair."""
     waveforms = steps.align(steps.bandpass(trace, rate_hz), rate_hz, times)
+    dwt = largest_dwt_coefficients(waveforms).T
     errors = {
         "first principal component": blind_error(steps.principal_scores(waveforms)[:, 0], truth),
-        # The labels choose among the four, which favours the baseline.
-        BASELINE: min(blind_error(values, truth) for values in largest_dwt_coefficients(waveforms).T),
+        BASELINES[0]: blind_error(max(dwt, key=lambda values: find_valley(values, -np.inf).significance), truth),
+        BASELINES[1]: min(blind_error(values, truth) for values in dwt),
     }
     for name, options in PATENT.items():
         sides, decision = steps.separate_pair(trace, rate_hz, times, **options)
@@ -104,12 +120,10 @@ def experiment(data, path, options, n_pairs, realign, rng):
     pairs, rows = similar_pairs(real_shapes(data, rate_hz), rate_hz), defaultdict(list)
     for index in rng.permutation(len(pairs))[:n_pairs]:
         pair = HEIGHT_SD * noise_sd * np.array(pairs[index])
-        truth, trace, half = rng.integers(2, size=len(times)), noise.copy(), pair.shape[1] // 2
-        trace[times[:, None] + np.arange(-half, half)] += pair[truth]
-        found = times
+        truth, trace = rng.integers(2, size=len(times)), noise.copy()
+        found = add_spikes(trace, times, pair[truth], rng)
         if realign:
-            near = np.arange(-round(0.0003 * rate_hz), round(0.0003 * rate_hz) + 1)
-            found = times + near[steps.bandpass(trace, rate_hz)[times[:, None] + near].argmin(axis=1)]
+            found = find_troughs(steps.bandpass(trace, rate_hz), times, rate_hz)
         for name, value in compare(trace, found, truth, rate_hz).items():
             rows[name].append(value)
         for lowpass in ("kept", "subtracted"):
@@ -131,8 +145,9 @@ def main():
         print(f"\n| %, {title} | {' | '.join(NOISES)} | mean |\n|---|---|---|---|---|")
         for name in sorted(means, key=lambda name: name.startswith("pairs")):
             print(f"| {name} | {' | '.join(f'{column[name]:.1f}' for column in [*columns, means])} |")
-        gain = 1 - means["patent, default (Δ decides)"] / means[BASELINE]
-        print(f"\nThe default makes {100 * gain:.0f} % fewer errors than the DWT (target: 40 %).", flush=True)
+        for baseline in BASELINES:
+            gain = 1 - means["patent, default (Δ decides)"] / means[baseline]
+            print(f"\nThe default makes {100 * gain:.0f} % fewer errors than the {baseline}.", flush=True)
 
 
 if __name__ == "__main__":

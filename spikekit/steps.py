@@ -1,7 +1,7 @@
 """The steps of the patented method, as functions on plain arrays.
 
 Traces are (samples, channels), or (samples,) for one wire. Waveforms are (spikes, channels, samples), or
-(spikes, samples). A shape is one waveform. Times are sample indexes.
+(spikes, samples). A shape is one waveform. Times count samples, and may be fractions.
 """
 
 from typing import Literal
@@ -28,6 +28,7 @@ __all__ = [
     "Spectrum",
     "align",
     "bandpass",
+    "centre",
     "coefficient_sd",
     "coefficients",
     "detect",
@@ -79,6 +80,12 @@ def detect(filtered: ArrayLike, rate_hz: float, theta: ArrayLike, *, polarity: _
     if len(levels) not in (1, traces.shape[1]) or not np.all(levels >= 0):
         raise SpikekitError(f"theta is {theta}: give one positive number, or one for each channel.")
     return alignment.find_extrema(traces, levels, _rate(rate_hz), polarity)[0]
+
+
+def centre(filtered: ArrayLike, rate_hz: float, times: ArrayLike) -> np.ndarray:
+    """Step 2. The times of the extrema, refined to where they lie between the samples."""
+    data = _traces(filtered)
+    return Frame.at(_rate(rate_hz)).centre(data, _times(times, len(data)), rate_hz)
 
 
 def align(traces: ArrayLike, rate_hz: float, times: ArrayLike, *, window_samples: int | None = None) -> np.ndarray:
@@ -255,9 +262,9 @@ def _traces(traces: ArrayLike) -> np.ndarray:
 
 def _times(times: ArrayLike, n_samples: int) -> np.ndarray:
     rows = np.ravel(times)
-    if rows.dtype.kind not in "iuf" or not np.all((rows >= 0) & (rows < n_samples) & (rows == np.rint(rows))):
-        raise SpikekitError(f"times are not samples of these traces: give whole numbers from 0 to {n_samples - 1}.")
-    return rows.astype(np.int64)
+    if rows.dtype.kind not in "iuf" or not np.all((rows >= 0) & (rows < n_samples)):
+        raise SpikekitError(f"times are not samples of these traces: give numbers from 0 to {n_samples - 1}.")
+    return rows.astype(float)
 
 
 def _waveforms(waveforms: ArrayLike) -> np.ndarray:

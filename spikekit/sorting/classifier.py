@@ -18,12 +18,13 @@ _FEATURES = 12
 
 
 class Batch(NamedTuple):
-    """Some classified spikes, in order: three (n,) arrays, and waveforms (n, channels, samples)."""
+    """Some classified spikes, in order: three (n,) arrays, then (n, channels, samples) as recorded and as aligned."""
 
     times: np.ndarray
     units: np.ndarray
     amplitudes_uv: np.ndarray
     waveforms_uv: np.ndarray
+    aligned_uv: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class Classifier:
         sampler, columns = Sampler(), []
         for batch in batches:
             sampler.add(batch.times, batch.units, batch.waveforms_uv)
-            features = batch.waveforms_uv.reshape(len(batch.times), len(self.basis)) @ self.basis
+            features = batch.aligned_uv.reshape(len(batch.times), len(self.basis)) @ self.basis
             columns.append((batch.times, batch.units, batch.amplitudes_uv, features))
         times, units, amplitudes_uv, features = map(np.concatenate, zip(*columns, strict=True))
         found = sorted(np.unique(units), key=lambda unit: -np.median(amplitudes_uv[units == unit]))

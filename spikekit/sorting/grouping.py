@@ -6,11 +6,10 @@ import numpy as np
 
 from spikekit.sorting.valley import SIGNIFICANT, Valley, find_valley
 
-CLEAN = 0.03
-"""Two clouds overlap if the floor of the valley between them is higher than this."""
 BEST_OF_SEVERAL = SIGNIFICANT + 0.3
 """The significance asked of the best of several projections."""
 
+_CLEAN = 0.03  # two clouds overlap if the floor of the valley between them is higher than this
 _ANGLES = np.linspace(0, np.pi, 12, endpoint=False)
 
 
@@ -26,9 +25,13 @@ class Plane(NamedTuple):
     valley: Valley | None
 
     @property
+    def sides(self) -> np.ndarray:
+        return self.values > (self.valley.cut if self.valley else np.inf)
+
+    @property
     def has_gap(self) -> bool:
         """Whether the principal components alone separate two clouds."""
-        return self.valley is not None and self.valley.floor < CLEAN
+        return self.valley is not None and self.valley.floor < _CLEAN
 
 
 def leading_axes(rows: np.ndarray, n: int) -> np.ndarray:
@@ -48,7 +51,7 @@ def principal_plane(waveforms: np.ndarray) -> Plane:
     centred = flat - flat.mean(axis=0)
     # An artefact or a few collisions would have a component to themselves, so no spike may weigh much more than most.
     lengths = np.linalg.norm(centred, axis=1) + 1e-12
-    axes = leading_axes(centred * np.minimum(1, np.quantile(lengths, 0.9, method="lower") / lengths)[:, None], 2)
+    axes = leading_axes(centred * np.minimum(1, np.quantile(lengths, 0.7, method="lower") / lengths)[:, None], 2)
     scores = centred @ axes
     spreads = np.abs(scores).mean(axis=0)
     directions = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) / (spreads + 1e-3 * spreads[0] + 1e-12)
@@ -66,8 +69,8 @@ def find_regions(waveforms: np.ndarray) -> np.ndarray:
     regions, region = np.zeros(len(waveforms), np.int32), 0
     while len(rows := np.flatnonzero(regions == region)):
         plane = principal_plane(waveforms[rows])
-        if plane.valley and plane.has_gap:
-            regions[rows[plane.values > plane.valley.cut]] = regions.max() + 1
+        if plane.has_gap:
+            regions[rows[plane.sides]] = regions.max() + 1
         else:
             region += 1
     return regions

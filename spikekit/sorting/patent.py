@@ -10,7 +10,7 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
-from spikekit.sorting.alignment import Frame, distinct, find_extrema, heights, shift_windows
+from spikekit.sorting.alignment import Frame, centring, distinct, find_extrema, heights, shift_windows
 from spikekit.sorting.classifier import Batch, Classifier
 from spikekit.sorting.filters import bandpass
 from spikekit.sorting.grouping import find_regions
@@ -88,8 +88,8 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
 
     def align(piece: _Piece) -> tuple[np.ndarray, np.ndarray]:
         rows = times[(times >= piece.origin) & (times < piece.origin + len(piece.own))] - piece.origin
-        rows = rows[piece.own[rows]]
-        return frame.cut(piece.filtered, rows, frame.margin), frame.cut(piece.raw, rows, frame.reach)
+        centres = frame.centre(piece.filtered, rows[piece.own[rows]], rate_hz)
+        return frame.cut(piece.filtered, centres, frame.margin), frame.cut(piece.raw, centres, frame.reach)
 
     wide, surroundings = map(np.concatenate, zip(*scan(align, learning, "aligning spikes", 0.25, 0.4), strict=True))
     progress("separating pairs", 0.4)
@@ -98,12 +98,14 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
 
     def classify(piece: _Piece) -> Batch:
         rows, amplitudes_uv = detect(piece, threshold_uv)
-        units, shifts = classifier.classify(frame.cut(piece.filtered, rows), frame.cut(piece.raw, rows, frame.reach))
-        rows = np.clip(rows + shifts, 0, len(piece.own) - 1)
-        order = np.argsort(rows, kind="stable")
-        order = order[distinct(rows[order], rate_hz) & piece.own[rows[order]]]
-        rows = rows[order]
-        return Batch(piece.origin + rows, units[order], amplitudes_uv[order], frame.cut(piece.filtered, rows))
+        centres = frame.centre(piece.filtered, rows, rate_hz)
+        waveforms_uv = frame.cut(piece.filtered, centres)
+        units, shifts = classifier.classify(waveforms_uv, frame.cut(piece.raw, centres, frame.reach))
+        rows = np.clip(rows + np.rint(shifts).astype(np.int64), 0, len(piece.own) - 1)
+        kept = np.argsort(rows, kind="stable")
+        kept = kept[distinct(rows[kept], rate_hz) & piece.own[rows[kept]]]
+        waveforms_uv, aligned_uv = (frame.cut(piece.filtered, at[kept]) for at in (rows, centres + shifts))
+        return Batch(piece.origin + rows[kept], units[kept], amplitudes_uv[kept], waveforms_uv, aligned_uv)
 
     batches = scan(classify, np.arange(len(traces.spans)), "classifying spikes", 0.6, 1)
     return classifier.collect(batches, noise_uv, threshold_uv)
@@ -123,7 +125,9 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
     def align(snippets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first = max(0, peak - length // 16)
         height = heights(snippets[:, :, first : peak + length // 16 + 1], parameters.polarity).max(axis=1)
-        return shift_windows(snippets, first + height.argmax(axis=1) - peak), np.abs(height.max(axis=1))
+        lags = first + height.argmax(axis=1) - peak
+        lags = lags + centring(shift_windows(snippets, lags), peak, rate_hz)
+        return shift_windows(snippets, lags), np.abs(height.max(axis=1))
 
     sample = align(sample)[0]
     wide = np.pad(sample, ((0, 0), (0, 0), (frame.margin, frame.margin)), mode="edge")
@@ -141,7 +145,8 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
         rows = slice(first, first + _SNIPPETS_AT_ONCE)
         waveforms_uv, amplitudes_uv = align(group.waveforms_uv[rows])
         units, shifts = classifier.classify(waveforms_uv, waveforms_uv)
-        return Batch(times[rows], units, amplitudes_uv, shift_windows(waveforms_uv, shifts))
+        aligned_uv = shift_windows(waveforms_uv, shifts)
+        return Batch(times[rows], units, amplitudes_uv, aligned_uv, aligned_uv)
 
     noise_uv = noise_sd(residuals.transpose(0, 2, 1).reshape(-1, n_channels))
     batches = map(classify, range(0, n_spikes, _SNIPPETS_AT_ONCE))

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from spikekit.sorting.alignment import Frame
+from spikekit.sorting.alignment import Frame, shift_windows, vertex
 from spikekit.sorting.valley import find_valley
 
 _ALIKE = 0.85  # the least cosine between two mean waveforms that may be one cell
@@ -35,12 +35,12 @@ def rejoin(
                 likeness[a, b] = _best_lag(frame.middle(means[a]), means[b])
         for a, b in sorted((pair for pair in pairs if likeness[pair][0] > _ALIKE), key=lambda p: -likeness[p][0]):
             lag = likeness[a, b][1]
-            moved = members[b] @ _interpolator(wide.shape[2], lag)
+            moved = shift_windows(members[b], np.full(len(members[b]), lag))
             if _one_mode(frame.middle(members[a]), frame.middle(moved), whitener):
                 break
             apart.add((a, b))
         else:
-            return units, np.rint(shifts).astype(np.int64)
+            return units, shifts
         members[a] = np.concatenate([members[a], moved])
         del members[b]
         shifts[units == b] += lag
@@ -49,22 +49,13 @@ def rejoin(
         likeness = {pair: value for pair, value in likeness.items() if a not in pair}
 
 
-def _interpolator(n_samples: int, lag: float) -> np.ndarray:
-    """The matrix that reads a row of samples `lag` later, by Lanczos's kernel."""
-    offsets = np.arange(n_samples)[:, None] - np.arange(n_samples) - lag
-    return np.where(np.abs(offsets) < 5, np.sinc(offsets) * np.sinc(offsets / 5), 0).astype(np.float32)
-
-
 def _best_lag(waveform: np.ndarray, wide: np.ndarray) -> tuple[float, float]:
     """The largest cosine between a waveform and a window of a wide one, and the lag of that window."""
     windows = np.lib.stride_tricks.sliding_window_view(wide, waveform.shape[1], axis=1)
     products = np.einsum("cls,cs->l", windows, waveform)
     best = int(products.argmax())
     cosine = products[best] / (np.linalg.norm(waveform) * np.linalg.norm(windows[:, best]) + 1e-30)
-    fraction = 0.0
-    if 0 < best < len(products) - 1:
-        before, top, after = products[best - 1 : best + 2]
-        fraction = 0.5 * (after - before) / (2 * top - before - after + 1e-30)
+    fraction = vertex(*products[best - 1 : best + 2]) if 0 < best < len(products) - 1 else 0
     return float(cosine), float(best + fraction - len(products) // 2)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.grouping import BEST_OF_SEVERAL, CLEAN, Plane, principal_plane, project
+from spikekit.sorting.grouping import BEST_OF_SEVERAL, Plane, principal_plane, project
 from spikekit.sorting.pair import record_decision
 from spikekit.sorting.search import Bank, Optimum
 from spikekit.sorting.shapes import even_cut, first_densities, peak_rows
@@ -56,8 +56,8 @@ def split_region(waveforms: np.ndarray, surroundings: np.ndarray, plane: Plane, 
             optimum = bank.search(*(surroundings[rows].mean(axis=0) for rows in peak_rows(values, valley)))
             values = project(surroundings, optimum.weights)
             valley = find_valley(values)
-            sure = valley is not None and valley.significance >= BEST_OF_SEVERAL
-            splits.append(Split(optimum, values, valley if sure else None))
+        sure = valley is not None and valley.significance >= BEST_OF_SEVERAL
+        splits.append(Split(optimum, values, valley if sure else None))
     return max(splits, key=lambda s: (s.valley.significance if s.valley else 0, s.optimum.delta))
 
 
@@ -94,9 +94,9 @@ def learn_cuts(
             continue
         plane = principal_plane(waveforms[rows])
         split = split_region(waveforms[rows], surroundings[rows], plane, bank, shapes)
-        # The components decide only where they leave a gap that the wavelet does not, or where it finds nothing.
-        if plane.valley and (split.valley is None or (plane.has_gap and split.valley.floor >= CLEAN)):
-            sides = plane.values > plane.valley.cut
+        # A gap is the components' to cut; where the wavelet agrees, its cut is taken, as it comes with a bound.
+        if plane.valley and (split.valley is None or (plane.has_gap and _differ(split.sides, plane.sides))):
+            sides = plane.sides
             cuts.append(Cut(cloud, plane.weights, plane.valley.cut, by_wavelet=False))
         else:
             sides = split.sides
@@ -107,6 +107,11 @@ def learn_cuts(
             cuts.append(Cut(cloud, split.optimum.weights, split.valley.cut, by_wavelet=True))
         clouds[rows[sides]] = len(cuts)
     return cuts, examined
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two divisions differ by more than a stray spike, whichever side is called which."""
+    return bool(0.005 < np.mean(first == second) < 0.995)
 
 
 def apply_cuts(waveforms: np.ndarray, surroundings: np.ndarray, cuts: list[Cut]) -> np.ndarray:
