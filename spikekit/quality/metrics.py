@@ -72,7 +72,7 @@ def isolation(components: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
     """Isolation distance and L-ratio (Schmitzer-Torbert et al. 2005) of some `rows` of (components, spikes)."""
     dof, total = components.shape
     n_own, n_other = len(rows), total - len(rows)
-    if not 0 < dof < n_own or n_other < 2:
+    if not 0 < 2 * dof < n_own or n_other < 2:  # fewer spikes give a covariance that is nearly singular
         return math.nan, math.nan
     own = components.take(rows, axis=1)
     try:
