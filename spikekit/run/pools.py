@@ -1,4 +1,4 @@
-"""Where jobs run: on threads of this process, on a Dask cluster, or on any executor."""
+"""Where jobs run: on the cores of this machine, on a Dask cluster, or on any executor."""
 
 import os
 import threading
@@ -13,10 +13,12 @@ from typing import Any
 from spikekit.core.errors import SpikekitError
 from spikekit.core.progress import Progress
 from spikekit.core.spikes import Group
-from spikekit.run.jobs import FIRST_STAGE, Job
+from spikekit.run.jobs import FIRST_STAGE, Job, TracesJob
+from spikekit.run.processes import Worker
 
 Outcome = tuple[Job, Group | Exception]
 
+_VALUES_FOR_PROCESSES = 4e7  # less is sorted before a new process has loaded the sorter
 _CONNECT_S = 15
 _POLL_S = 0.2
 _GROUPS_DONE = "Sorting: {} of {} groups done"
@@ -46,14 +48,34 @@ def run_here(jobs: Sequence[Job], workers: int, progress: Progress) -> Generator
         stage = stages[jobs[0]][0] if len(jobs) == 1 else _GROUPS_DONE.format(n_done, len(jobs))
         progress(stage, sum(done for _, done in stages.values()) / len(jobs))
 
-    with ThreadPoolExecutor(min(workers, len(jobs))) as pool:
+    def work(job: Job) -> Group:
+        run = idle.get()
         try:
-            share = max(1, workers // len(jobs))
-            for job, outcome in _outcomes({pool.submit(job.run, share, partial(tell, job)): job for job in jobs}, show):
-                stages[job] = (stages[job][0], 1.0)
-                yield job, outcome
+            return run(job, workers // n_at_once, partial(tell, job))
         finally:
-            cancelled.set()
+            idle.put(run)
+
+    n_at_once, idle = min(workers, len(jobs)), SimpleQueue[Callable[[Job, int, Progress], Group]]()
+    children = [Worker() for _ in range(n_at_once - 1)] if _worth_processes(jobs) else []
+    for run in [*[Job.run] * (n_at_once - len(children)), *(child.run for child in children)]:
+        idle.put(run)
+    try:
+        with ThreadPoolExecutor(n_at_once) as pool:
+            try:
+                for job, outcome in _outcomes({pool.submit(work, job): job for job in jobs}, show):
+                    stages[job] = (stages[job][0], 1.0)
+                    yield job, outcome
+            finally:
+                cancelled.set()
+    finally:
+        for child in children:
+            child.close()
+
+
+def _worth_processes(jobs: Sequence[Job]) -> bool:
+    """Only files are reopened by another process: data in memory would have to be copied to it."""
+    files = [job for job in jobs if isinstance(job, TracesJob) and job.recording.source.paths]
+    return sum((job.span[1] - job.span[0]) * len(job.channels) for job in files) >= _VALUES_FOR_PROCESSES
 
 
 def run_on(scheduler: Any, jobs: Sequence[Job], progress: Progress) -> Generator[Outcome, None, None]:

@@ -15,7 +15,9 @@ GIVEN_MS = (-0.5, 1.2)
 _LOUD_SD, _CALM_SD, _HUGE_SD = 10.0, 4.0, 250.0
 _FLAT_MS = 1.0  # a spike that clips for less is still a spike
 _LASTING_MS = 15.0
-_TAIL_MS, _DECAYS_MS = 15.0, (0.5, 0.8, 1.3, 2.0, 3.2, 5.0, 8.0, 16.0)
+_TAIL_MS, _DECAYS_MS = 15.0, np.geomspace(0.3, 16, 24)
+_GROWTH = (2, 2, 2, 8, 60)
+_DECAY_SLACK = 0.45  # lets a decay as fast as 0.4 ms count as calm
 _FAST_RATE_HZ = 20_000.0  # below it, a spike too may reach its full height within one sample
 _CAUSES = {
     MISSING: "NaN or infinite samples",
@@ -50,10 +52,9 @@ class Screen:
         marks = self._marks(data_uv, first)
         runs = np.zeros((0, 3), np.int64)
         if marks.any():
-            widen(data_uv, self._calm_uv, self._lag, marks)
-            rows = _runs(marks > 0)
-            runs = np.column_stack([rows, np.maximum.reduceat(marks, rows[:, 0])])
-            data_uv = self._bridged(data_uv, marks > 0, runs)
+            data_uv = self._settled(data_uv, marks)
+            runs = _marked_runs(marks)
+            _bridge(data_uv, marks > 0, runs)
         self._found[first, first + len(data_uv)] = runs
         return data_uv, runs[:, :2]
 
@@ -72,33 +73,27 @@ class Screen:
         mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._flat_rows, self._lag, fast, marks)
         return marks
 
-    def _bridged(self, data_uv: np.ndarray, bad: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        if bad.all():
-            return np.zeros_like(data_uv)
-        data_uv, lag = data_uv.copy(), self._lag
-        longest = round(_TAIL_MS * self._rate_hz / 1000)
-        for (start, stop, kind), following in zip(runs.tolist(), [*runs[1:, 0], len(bad)], strict=True):
-            if kind != MISSING and start > 0 and stop < following:
-                level_uv = data_uv[max(start - lag, 0) : start][~bad[max(start - lag, 0) : start]].mean(axis=0)
-                self._remove_tail(data_uv[stop : min(stop + longest, following)], level_uv)
-        ends = np.column_stack([runs[:, 0] - 1, runs[:, 1]]).ravel()
-        ends, rows = ends[(ends >= 0) & (ends < len(bad))], np.flatnonzero(bad)
-        for wire in data_uv.T:
-            wire[rows] = np.interp(rows, ends, wire[ends])
-        return data_uv
+    def _settled(self, data_uv: np.ndarray, marks: np.ndarray) -> np.ndarray:
+        """A copy without the tails of artefacts. The marks grow over all that a tail does not explain."""
+        widen(data_uv, self._calm_uv, _DECAY_SLACK, self._lag, len(marks), marks)
+        for most in _GROWTH:  # little by little, since a tail that fits badly leaves a long trace
+            settled_uv, n_marked = data_uv.copy(), np.count_nonzero(marks)
+            self._remove_tails(settled_uv, marks)
+            widen(settled_uv, self._calm_uv, 0.0, self._lag, most * self._lag, marks)
+            if np.count_nonzero(marks) == n_marked:
+                break
+        return settled_uv
 
-    def _remove_tail(self, after_uv: np.ndarray, level_uv: np.ndarray) -> None:
-        """Bring the rows after an artefact back to the level before it: a filter would turn the step into a spike."""
-        if np.all(np.abs(after_uv[: self._lag].mean(axis=0) - level_uv) < self._calm_uv / 4):
-            return
-        ms, offset_uv = np.arange(len(after_uv)) * 1000 / self._rate_hz, after_uv - level_uv.astype(float)
-        decays = np.exp(-ms / np.array(_DECAYS_MS)[:, None])
-        decays -= decays.mean(axis=1, keepdims=True)
-        decays /= np.maximum(np.linalg.norm(decays, axis=1, keepdims=True), 1e-12)
-        weights = decays @ offset_uv
-        best = np.sum(weights**2, axis=1).argmax()
-        tail_uv = offset_uv.mean(axis=0) + np.outer(decays[best], weights[best])
-        after_uv -= tail_uv * np.cos(np.pi / 2 * ms / _TAIL_MS)[:, None] ** 2
+    def _remove_tails(self, data_uv: np.ndarray, marks: np.ndarray) -> None:
+        """Bring the signal after each artefact back to its level before: a filter would make a spike of the step."""
+        runs, lag, longest = _marked_runs(marks), self._lag, round(_TAIL_MS * self._rate_hz / 1000)
+        for (start, stop, kind), following in zip(runs.tolist(), [*runs[1:, 0], len(marks)], strict=True):
+            if kind == MISSING or start == 0 or stop == following:
+                continue
+            before, after_uv = slice(max(start - lag, 0), start), data_uv[stop : min(stop + longest, following)]
+            offset_uv = after_uv - data_uv[before][marks[before] == 0].mean(axis=0, dtype=float)
+            if np.any(np.abs(offset_uv[:lag].mean(axis=0)) > self._calm_uv / 4):
+                after_uv -= _tail(offset_uv, np.arange(len(after_uv)) * 1000 / self._rate_hz)
 
     def account(self, traces: Traces) -> tuple[np.ndarray, list[str]]:
         """All [start, stop) samples that were skipped, (n, 2), and a sentence for each cause."""
@@ -116,6 +111,31 @@ class Screen:
                 length = f"{seconds:,.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
                 notes.append(f"Skipped {length} in {where} because of {cause}.")
         return joined(runs[:, :2]), notes
+
+
+def _tail(offset_uv: np.ndarray, ms: np.ndarray) -> np.ndarray:
+    """The decay and the step that fit (samples, channels) best, fading out towards `_TAIL_MS`."""
+    decays = np.exp(-ms / _DECAYS_MS[:, None])
+    centred = decays - decays.mean(axis=1, keepdims=True)
+    best = decays[np.argmax(np.sum((centred @ offset_uv) ** 2, axis=1) / (np.sum(centred**2, axis=1) + 1e-12))]
+    shapes = np.column_stack([np.ones(len(ms)), best, ms * best])  # the last fine-tunes the time constant
+    step_uv, *weights_uv = np.linalg.lstsq(shapes, offset_uv, rcond=1e-6)[0]
+    fade = np.cos(np.pi / 2 * ms / _TAIL_MS)[:, None] ** 2
+    return shapes[:, 1:] @ weights_uv * np.minimum(4 * fade, 1) + step_uv * fade
+
+
+def _bridge(data_uv: np.ndarray, bad: np.ndarray, runs: np.ndarray) -> None:
+    """Draw straight lines over the bad rows."""
+    ends = np.column_stack([runs[:, 0] - 1, runs[:, 1]]).ravel()
+    ends, rows = ends[(ends >= 0) & (ends < len(bad))], np.flatnonzero(bad)
+    for wire in data_uv.T:
+        wire[rows] = np.interp(rows, ends, wire[ends]) if len(ends) else 0
+
+
+def _marked_runs(marks: np.ndarray) -> np.ndarray:
+    """The from, to and highest mark of each run of marked rows, (n, 3)."""
+    rows = _runs(marks > 0)
+    return np.column_stack([rows, np.maximum.reduceat(marks, rows[:, 0])])
 
 
 def _runs(mask: np.ndarray) -> np.ndarray:

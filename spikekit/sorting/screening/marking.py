@@ -73,21 +73,25 @@ def mark(
 
 
 @kernel
-def widen(x: np.ndarray, calm_uv: np.ndarray, lag: int, marks: np.ndarray) -> None:
-    """Extend marked rows both ways until the signal beyond them has bent by less than `calm_uv` for `lag` rows."""
+def widen(x: np.ndarray, calm_uv: np.ndarray, slack: float, lag: int, most: int, marks: np.ndarray) -> None:
+    """Extend marked rows both ways, by up to `most`, until the signal beyond them is calm for `lag` rows.
+
+    A calm signal bends by less than `calm_uv` plus `slack` times its slope, which allows for an exponential decay.
+    """
     n = len(x)
     for way in (1, -1):
-        kind, calm = 0, 0
+        kind, calm, gone = 0, 0, 0
         for i in range(n - 2 * lag):
             t = i if way > 0 else n - 1 - i
             if marks[t]:
-                kind, calm = marks[t], 0
+                kind, calm, gone = marks[t], 0, 0
             elif kind:
-                calm += 1
+                calm, gone = calm + 1, gone + 1
                 for wire in range(x.shape[1]):
-                    if abs(x[t, wire] - 2 * x[t + way * lag, wire] + x[t + 2 * way * lag, wire]) > calm_uv[wire]:
+                    near, middle, far = x[t, wire], x[t + way * lag, wire], x[t + 2 * way * lag, wire]
+                    if abs(near - 2 * middle + far) > calm_uv[wire] + slack * abs(near - middle):
                         for back in range(calm):
                             marks[t - way * back] = kind
                         calm = 0
-                if calm > lag:
+                if calm > lag or gone >= most:
                     kind = 0
