@@ -180,8 +180,8 @@ def _numbered_from(first: int, group: Group) -> Group:
 
 
 def _explained(group: Group, units: Sequence[Unit]) -> Group:
-    """A group without single units says why."""
-    if group.error or not group.channels or any(unit.label == "single" for unit in units):
+    """A group without cells says why."""
+    if group.error or not group.channels or any(unit.label != "noise" for unit in units):
         return group
     why = "; ".join(dict.fromkeys(unit.reason for unit in units)) or "too few spikes stand out of the noise"
-    return replace(group, notes=(*group.notes, f"No single units: {why}."))
+    return replace(group, notes=(*group.notes, f"No cells were found: {why}."))

@@ -1,0 +1,146 @@
+import json
+import os
+import subprocess
+import sys
+from dataclasses import fields, replace
+
+import pytest
+import scenes
+from scenes import folder_bytes
+
+import spikekit
+from spikekit.cli.summaries import describe_sorting
+
+RAW = scenes.raw_flags(4)
+
+
+@pytest.fixture
+def raw(tmp_path):
+    (folder := tmp_path / "мои данные [b]").mkdir()
+    scenes.write_raw(folder / "day 1.raw", scenes.scene(seconds=5).traces)
+    return folder / "day 1.raw"
+
+
+def test_sort_shows_progress_the_grouping_and_the_units(command, raw, tmp_path):
+    before = folder_bytes(raw.parent)
+    raw.parent.chmod(0o555)
+    done = command("sort", raw, *RAW, "-o", tmp_path / "итог 1", "--no-report", "--threshold-sd", 4.5)
+    raw.parent.chmod(0o755)
+    assert done.status == 0
+    assert "100% Done" in done.err
+    assert "1 group of 4 channels" in done.out and "мои данные [b]" in done.out
+    sorting = spikekit.load(tmp_path / "итог 1")
+    assert sorting.parameters.threshold_sd == 4.5
+    rows = [line.split() for line in done.out.splitlines() if line.endswith("single")]
+    assert [int(row[3]) for row in rows] == [unit.n_spikes for unit in scenes.singles(sorting)] != []
+    assert folder_bytes(raw.parent) == before
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "words"),
+    [
+        (["sort", "absent.raw", *RAW, "-o", "OUT"], 1, "does not exist"),
+        (["sort", "FILE", "--channels", 4, "-o", "OUT"], 1, "--rate"),
+        (["sort", "FILE", "--rate", 30000, "--channels", 7, "-o", "OUT"], 1, "--channels"),
+        (["sort", "FILE", "--rate", 1000, "--channels", 4, "-o", "OUT"], 1, "no spike band"),
+        (["sort", "FILE", *RAW, "--threshold-ratio", 0.9, "-o", "OUT"], 1, "from 0.3 to 0.5"),
+        (["sort", "FILE", *RAW, "--method", "best", "-o", "OUT"], 1, "auto, patent"),
+        (["sort", "FILE", *RAW, "--artefacts", "absent.csv", "-o", "OUT"], 1, "absent.csv"),
+        (["sort", "FILE", *RAW, "-o", "TOP"], 1, "--overwrite"),
+        (["sort", "FILE", *RAW, "-o", "FILE", "--overwrite"], 1, "is a file"),
+        (["sort", "FILE", *RAW, "-o", "HOME", "--overwrite"], 1, "holds the recording"),
+        (["sort", "FILE", *RAW, "-o", "UNDER"], 1, "cannot be written"),
+        (["sort", "FILE", *RAW], 2, "--out"),
+        (["sort", "FILE", "--rate", "fast", "-o", "OUT"], 2, "--rate"),
+        (["sort", "FILE", "--colour", "-o", "OUT"], 2, "spikekit sort --help"),
+        (["srot"], 2, "srot"),
+        (["info", "FILE", *RAW, "--groups", 3], 1, "groups of 3"),
+        (["report", "HOME"], 1, "not a finished result"),
+        (["export", "OUT", "--to", "phy", "-o", "OUT"], 1, "does not exist"),
+        (["score", "HOME", "HOME", "--plot", "FILE"], 1, "already exists"),
+        (["demo", "-o", "TOP"], 1, "already exists"),
+        (["figures", "-o", "TOP"], 1, "already exists"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_changes_nothing(command, raw, tmp_path, line, status, words):
+    places = {"FILE": raw, "HOME": raw.parent, "TOP": tmp_path, "OUT": tmp_path / "out", "UNDER": raw / "out"}
+    before = folder_bytes(tmp_path)
+    done = command(*(places.get(word, word) for word in line))
+    assert (done.status, done.out, done.err.count("\n")) == (status, "", 1)
+    assert words in done.err
+    assert folder_bytes(tmp_path) == before
+    assert not places["OUT"].exists()
+
+
+@pytest.mark.parametrize(
+    ("error", "words"),
+    [(PermissionError(13, "Denied", "a"), "a: Denied"), (MemoryError(), "--jobs"), (KeyError(1), "DEBUG")],
+)
+def test_other_errors_show_no_traceback(command, monkeypatch, error, words):
+    def fail(*arguments):
+        raise error
+
+    monkeypatch.setattr("spikekit.core.storage.load", fail)
+    done = command("report", "anywhere")
+    assert (done.status, done.err.count("\n")) == (1, 1)
+    assert words in done.err
+
+
+def test_info_says_how_it_would_group_or_what_it_needs(command, drive_file):
+    assert "  2: 8, 9, 10, 11" in command("info", drive_file.path, *drive_file.flags).out
+    ungrouped = command("info", drive_file.path, *scenes.raw_flags(12))
+    assert ungrouped.status == 0
+    assert "12 channels" in ungrouped.out and "6.00 s" in ungrouped.out and "--groups 4" in ungrouped.out
+
+
+def test_every_parameter_has_a_flag(command, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")
+    text = command("sort", "--help").out
+    assert all("--" + field.name.replace("_", "-") in text for field in fields(spikekit.Parameters))
+    assert command("--version").out == f"spikekit {spikekit.__version__}\n"
+
+
+def test_names_stay_text(clean, tmp_path):
+    recording = replace(spikekit.read(clean.traces, scenes.RATE_HZ), channel_names=("[red]<b>", "=1+1", "c", "[/x]"))
+    text = "\n".join(describe_sorting(spikekit.sort(recording, stop_s=5, out=tmp_path)))
+    assert all(name in text for name in ("[red]<b>", "=1+1", "[/x]"))
+    assert ",'=1+1," in (tmp_path / "units.csv").read_text(encoding="utf-8")
+    assert "[red]&lt;b&gt;" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def loaded_by(*words, **environment):
+    """Runs a command as a process. Returns its output and the modules that it imported."""
+    script = "import atexit, sys, spikekit.cli; atexit.register(lambda: print(*sys.modules)); spikekit.cli.main()"
+    line = [sys.executable, "-c", script, *map(str, words)]
+    done = subprocess.run(line, capture_output=True, check=True, env=os.environ | environment)
+    *text, modules = done.stdout.decode("cp1252", "replace").splitlines()
+    return "\n".join(text), set(modules.split())
+
+
+def test_help_loads_no_numerical_library_and_fits_a_windows_console():
+    text, modules = loaded_by("--help", PYTHONIOENCODING="cp1252")
+    assert all(name in text for name in ("demo", "info", "sort", "synth", "score", "validate", "report", "export"))
+    assert "numpy" not in modules
+
+
+@pytest.mark.slow
+def test_sort_loads_little_and_fits_a_windows_console(raw, tmp_path):
+    text, modules = loaded_by("sort", raw, *RAW, "-o", tmp_path / "out", "--no-report", PYTHONIOENCODING="cp1252")
+    assert "\\u043c\\u043e\\u0438" in text
+    assert not modules & {"scipy.signal", "scipy.stats", "sklearn", "matplotlib", "neo", "pandas", "pywt", "joblib"}
+
+
+@pytest.mark.slow
+def test_the_other_commands_in_a_row(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "Mean accuracy" in command("demo", "--seconds", 15).out
+    assert (tmp_path / "spikekit-demo/result/report.html").exists()
+    assert command("synth", "demo", "-o", "D", "--seconds", 15, "--seed", 1).status == 0
+    assert command("sort", "D", "-o", "R", "--no-report").status == 0
+    assert json.loads(command("score", "R", "D", "--json", "--plot", "score.png").out)["mean_accuracy"] > 0.9
+    assert command("report", "R").status == command("export", "R", "--to", "csv", "-o", "spikes.csv").status == 0
+    assert command("validate", "D", "-o", "V").status == 0
+    assert json.loads((tmp_path / "V/validation.json").read_bytes())["by_snr"][-1]["accuracy"] > 0.9
+    assert all(
+        (tmp_path / name).stat().st_size for name in ("score.png", "R/report.html", "spikes.csv", "V/validation.png")
+    )
