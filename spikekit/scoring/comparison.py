@@ -1,17 +1,18 @@
 """Counts the spikes that true and found units share, and pairs the units."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 from math import nan
 
 import numpy as np
 
-from spikekit.scoring.figures import Score, Tally, UnitScore
+from spikekit.scoring.figures import Score, Tally, UnitScore, shown
 from spikekit.scoring.sources import Side, UnitId
 
 PAIRED = 0.5
 RELATED = 0.2
 COLLISION_MS = 1.0
+_CHANCE = 0.15
 
 
 @dataclass(frozen=True)
@@ -50,16 +51,12 @@ def compare(found_side: Side, true_side: Side, window_ms: float, exhaustive: boo
 
     true_zones, found_zones = _zones(true_side, found_side, true.ids, found.ids, agreement)
     pools = {zone: true_zones[true.index] == zone for zone in np.unique(true_zones).tolist()}
-    detected = sum(
-        _one_to_one(true.samples[pool], found.samples[found_zones[found.index] == zone], window)
-        for zone, pool in pools.items()
-    )
     units = []
     for i, (unit, train) in enumerate(zip(true.ids, true.trains, strict=True)):
         j = partners.get(i)
-        partner = train[:0] if j is None else found.trains[j]
+        partner, shared = (train[:0], 0) if j is None else (found.trains[j], int(hits[i, j]))
+        whole = Tally(shared, len(train) - shared, len(partner) - shared)
         others = true.samples[pools[true_zones[i]] & (true.index != i)]
-        whole = _tally(len(train), len(partner), 0 if j is None else hits[i, j])
         colliding = _colliding(train, partner, others, window, reach, whole)
         units.append(
             UnitScore(
@@ -72,30 +69,33 @@ def compare(found_side: Side, true_side: Side, window_ms: float, exhaustive: boo
             )
         )
 
-    def named(ids: list[UnitId], mask: Iterable[bool]) -> tuple[UnitId, ...]:
-        return tuple(unit for unit, wanted in zip(ids, mask, strict=True) if wanted)
+    def detection(counted: np.ndarray) -> Tally:
+        """Of the found units in this mask, whatever unit each spike is given to."""
+        spikes = (found.samples[(counted & (found_zones == zone))[found.index]] for zone in pools)
+        n = sum(_one_to_one(true.samples[pool], s, window) for pool, s in zip(pools.values(), spikes, strict=True))
+        return Tally(n, len(true.samples) - n, int(n_found[counted].sum()) - n)
 
+    detected, false = detection(np.ones(len(found.ids), bool)), ~(part_of | holds).any(axis=0)
+    disowned, notes = false & np.isin(found.ids, list(found_side.not_single)), list(notes)
     if not exhaustive:
-        notes = [*notes, "The truth does not list every cell, so detection precision and false units are unknown."]
-    if len(true.samples) and len(found.samples) and 10 * detected < min(len(true.samples), len(found.samples)):
-        notes = [
-            *notes,
-            "Few spikes coincide: check that both sides are of one recording, and time each spike's extremum.",
-        ]
+        notes.append("The truth does not list every cell, so detection precision and false units are unknown.")
+    elif disowned.any():
+        notes.append(
+            f"The sorter itself labels {disowned.sum()} of {false.sum()} false units multi or noise: without those, "
+            f"detection precision is {shown(detection(~disowned).precision)}."
+        )
+    if detected.recall < _CHANCE and detected.precision < _CHANCE:
+        notes.append("Few spikes coincide: check that both sides are of one recording, and time each spike's extremum.")
     return Score(
         units=tuple(units),
         n_found_units=len(found.ids),
-        detection_recall=detected / len(true.samples) if len(true.samples) else nan,
-        detection_precision=detected / len(found.samples) if exhaustive and len(found.samples) else nan,
-        false_units=named(found.ids, ~(part_of | holds).any(axis=0)) if exhaustive else None,
-        split_units=named(true.ids, part_of.sum(axis=1) > 1),
-        merged_units=named(found.ids, holds.sum(axis=0) > 1),
+        detection_recall=detected.recall,
+        detection_precision=detected.precision if exhaustive else nan,
+        false_units=tuple(compress(found.ids, false)) if exhaustive else None,
+        split_units=tuple(compress(true.ids, part_of.sum(axis=1) > 1)),
+        merged_units=tuple(compress(found.ids, holds.sum(axis=0) > 1)),
         notes=tuple(notes),
     )
-
-
-def _tally(n_true: int, n_found: int, hits: int) -> Tally:
-    return Tally(int(hits), int(n_true - hits), int(n_found - hits))
 
 
 def _near(samples: np.ndarray, others: np.ndarray, window: int) -> np.ndarray:

@@ -25,6 +25,7 @@ _TIME_HEADERS = {
     None: r"(spike)?(t|times?|timestamps?)",
 }
 _UNIT_HEADER = r"(spike)?(unit|cluster|neuron|cell|label|class)s?(ids?|index|number)?|id"
+_FOLDER_FILES = ("meta.json", "params.py", "sorting.json", "spike_times.npy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Side:
     """Spikes and their units. `times` is None for labels alone, and `time_unit` is None where it is not stated.
 
     `ids` also lists units without spikes. `channels` has those of each unit's group, where that is known.
+    `not_single` are the units that the sorter itself calls multi-unit or noise.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Side:
     channels: Mapping[UnitId, tuple[int, ...]] = field(default_factory=dict)
     snr: Mapping[UnitId, float] = field(default_factory=dict)
     exhaustive: bool = True
+    not_single: frozenset[UnitId] = frozenset()
 
 
 def open_side(source: Any, name: str) -> Side:
@@ -53,7 +56,8 @@ def open_side(source: Any, name: str) -> Side:
     if isinstance(source, Sorting):
         times = source.spike_times if source.has_times else None
         channels: dict[UnitId, tuple[int, ...]] = {u.unit: source.groups[u.group].channels for u in source.units}
-        return Side(name, times, source.spike_clusters, "samples", source.rate_hz, source.segments, channels=channels)
+        side = Side(name, times, source.spike_clusters, "samples", source.rate_hz, source.segments, channels=channels)
+        return replace(side, not_single=frozenset(u.unit for u in source.units if u.label != "single"))
     if isinstance(source, Truth):
         return _from_truth(source, name)
     if hasattr(source, "to_spike_vector"):
@@ -121,10 +125,10 @@ def _from_spikeinterface(sorting: Any, name: str) -> Side:
 def _from_path(path: Path) -> Side:
     if not path.exists():
         raise SpikekitError(f"{path} does not exist: check the path.")
-    if path.name in ("truth.npz", "meta.json", "params.py", "sorting.json", "spike_times.npy"):
-        path = path.parent if path.suffix != ".npz" or path.with_name("meta.json").exists() else path
     if path.is_dir():
         return _from_folder(path)
+    if path.name in _FOLDER_FILES or (path.name == "truth.npz" and path.with_name("meta.json").exists()):
+        return _from_folder(path.parent)
     if path.suffix.lower() == ".npz":
         return open_side(read_arrays(path), path.name)
     if path.suffix.lower() == ".npy":
@@ -187,5 +191,6 @@ def _from_table(table: Table) -> Side:
         raise SpikekitError(
             f"Row {labels.index('') + 1} of the spikes in {table.name} has no unit: give it one, or -1."
         )
-    whole = [re.sub(r"^(-?\d+),0+$", r"\1", label) for label in labels] if "," in "".join(labels[:1]) else labels
-    return _from_arrays(table.name, table.numbers(times), whole, time_unit)
+    # Spreadsheets may give whole numbers a decimal comma.
+    plain = {label: re.sub(r"^(-?\d+),0+$", r"\1", label) for label in set(labels)}
+    return _from_arrays(table.name, table.numbers(times), [plain[label] for label in labels], time_unit)

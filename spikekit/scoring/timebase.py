@@ -25,10 +25,12 @@ def on_one_clock(found: Side, true: Side, rate_hz: float | None, time_unit: str 
             )
         found, true = (replace(side, times=np.arange(len(side.labels)), rate_hz=None) for side in (found, true))
         return found, true, ["There are no times: the labels were compared row by row."]
-    common_hz = true.rate_hz or rate_hz or found.rate_hz
-    sides, notes = [], []
-    for side in (found, true):
-        sides.append(replace(side, time_unit=side.time_unit or time_unit, rate_hz=side.rate_hz or rate_hz or common_hz))
+    common_hz = true.rate_hz or found.rate_hz or rate_hz
+    sides = [
+        replace(side, time_unit=side.time_unit or time_unit, rate_hz=side.rate_hz or rate_hz or common_hz)
+        for side in (found, true)
+    ]
+    notes = []
     for i, side in enumerate(sides):
         if side.time_unit is None:
             unit = _only_fitting_unit(side, sides[1 - i])
@@ -42,7 +44,10 @@ def on_one_clock(found: Side, true: Side, rate_hz: float | None, time_unit: str 
 
 
 def _only_fitting_unit(side: Side, other: Side) -> str:
-    """The unit in which the times end about where the other side's do; failing that, seconds if they are fractions."""
+    """The unit in which the times end about where the other side's do.
+
+    If that end is unknown, fractions are seconds, and whole numbers are samples where there is a rate.
+    """
     assert side.times is not None and other.times is not None
     if not len(side.times):
         return "s"

@@ -1,7 +1,6 @@
 """The spike trains of a recipe, and the size of each spike."""
 
 import inspect
-import math
 from dataclasses import dataclass, field, replace
 from importlib import import_module
 
@@ -53,13 +52,9 @@ def _from_model(keys: ActivityKeys, n: int, seconds: float, seed: int) -> Trains
     except (TypeError, ValueError) as error:
         given = ", ".join(f"activity.options.{key}" for key in keys.options) or "units.count and seconds"
         raise SpikekitError(f"The {keys.model} model cannot use the recipe's {given}: {error}") from None
-    signal, field_hz = activity.field.astype(np.float32, copy=False), activity.field_rate_hz
-    # Distant cells fire on the side of the field on which the near ones do.
-    at_spikes = sum(signal.take((train * field_hz).astype(int), mode="clip").sum() for train in activity.trains_s)
-    rate = np.maximum(1 + math.copysign(_FOLLOWING, at_spikes) * signal, 0)
-    return Trains(
-        list(activity.trains_s), activity.cells, activity.stimulus, Drive(field_hz, signal, rate / rate.mean())
-    )
+    rate = np.maximum(1 - _FOLLOWING * activity.field, 0)  # the field is negative where the network is active
+    drive = Drive(activity.field_rate_hz, activity.field, rate / rate.mean())
+    return Trains(list(activity.trains_s), activity.cells, activity.stimulus, drive)
 
 
 def _independent(keys: ActivityKeys, n: int, seconds: float, rng: np.random.Generator) -> Trains:

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import spikekit
-from spikekit import SpikekitError
+from spikekit import SpikekitError, synth
 from spikekit.core.clock import Segment
 from spikekit.scoring import Tally
 from spikekit.scoring.sources import Side
@@ -169,3 +170,15 @@ def test_bad_input(result, words, trains):
 def test_plot_has_a_bar_for_each_unit(trains):
     ax = score({0: trains[0][100:]}, truth_of(trains[:2])).plot()
     assert [bar.get_height() for bar in ax.patches] == [0.75, 0]
+
+
+def test_a_sorting_of_two_tetrodes_and_its_background_clusters():
+    recording, truth = synth.simulate({"base": "demo", "units": {"count": 2}, "electrode": {"groups": 2}}, seconds=10)
+    sorting = spikekit.sort(recording, channels="4-7", jobs=1)
+    result = spikekit.score(sorting, truth)
+    assert (result.accuracies > 0.9).tolist() == [False, False, True, True]
+    assert result.detection_recall == pytest.approx(np.mean(truth.units >= 2), abs=0.01)
+    extra = replace(truth, samples=truth.samples[truth.units == 3], units=truth.units[truth.units == 3])
+    relabelled = replace(sorting, units=tuple(replace(unit, label="multi") for unit in sorting.units))
+    result = spikekit.score(relabelled, extra)
+    assert result.detection_precision < 0.8 and float(result.notes[0].split()[-1].rstrip(".")) > 0.95

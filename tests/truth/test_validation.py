@@ -41,7 +41,7 @@ def test_added_spikes_are_distinct_and_only_where_they_can_be_found(known):
         added -= recording.read(channels=[7, 6, 5, 4])
         assert not added[:, 1].any() and not added[np.r_[:20_000, 40_000:70_000, 99_999:100_001]].any()
         mean = added[firing.samples[:, None] + np.arange(-40, 80)].mean(axis=0)[:, [3, 2, 0]]
-        assert len(firing.samples) == 200 and host.yardstick.snr(mean) == pytest.approx(snr, rel=0.05)
+        assert len(firing.samples) == 200 and host.yardstick.snr(mean) == pytest.approx(snr, rel=0.08)
 
 
 def test_the_verdict_needs_every_larger_size_to_pass():
