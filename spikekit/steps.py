@@ -152,8 +152,10 @@ def half_distance(
 def noise_spectrum(traces: ArrayLike, rate_hz: float) -> Spectrum:
     """Step 6. The spectrum S of unfiltered traces, from the stretches between spikes."""
     data = _traces(traces)
-    segments = noise.quiet_segments(data, filters.bandpass(data, _rate(rate_hz)), np.ones(len(data), bool), rate_hz)
-    return noise.noise_spectrum(segments, rate_hz)
+    spectrum = noise.trace_spectrum(data, filters.bandpass(data, _rate(rate_hz)), np.ones(len(data), bool), rate_hz)
+    if spectrum is None:
+        raise SpikekitError(f"traces has only {len(data)} samples: give at least 5 ms.")
+    return spectrum
 
 
 def coefficient_sd(

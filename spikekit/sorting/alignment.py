@@ -31,7 +31,7 @@ class Frame(NamedTuple):
         return cls(length, round(0.375 * length), round(_LOBES_MS * per_ms), round(_SURROUNDINGS_MS * per_ms))
 
     def cut(self, traces: np.ndarray, times: np.ndarray, extra: int = 0) -> np.ndarray:
-        """Windows (spikes, channels, length + 2·extra) of (samples, channels) traces, at times that may be fractions."""
+        """Windows (spikes, channels, length + 2·extra) of (samples, channels) traces. Times may be fractions."""
         rows, weights = _taps(times - self.peak - extra, self.length + 2 * extra, len(traces))
         return _blend(traces[rows].transpose(0, 2, 1), weights)
 

@@ -14,7 +14,7 @@ from spikekit.sorting.sampling import Sampler
 from spikekit.sorting.search import Bank
 from spikekit.sorting.splitting import Cut, apply_cuts, learn_cuts
 
-_FEATURES = 12
+_FEATURES = 16
 
 
 class Batch(NamedTuple):
@@ -52,8 +52,7 @@ class Classifier:
             first, second = (int(np.bincount(units[clouds[r if len(r) else sides[0]]]).argmax()) for r in sides)
             pairs.append(replace(decision, units=(first, second)))
         white = frame.middle(shift_windows(wide, shifts[clouds])).reshape(len(wide), -1) @ whitener
-        directions = white / (np.linalg.norm(white, axis=1, keepdims=True) + 1e-12)  # small units count as much
-        return cls(frame, cuts, units, shifts, whitener @ leading_axes(directions, _FEATURES), pairs)
+        return cls(frame, cuts, units, shifts, whitener @ _feature_axes(white.reshape(waveforms.shape)), pairs)
 
     def classify(self, waveforms: np.ndarray, surroundings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unit of each spike, and how many samples later lies the extremum on which that unit is aligned."""
@@ -86,3 +85,14 @@ class Classifier:
             # A cut that was undone by rejoining decided nothing.
             pairs=tuple(p for p in pairs if min(p.units) >= 0 and (p.cut is None or p.units[0] != p.units[1])),
         )
+
+
+def _feature_axes(white: np.ndarray) -> np.ndarray:
+    """Orthonormal axes for flattened whitened waveforms: their main time courses, on each channel.
+
+    Free components of all channels at once would fit the sample's noise, and show it wider than it is.
+    """
+    _, n_channels, length = white.shape
+    directions = white / (np.linalg.norm(white, axis=(1, 2), keepdims=True) + 1e-12)  # small units count as much
+    courses = leading_axes(directions.reshape(-1, length), int(np.clip(_FEATURES // n_channels, 3, 8)))
+    return np.kron(np.eye(n_channels, dtype=np.float32), courses)

@@ -6,11 +6,9 @@ import numpy as np
 
 from spikekit.sorting.valley import SIGNIFICANT, Valley, find_valley
 
-BEST_OF_SEVERAL = SIGNIFICANT + 0.3
-"""The significance asked of the best of several projections."""
-
 _CLEAN = 0.03  # two clouds overlap if the floor of the valley between them is higher than this
 _ANGLES = np.linspace(0, np.pi, 12, endpoint=False)
+_SIGNIFICANT = SIGNIFICANT + 0.3  # the best of that many directions must show more
 
 
 class Plane(NamedTuple):
@@ -60,7 +58,7 @@ def principal_plane(waveforms: np.ndarray) -> Plane:
     for direction in directions.astype(np.float32):
         weights = (axes @ direction).reshape(waveforms.shape[1:])
         values = project(waveforms, weights)
-        planes.append(Plane(scores, weights, values, find_valley(values, BEST_OF_SEVERAL)))
+        planes.append(Plane(scores, weights, values, find_valley(values, _SIGNIFICANT)))
     return max(planes, key=lambda plane: plane.valley.significance if plane.valley else 0)
 
 

@@ -1,11 +1,11 @@
 """Step 6: the noise's size and spectrum, the SD that it gives a coefficient, and whitening."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import periodogram
 
-_SEGMENT_MS = 40.0
+_SEGMENTS_MS = (40.0, 20.0, 10.0, 5.0)  # longer ones resolve slow noise better, but must fit between spikes
 _QUIET_SD = 5.0
 _TINY = 1e-6
 
@@ -22,36 +22,40 @@ def noise_sd(filtered: np.ndarray) -> np.ndarray:
     return np.maximum(np.median(np.abs(filtered), axis=0) / 0.6745, _TINY).astype(np.float32)
 
 
-def quiet_windows(traces: np.ndarray, filtered: np.ndarray, usable: np.ndarray, length: int, n: int) -> np.ndarray:
-    """Windows (windows, channels, length) of `traces` in which `filtered` has no spike.
+def quiet_windows(filtered: np.ndarray, usable: np.ndarray, lengths: Sequence[int]) -> np.ndarray:
+    """The rows (windows, length) of half-overlapping windows that lie in the `usable` samples and hold no spike.
 
-    They are chosen from up to n even ones within the `usable` samples. Where spikes are everywhere, the quietest
-    quarter has to do.
+    The first of `lengths` at which a fifth of the windows are quiet is taken; failing that, the quietest fifth.
     """
-    starts = np.flatnonzero(_usable_runs(usable) >= length)
-    rows = starts[:: max(1, -(-len(starts) // n)), None] + np.arange(length)
-    if len(rows):
-        peaks = np.max(np.abs(filtered) / noise_sd(filtered[usable]), axis=1)[rows].max(axis=1)
-        rows = rows[peaks <= max(_QUIET_SD, np.quantile(peaks, 0.25))]
-    return traces[rows].transpose(0, 2, 1)
+    loudness = np.full(len(filtered), np.inf)
+    if usable.any():
+        loudness[usable] = np.max(np.abs(filtered[usable]) / noise_sd(filtered[usable]), axis=1)
+    for length in lengths:
+        rows = np.arange(0, len(filtered) - length + 1, max(1, length // 2))[:, None] + np.arange(length)
+        peaks = loudness[rows].max(axis=1)
+        ordered = np.sort(peaks[np.isfinite(peaks)])
+        level = ordered[len(ordered) // 5] if len(ordered) else -np.inf
+        if 0 <= level <= _QUIET_SD:
+            break
+    return rows[peaks <= max(level, _QUIET_SD)]
 
 
-def quiet_segments(traces: np.ndarray, filtered: np.ndarray, usable: np.ndarray, rate_hz: float) -> np.ndarray:
-    """Half-overlapping quiet windows for the spectrum: of 40 ms, or as long as the `usable` samples allow."""
-    length = min(round(_SEGMENT_MS * rate_hz / 1000), int(_usable_runs(usable).max()))
-    return quiet_windows(traces, filtered, usable, length, 2 * len(traces) // length)
-
-
-def _usable_runs(usable: np.ndarray) -> np.ndarray:
-    """How many usable samples follow in a row from each sample on."""
-    samples = np.arange(len(usable))
-    return np.minimum.accumulate(np.where(usable, len(usable), samples)[::-1])[::-1] - samples
+def trace_spectrum(traces: np.ndarray, filtered: np.ndarray, usable: np.ndarray, rate_hz: float) -> Spectrum | None:
+    """The spectrum of unfiltered (samples, channels) traces between the spikes; None if too little is `usable`."""
+    rows = quiet_windows(filtered, usable, [round(ms * rate_hz / 1000) for ms in _SEGMENTS_MS])
+    return noise_spectrum(traces[rows].transpose(0, 2, 1), rate_hz) if len(rows) else None
 
 
 def noise_spectrum(segments: np.ndarray, rate_hz: float) -> Spectrum:
-    """Welch's estimate from (segments, channels, samples) of noise."""
-    frequencies_hz, density = periodogram(segments, rate_hz, "hann")
-    return Spectrum(frequencies_hz, density.mean(axis=0, dtype=float))
+    """Welch's estimate from (segments, channels, samples) of noise, at frequencies that depend on the rate alone."""
+    window = np.hanning(segments.shape[2] + 2)[1:-1]
+    n = max(2 * round(_SEGMENTS_MS[0] * rate_hz / 2000) + 2, len(window))
+    power = np.zeros((segments.shape[1], n // 2 + 1))
+    for first in range(0, len(segments), 256):
+        part = segments[first : first + 256]
+        centred = part - (part @ window / window.sum())[..., None]
+        power += np.sum(np.abs(np.fft.rfft(centred * window, n)) ** 2, axis=0)
+    return Spectrum(np.fft.rfftfreq(n, 1 / rate_hz), 2 * power / (len(segments) * rate_hz * (window @ window)))
 
 
 def kernel_sigma(kernels: np.ndarray, spectrum: Spectrum, rate_hz: float) -> np.ndarray:

@@ -14,13 +14,14 @@ from spikekit.sorting.alignment import Frame, centring, distinct, find_extrema, 
 from spikekit.sorting.classifier import Batch, Classifier
 from spikekit.sorting.filters import bandpass
 from spikekit.sorting.grouping import find_regions
-from spikekit.sorting.noise import noise_sd, noise_spectrum, quiet_segments, quiet_windows, whitener
+from spikekit.sorting.noise import Spectrum, noise_sd, noise_spectrum, quiet_windows, trace_spectrum, whitener
 from spikekit.sorting.sampling import sample_rows
 from spikekit.sorting.search import Bank
 from spikekit.sorting.threshold import spike_threshold
 from spikekit.sorting.traces import Block, Traces
 
 _NOISE_S = 20.0
+_NOISE_WINDOWS = 500  # of each block
 _LEARNING_S = 300.0
 _LEARNING_SPIKES = 6000
 _ASSUMED_RATE_HZ = 30000.0
@@ -51,24 +52,25 @@ class _Piece(NamedTuple):
 def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = silent) -> Spikes:
     """Sort a continuous recording of one group of wires."""
     rate_hz, frame = traces.rate_hz, Frame.at(traces.rate_hz, parameters.window_samples)
+    learning = traces.spread(_LEARNING_S)
 
     def scan(work: Callable[[_Piece], T], blocks: np.ndarray, stage: str, start: float, stop: float) -> Iterator[T]:
         for done, result in enumerate(traces.map(lambda block: work(_Piece.of(block, rate_hz)), blocks), 1):
             progress(stage, start + (stop - start) * done / len(blocks))
             yield result
 
-    def measure_noise(piece: _Piece) -> tuple[np.ndarray, np.ndarray] | None:
-        windows = quiet_windows(piece.filtered, piece.filtered, piece.own, frame.length, 400)
-        return (windows, quiet_segments(piece.raw, piece.filtered, piece.own, rate_hz)) if len(windows) else None
+    def measure_noise(piece: _Piece) -> tuple[np.ndarray, Spectrum] | None:
+        rows = quiet_windows(piece.filtered, piece.own, [frame.length])
+        spectrum = trace_spectrum(piece.raw, piece.filtered, piece.own, rate_hz)
+        return (piece.filtered[rows[:_NOISE_WINDOWS]], spectrum) if spectrum and len(rows) else None
 
-    learning = traces.spread(_LEARNING_S)
     quiet = list(filter(None, scan(measure_noise, traces.spread(_NOISE_S), "measuring the noise", 0, 0.05)))
+    quiet = quiet or list(filter(None, scan(measure_noise, learning, "measuring the noise", 0.05, 0.05)))
     if not quiet:
         return Spikes.empty(traces.n_channels)
     windows = np.concatenate([part for part, _ in quiet])
-    longest = max(part.shape[2] for _, part in quiet)
-    spectrum = noise_spectrum(np.concatenate([part for _, part in quiet if part.shape[2] == longest]), rate_hz)
-    noise_uv = noise_sd(windows[:, :, ::4].transpose(0, 2, 1).reshape(-1, traces.n_channels))
+    spectrum = quiet[0][1]._replace(density=np.mean([part.density for _, part in quiet], axis=0))
+    noise_uv = noise_sd(windows.reshape(-1, traces.n_channels))
     floor_uv = parameters.threshold_sd * noise_uv
 
     def detect(piece: _Piece, threshold_uv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +96,9 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
     wide, surroundings = map(np.concatenate, zip(*scan(align, learning, "aligning spikes", 0.25, 0.4), strict=True))
     progress("separating pairs", 0.4)
     bank = Bank.build(frame, spectrum, rate_hz, parameters)
-    classifier = Classifier.learn(wide, surroundings, frame, bank, whitener(windows), parameters.shapes)
+    classifier = Classifier.learn(
+        wide, surroundings, frame, bank, whitener(windows.transpose(0, 2, 1)), parameters.shapes
+    )
 
     def classify(piece: _Piece) -> Batch:
         rows, amplitudes_uv = detect(piece, threshold_uv)

@@ -9,10 +9,10 @@ from itertools import combinations
 import numpy as np
 
 from spikekit.sorting.alignment import Frame, shift_windows, vertex
-from spikekit.sorting.valley import find_valley
+from spikekit.sorting.valley import SIGNIFICANT, find_valley
 
 _ALIKE = 0.85  # the least cosine between two mean waveforms that may be one cell
-_DOUBT = 1.5  # a valley was found once already, so less evidence keeps two clouds apart
+_DOUBT = 1.5  # a valley was found once already, so less evidence keeps two clouds apart, unless alignment made it
 
 
 def rejoin(
@@ -36,7 +36,7 @@ def rejoin(
         for a, b in sorted((pair for pair in pairs if likeness[pair][0] > _ALIKE), key=lambda p: -likeness[p][0]):
             lag = likeness[a, b][1]
             moved = shift_windows(members[b], np.full(len(members[b]), lag))
-            if _one_mode(frame.middle(members[a]), frame.middle(moved), whitener):
+            if _one_mode(frame.middle(members[a]), frame.middle(moved), whitener, realigned=abs(lag) > 1):
                 break
             apart.add((a, b))
         else:
@@ -59,7 +59,7 @@ def _best_lag(waveform: np.ndarray, wide: np.ndarray) -> tuple[float, float]:
     return float(cosine), float(best + fraction - len(products) // 2)
 
 
-def _one_mode(first: np.ndarray, second: np.ndarray, whitener: np.ndarray) -> bool:
+def _one_mode(first: np.ndarray, second: np.ndarray, whitener: np.ndarray, *, realigned: bool) -> bool:
     """Whether two sets of waveforms have no valley on the line between their whitened means."""
     a, b = (part.reshape(len(part), -1) @ whitener for part in (first, second))
     mean_a, mean_b = a.mean(axis=0), b.mean(axis=0)
@@ -68,4 +68,4 @@ def _one_mode(first: np.ndarray, second: np.ndarray, whitener: np.ndarray) -> bo
     axes_a = mean_a - mean_b - (a - mean_a) / max(len(a) - 1, 1)
     axes_b = mean_a - mean_b + (b - mean_b) / max(len(b) - 1, 1)
     values = np.concatenate([np.sum((a - centre) * axes_a, axis=1), np.sum((b - centre) * axes_b, axis=1)])
-    return find_valley(values, _DOUBT) is None
+    return find_valley(values, SIGNIFICANT if realigned else _DOUBT) is None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.grouping import BEST_OF_SEVERAL, Plane, principal_plane, project
+from spikekit.sorting.grouping import Plane, principal_plane, project
 from spikekit.sorting.pair import record_decision
 from spikekit.sorting.search import Bank, Optimum
 from spikekit.sorting.shapes import even_cut, first_densities, peak_rows
@@ -56,8 +56,7 @@ def split_region(waveforms: np.ndarray, surroundings: np.ndarray, plane: Plane, 
             optimum = bank.search(*(surroundings[rows].mean(axis=0) for rows in peak_rows(values, valley)))
             values = project(surroundings, optimum.weights)
             valley = find_valley(values)
-        sure = valley is not None and valley.significance >= BEST_OF_SEVERAL
-        splits.append(Split(optimum, values, valley if sure else None))
+        splits.append(Split(optimum, values, valley))
     return max(splits, key=lambda s: (s.valley.significance if s.valley else 0, s.optimum.delta))
 
 
@@ -94,8 +93,7 @@ def learn_cuts(
             continue
         plane = principal_plane(waveforms[rows])
         split = split_region(waveforms[rows], surroundings[rows], plane, bank, shapes)
-        # A gap is the components' to cut; where the wavelet agrees, its cut is taken, as it comes with a bound.
-        if plane.valley and (split.valley is None or (plane.has_gap and _differ(split.sides, plane.sides))):
+        if plane.valley and _components_decide(plane, split):
             sides = plane.sides
             cuts.append(Cut(cloud, plane.weights, plane.valley.cut, by_wavelet=False))
         else:
@@ -109,9 +107,12 @@ def learn_cuts(
     return cuts, examined
 
 
-def _differ(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two divisions differ by more than a stray spike, whichever side is called which."""
-    return bool(0.005 < np.mean(first == second) < 0.995)
+def _components_decide(plane: Plane, split: Split) -> bool:
+    """Whether the components separate what the wavelet cannot. Where the two agree, the wavelet's cut has a bound."""
+    if plane.valley is None or split.valley is None:
+        return plane.valley is not None
+    agree = not 0.005 < np.mean(plane.sides == split.sides) < 0.995
+    return not agree and (plane.has_gap or 2 * plane.valley.floor < split.valley.floor)
 
 
 def apply_cuts(waveforms: np.ndarray, surroundings: np.ndarray, cuts: list[Cut]) -> np.ndarray:

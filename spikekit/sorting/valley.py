@@ -52,8 +52,8 @@ def find_valley(values: np.ndarray, min_significance: float = SIGNIFICANT) -> Va
     best = int(significances.argmax())
     if not significances[best] >= min_significance:
         return None
-    floor = (max(left_roots[best], right_roots[best]) / roots[best]) ** 3
-    return Valley(_lowest_point(x, x[starts[best]], x[stops[best]]), float(significances[best]), float(floor))
+    cut, density = _lowest_point(x, x[starts[best]], x[stops[best]])
+    return Valley(cut, float(significances[best]), float(density * max(left_roots[best], right_roots[best]) ** 3))
 
 
 def _spread_ties(x: np.ndarray) -> np.ndarray:
@@ -102,8 +102,9 @@ def _contrast(
     return z[best], mode[best]
 
 
-def _lowest_point(x: np.ndarray, low: float, high: float) -> float:
-    """Where between `low` and `high` the smoothed density of sorted x is least."""
+def _lowest_point(x: np.ndarray, low: float, high: float) -> tuple[float, float]:
+    """Where between `low` and `high` the smoothed density of sorted x is least, and that density."""
     edges = np.linspace(2 * low - high, 2 * high - low, 3 * _BINS + 1)
-    lowest = _BINS + int(np.argmin(_SMOOTH @ np.diff(np.searchsorted(x, edges))))
-    return float(edges[lowest] + edges[lowest + 1]) / 2
+    counts = _SMOOTH @ np.diff(np.searchsorted(x, edges)) / _SMOOTH[0].sum()
+    lowest, width = int(counts.argmin()), max(edges[1] - edges[0], 1e-300)
+    return float(edges[_BINS + lowest] + width / 2), counts[lowest] / width

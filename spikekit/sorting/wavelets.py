@@ -10,11 +10,11 @@ _SMALLEST_SCALE_SAMPLES = 0.7  # a narrower wavelet falls between the samples
 
 
 def mother(t: np.ndarray, wavelet: str = "mexh") -> np.ndarray:
-    """ψ(t), of unit energy: "mexh" is the Mexican hat, "wave" the first derivative of a Gaussian."""
+    """ψ(t), scaled as in PyWavelets: "mexh" is the Mexican hat, "wave" the first derivative of a Gaussian."""
     if wavelet == "mexh":
         return 2 / (np.sqrt(3) * np.pi**0.25) * (1 - t**2) * np.exp(-(t**2) / 2)
     if wavelet == "wave":
-        return -np.sqrt(2) / np.pi**0.25 * t * np.exp(-(t**2) / 2)
+        return -2 / (np.pi / 2) ** 0.25 * t * np.exp(-(t**2))
     raise SpikekitError(f"wavelet is {wavelet!r}: choose one of mexh, wave.")
 
 
