@@ -20,7 +20,8 @@ class Activity:
     trains_s : one ascending float64 array of spike times per cell.
     cells : arrays of numbers or strings, one entry per cell. "kind" is always there.
     stimulus : what drove the network, as plain arrays that `numpy.savez` stores without pickle.
-    field : (samples,) population signal from time 0, with mean 0 and standard deviation 1.
+    field : (samples,) population signal from time 0, with mean 0 and standard deviation 1. It is negative
+        where the network is active.
     field_rate_hz : the sampling rate of `field`.
     """
 

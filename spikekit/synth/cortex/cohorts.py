@@ -49,12 +49,14 @@ def advance_cohorts(c: Cohorts, p: int, step: int, sigma: float, current: float,
         if age < m.spike or mass[i] == 0:
             continue
         slope, total = advance(m, state, i, current, g_e, g_i)
-        if age < m.refractory:
+        # A cohort's cells leave the refractory period one by one. All at once, they would put a ripple on the rate.
+        ready = min(0.5 + (age - m.refractory) / (c.period * m.dt), 1.0) if m.refractory else 1.0
+        if ready <= 0:
             continue
         noise = sigma * math.sqrt((m.conductance + g_e + g_i) / total)
         distance = (threshold(m, slope) - state[i, SOMA] + slope * m.dt / 2) / noise
         if distance < _FARTHEST:
-            doses[i] = m.dt * _hazard(distance, slope / noise, total / m.capacitance)
+            doses[i] = ready * m.dt * _hazard(distance, slope / noise, total / m.capacitance)
             loss = -mass[i] * math.expm1(-doses[i])
             mass[i] -= loss
             lost += loss

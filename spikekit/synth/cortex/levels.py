@@ -9,7 +9,7 @@ from spikekit.synth.cortex.cells import CELLS, Cell
 
 # The rates, per ms, at which a synapse decays and rises.
 AMPA, GABA = (0.12, 0.6), (0.05, 2.0)
-REDUCED = ("fokker-planck", "rate", "threshold-linear")
+_REDUCED = ("fokker-planck", "rate", "threshold-linear")
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Level:
     synapses: Synapses
 
     def __post_init__(self) -> None:
-        reduced = choice("dynamics", self.dynamics, ("cbrd", *REDUCED)) in REDUCED
+        reduced = choice("dynamics", self.dynamics, ("cbrd", *_REDUCED)) in _REDUCED
         choice("geometry", self.geometry, ("cosine",) if reduced else ("sheet", "exponential", "cosine"))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from numba import njit
 
 from spikekit.core.errors import SpikekitError
-from spikekit.synth.checks import number, numbers, refusal
-from spikekit.synth.eci.episodes import MAX_AMPLITUDE, Pulse
+from spikekit.synth.checks import number, numbers
+from spikekit.synth.eci.episodes import MAX_AMPLITUDE, Pulse, checked_pulses
 from spikekit.synth.eci.lattice import Lattice
 
 DT_TU = 0.01
@@ -55,7 +55,7 @@ def simulate(
     lattice: Lattice, duration_tu: float, pulses: Sequence[Pulse] = (), *, dt_tu: float = DT_TU, output: bool = False
 ) -> Run:
     """Run the lattice under `pulses`, which add up where they overlap. `output` keeps the fast neurons' traces."""
-    return simulate_many(lattice, duration_tu, [pulses], dt_tu, output)[0]
+    return simulate_many(lattice, duration_tu, [checked_pulses(pulses)], dt_tu, output)[0]
 
 
 def lone_period_tu(extra_input: float = 0.0) -> float:
@@ -79,8 +79,6 @@ def simulate_many(
 
 
 def _in_steps(pulse: Pulse, lattice: Lattice, dt_tu: float) -> tuple[int, int, np.ndarray]:
-    if not isinstance(pulse, Pulse):
-        raise refusal("A pulse", pulse, "a Pulse, such as those from episode() or gradient()")
     start_tu = number("start_tu", pulse.start_tu, 0, _MAX_TU)
     end_tu = number("end_tu", pulse.end_tu, start_tu, _MAX_TU)
     amplitude = numbers("amplitude", pulse.amplitude, -2 * MAX_AMPLITUDE, 2 * MAX_AMPLITUDE, (len(lattice),))

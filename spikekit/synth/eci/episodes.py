@@ -1,6 +1,7 @@
 """Input pulses, and the paper's notation for a sequence of them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,12 @@ class Pulse:
     start_tu: float
     end_tu: float
     amplitude: float | np.ndarray
+
+
+def checked_pulses(pulses: Sequence[Pulse]) -> Sequence[Pulse]:
+    if not isinstance(pulses, Sequence) or not all(isinstance(pulse, Pulse) for pulse in pulses):
+        raise refusal("The input", pulses, "a list of Pulse, such as episode() or gradient() returns")
+    return pulses
 
 
 def gradient(lattice: Lattice, turn: str) -> list[Pulse]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.checks import numbers, refusal
 from spikekit.synth.eci.dynamics import DT_TU, Run, simulate_many
-from spikekit.synth.eci.episodes import MAX_AMPLITUDE, Pulse, episode
+from spikekit.synth.eci.episodes import MAX_AMPLITUDE, Pulse, checked_pulses, episode
 from spikekit.synth.eci.lattice import CLUSTERS, Lattice
 
 _SETTLE_TU = 10.0
@@ -87,7 +87,7 @@ def phase_response(
     contexts : amplitudes of the pulse that codes speed, to all information modules. Default: 0.0008 to 0.0016 by 2e-5.
     context_tu : the start and end of that pulse.
     """
-    pulses = episode(lattice, events) if isinstance(events, str) else list(events)
+    pulses = episode(lattice, events) if isinstance(events, str) else checked_pulses(events)
     amplitudes = numbers("contexts", np.linspace(8e-4, 16e-4, 41) if contexts is None else contexts, 0, MAX_AMPLITUDE)
     start_tu, end_tu = numbers("context_tu", context_tu, 0, 1e6, (2,))
     inputs = [[Pulse(start_tu, end_tu, amplitude * lattice.information), *pulses] for amplitude in amplitudes.flat]

@@ -1,5 +1,7 @@
 """Spike trains in seconds: theta-locked bursts from reference modules, precessing ones from information modules."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,6 +11,7 @@ from spikekit.synth.eci.dynamics import cycle_edges, lone_period_tu, simulate
 from spikekit.synth.eci.episodes import Pulse
 from spikekit.synth.eci.lattice import Lattice
 
+# Constant extra input makes the information modules outrun the clock.
 _INNER_INPUT, _OUTER_INPUT = 0.0004, 0.0012
 _WARM_UP_CYCLES = 24
 _LOCKED_SPIKES, _PEAK_SPIKES = 2.0, 4.0
@@ -54,11 +57,11 @@ def spike_trains(
     periods_tu, beats_tu, markers_tu = _rhythms(
         lattice, theta_tu, warm_up_tu + seconds / tu_s + 3 * theta_tu, flag("coupled", coupled)
     )
-    edges_s = (cycle_edges(markers_tu[lattice.clock]) - warm_up_tu) * tu_s
+    edges_s = (cycle_edges(markers_tu(lattice.clock)) - warm_up_tu) * tu_s
     edges_s = edges_s[np.searchsorted(edges_s, 0) - 1 : np.searchsorted(edges_s, seconds) + 1]
     markers_s = {}
     for module in np.unique(modules):
-        times_s = (markers_tu[module] - warm_up_tu) * tu_s
+        times_s = (markers_tu(module) - warm_up_tu) * tu_s
         markers_s[module] = times_s[(times_s >= 0) & (times_s < seconds)]
     trains = []
     for module, gated in zip(modules, precesses, strict=True):
@@ -106,8 +109,8 @@ def _modules(lattice: Lattice, precesses: np.ndarray, rng: np.random.Generator) 
 
 def _rhythms(
     lattice: Lattice, theta_tu: float, duration_tu: float, coupled: bool
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Each module's period, its beat against the clock, and its markers, when information modules get extra input."""
+) -> tuple[np.ndarray, np.ndarray, Callable[[int], np.ndarray]]:
+    """Each module's period, its beat against the clock, and a function for its markers."""
     n, information = lattice.contours, lattice.information
     extras = np.linspace(_INNER_INPUT, _OUTER_INPUT, n) if n > 1 else np.array([(_INNER_INPUT + _OUTER_INPUT) / 2])
     level = lattice.contour * information
@@ -119,9 +122,8 @@ def _rhythms(
             Pulse(beats_tu[m] * around[m], duration_tu, extras[level[m] - 1] * (np.arange(len(lattice)) == m))
             for m in np.flatnonzero(information)
         ]
-        return periods_tu, beats_tu, list(simulate(lattice, duration_tu, pulses).markers_tu)
-    markers_tu = [np.arange(p * share, duration_tu, p) for p, share in zip(periods_tu, around, strict=True)]
-    return periods_tu, beats_tu, markers_tu
+        return periods_tu, beats_tu, simulate(lattice, duration_tu, pulses).markers_tu.__getitem__
+    return periods_tu, beats_tu, lambda m: np.arange(periods_tu[m] * around[m], duration_tu, periods_tu[m])
 
 
 def _bursts(onsets_s: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
