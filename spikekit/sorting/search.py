@@ -16,6 +16,7 @@ from spikekit.sorting.wavelets import kernel_bank, spike_scales
 
 _CUTOFFS_HZ = (100.0, 110.0, 120.0, 130.0, 140.0, 150.0)
 _MAX_POSITIONS = 64
+_SPREAD_SPIKES = 400
 
 
 class Optimum(NamedTuple):
@@ -90,3 +91,12 @@ class Bank:
             self.positions_ms,
             weights,
         )
+
+    def widest(self, surroundings: np.ndarray) -> np.ndarray:
+        """The (spikes,) values of the coefficient whose spread exceeds that of the noise most."""
+        kernels, sigma = self.kernels[-1, 0].reshape(-1, surroundings.shape[2]), self.sigma[:, -1, 0]
+        some = surroundings[:: -(-len(surroundings) // _SPREAD_SPIKES)]
+        values = (some.reshape(-1, some.shape[2]) @ kernels.T).reshape(len(some), -1)
+        spreads = np.abs(values - values.mean(axis=0)).mean(axis=0)
+        channel, kernel = divmod(int(np.argmax(spreads / sigma.ravel())), len(kernels))
+        return surroundings[:, channel] @ kernels[kernel]

@@ -48,9 +48,10 @@ def split_region(waveforms: np.ndarray, surroundings: np.ndarray, plane: Plane, 
     """Take typical shapes from the peaks of a density, search, and look for a valley in the best coefficient.
 
     Overlapping peaks give blurred shapes. The coefficient's own density has sharper ones, so the search is repeated.
+    Where slow noise fills the components, they have no two peaks at all: the widest coefficient is tried too.
     """
     splits = []
-    for values in first_densities(waveforms, plane, shapes):
+    for values in [*first_densities(waveforms, plane, shapes), bank.widest(surroundings)]:
         valley = find_valley(values)
         for _ in range(_ROUNDS):
             optimum = bank.search(*(surroundings[rows].mean(axis=0) for rows in peak_rows(values, valley)))
