@@ -78,7 +78,7 @@ def detect(filtered: ArrayLike, rate_hz: float, theta: ArrayLike, *, polarity: _
     Parameters(polarity=polarity)
     traces, levels = _traces(filtered), np.ravel(theta)
     if len(levels) not in (1, traces.shape[1]) or not np.all(levels >= 0):
-        raise SpikekitError(f"theta is {theta}: give one positive number, or one for each channel.")
+        raise SpikekitError(f"theta is {levels}: give one positive number, or one for each channel.")
     return alignment.find_extrema(traces, levels, _rate(rate_hz), polarity)[0]
 
 
@@ -235,7 +235,7 @@ def _kernels(rate_hz: float, scales_ms: ArrayLike, wavelet: str, cutoff_hz: floa
     """Centred kernels, (scales, samples), long enough for the wavelet and the filter to die away."""
     scales = _finite(np.ravel(scales_ms), "scales_ms") * _rate(rate_hz) / 1000
     if not np.all(scales > 0):
-        raise SpikekitError(f"scales_ms is {scales_ms}: give scales above 0.")
+        raise SpikekitError(f"scales_ms is {scales_ms!r}: give scales above 0.")
     half = Frame.at(rate_hz).reach + int(6 * scales.max())
     kernels = wavelets.kernel_bank(2 * half + 1, scales, np.array([half]), wavelet)[:, 0]
     return kernels if cutoff_hz is None else fold(kernels, rate_hz, cutoff_hz, lowpass)

@@ -64,8 +64,8 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
         spectrum = trace_spectrum(piece.raw, piece.filtered, piece.own, rate_hz)
         return (piece.filtered[rows[:_NOISE_WINDOWS]], spectrum) if spectrum and len(rows) else None
 
-    quiet = list(filter(None, scan(measure_noise, traces.spread(_NOISE_S), "measuring the noise", 0, 0.05)))
-    quiet = quiet or list(filter(None, scan(measure_noise, learning, "measuring the noise", 0.05, 0.05)))
+    quiet = list(filter(None, scan(measure_noise, traces.spread(_NOISE_S), "Measuring the noise", 0, 0.05)))
+    quiet = quiet or list(filter(None, scan(measure_noise, learning, "Measuring the noise", 0.05, 0.05)))
     if not quiet:
         return Spikes.empty(traces.n_channels)
     windows = np.concatenate([part for part, _ in quiet])
@@ -80,7 +80,7 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
         rows, amplitudes_uv = detect(piece, floor_uv)
         return piece.origin + rows[piece.own[rows]], amplitudes_uv[piece.own[rows]]
 
-    found = scan(candidates, learning, "setting the threshold", 0.05, 0.25)
+    found = scan(candidates, learning, "Setting the threshold", 0.05, 0.25)
     times, amplitudes_uv = map(np.concatenate, zip(*found, strict=True))
     threshold_uv = spike_threshold(amplitudes_uv, floor_uv, parameters.threshold_ratio)
     times = times[amplitudes_uv > threshold_uv.min()]
@@ -93,8 +93,8 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
         centres = frame.centre(piece.filtered, rows[piece.own[rows]], rate_hz)
         return frame.cut(piece.filtered, centres, frame.margin), frame.cut(piece.raw, centres, frame.reach)
 
-    wide, surroundings = map(np.concatenate, zip(*scan(align, learning, "aligning spikes", 0.25, 0.4), strict=True))
-    progress("separating pairs", 0.4)
+    wide, surroundings = map(np.concatenate, zip(*scan(align, learning, "Aligning spikes", 0.25, 0.4), strict=True))
+    progress("Separating pairs", 0.4)
     bank = Bank.build(frame, spectrum, rate_hz, parameters)
     classifier = Classifier.learn(
         wide, surroundings, frame, bank, whitener(windows.transpose(0, 2, 1)), parameters.shapes
@@ -111,7 +111,7 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
         waveforms_uv, aligned_uv = (frame.cut(piece.filtered, at[kept]) for at in (rows, centres + shifts))
         return Batch(piece.origin + rows[kept], units[kept], amplitudes_uv[kept], waveforms_uv, aligned_uv)
 
-    batches = scan(classify, np.arange(len(traces.spans)), "classifying spikes", 0.6, 1)
+    batches = scan(classify, np.arange(len(traces.spans)), "Classifying spikes", 0.6, 1)
     return classifier.collect(batches, noise_uv, threshold_uv)
 
 
