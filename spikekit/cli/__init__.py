@@ -1,5 +1,6 @@
 """The command line: a thin layer over the library."""
 
+import gc
 import logging
 import os
 import sys
@@ -21,7 +22,12 @@ def main() -> None:
     # The sorter uses one BLAS thread. Saying so before NumPy loads saves starting the others.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tolerate_any_text()
-    sys.exit(run(sys.argv[1:]))
+    # Loading numba makes objects that never die. Searching them for garbage, again and again and once more on exit,
+    # would take a quarter of a short sort.
+    gc.set_threshold(50_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str]) -> int:

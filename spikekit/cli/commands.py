@@ -161,6 +161,7 @@ def validate(
     out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="Save the figures and a plot.")] = None,
     as_json: flags.Json = False,
     overwrite: flags.Overwrite = False,
+    seconds: Annotated[float | None, Option(metavar="S", help="The most of the recording to use.")] = None,
     method: flags.Method = None,
     groups: flags.Groups = None,
     channels: flags.Channels = None,
@@ -216,8 +217,8 @@ def export(
 def figures(out: flags.Out, overwrite: flags.Overwrite = False) -> None:
     """Redraw the main figures of the cortex, ECI and retina models."""
     _check_free(out, overwrite)
-    complain("Running the models, which takes a few minutes.")
-    spikekit.synth.figures.draw_all(out)
+    with showing_progress() as progress:
+        spikekit.synth.figures.draw_all(out, progress)
     say(f"The figures are in {out}")
 
 

@@ -10,7 +10,7 @@ from spikekit.io.groups import Groups, resolve_groups
 
 MIN_RATE_HZ = 5000.0
 MIN_MS = 5.0
-MAX_GROUP_CHANNELS = 64
+MAX_GROUP_CHANNELS = 32
 
 
 def first_channels(data: Snippets) -> list[int]:

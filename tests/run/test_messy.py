@@ -176,6 +176,8 @@ PULSES = {
     "decaying": 150 * np.exp(-AFTER_MS / 1.5),
     "ringing": 100 * np.exp(-AFTER_MS / 0.4) * np.cos(2 * np.pi * 1.5 * AFTER_MS),
     "saturating": np.minimum(4000 * np.exp(-AFTER_MS / 0.6), 600),
+    "filtered": np.convolve(60 * np.repeat([1, -1], 12), [0.25, 0.5, 0.25]),
+    "huge": 300 * np.sin(2 * np.pi * AFTER_MS[:30]),
     "smooth": -30 * np.exp(-0.5 * ((AFTER_MS - 0.5) / 0.15) ** 2),
 }
 
@@ -201,7 +203,7 @@ def test_stimulus_artefacts_make_no_unit_and_the_answer_is_kept(pulse, given):
     sorting = scene.sort(artefacts=stimuli / RATE_HZ if given else None)
     assert_no_unit_of(sorting, stimuli + 20)
     assert_found(sorting, scene.trains, 0.9)
-    assert np.all(np.searchsorted(sorting.groups[0].skipped.ravel(), stimuli, "right") % 2)
+    assert n_near(stimuli, sorting.groups[0].skipped[:, 0], 60) == len(stimuli)
 
 
 def test_regular_artefacts_that_look_like_spikes_make_no_single_unit():

@@ -44,7 +44,7 @@ def test_keywords_replace_fields_of_the_parameters():
     [
         ((9000, 4), {"rate_hz": 1000}, "no spike band"),
         ((20, 4), {}, "only 0.67 ms"),
-        ((9000, 65), {"groups": 65}, "limit of 64"),
+        ((9000, 33), {"groups": 33}, "limit of 32"),
         ((9000, 4), {"start_s": 2}, "0 to 0.3 s"),
         ((9000, 4), {"stop_s": float("nan")}, "--stop"),
         ((9000, 4), {"jobs": 0}, "--jobs"),

@@ -41,7 +41,8 @@ PRECUT = [
 
 @pytest.mark.parametrize(("pattern", "flags", "n_units"), CONTINUOUS + PRECUT)
 def test_it_sorts(data, command, tmp_path, pattern, flags, n_units):
-    assert (paths := sorted(data.glob(pattern)))
+    paths = sorted(data.glob(pattern))
+    assert paths
     for path in paths:
         done = command("sort", path, *flags.split(), "-o", tmp_path / path.name, "--no-report")
         assert done.status == 0, done.err

@@ -12,8 +12,10 @@ from spikekit.sorting.traces import Traces
 GIVEN_MS = (-0.5, 1.2)
 """What is skipped around a given time, at least."""
 
-_LOUD_SD, _CALM_SD, _HUGE_SD = 10.0, 4.0, 250.0
+# In SDs of the noise's steps (loud) and bends. A spike of 60 SD bends by 50 to 90.
+_LOUD_SD, _CALM_SD, _SHARED_SD, _HUGE_SD = 10.0, 4.0, 120.0, 250.0
 _FLAT_MS = 1.0  # a spike that clips for less is still a spike
+_NOISELESS = 0.8  # the share of repeated values from which a flat signal is the normal one
 _LASTING_MS = 15.0
 _TAIL_MS, _DECAYS_MS = 15.0, np.geomspace(0.3, 16, 24)
 _GROWTH = (2, 2, 2, 8, 60)
@@ -42,9 +44,11 @@ class Screen:
         self._loud_uv = np.tile(_LOUD_SD * Levels.of(steps).noise, self._tile).astype(np.float32)
         self._calm_uv = _CALM_SD * bends.noise
         self._huge_uv = np.maximum(_HUGE_SD * bends.noise, 4 * bends.peak)
+        self._shared_uv = _SHARED_SD * float(bends.noise.max()) if len(tiles) > 2 else math.inf
         # A coarse converter repeats values by itself: a flat run must be far longer than its chance ones.
-        repeats = np.median(np.mean(steps == 0, axis=2), axis=1).clip(1e-9, 1 - 1e-9)
-        self._flat_rows = np.maximum(2 * self._tile + 1, -60 / np.log(repeats) * (repeats > 0.05)).astype(np.int64)
+        repeats = np.median(np.mean(steps == 0, axis=2), axis=1)
+        chance_rows = np.where(repeats < _NOISELESS, -40 / np.log(repeats.clip(1e-9, _NOISELESS)), 2**31)
+        self._flat_rows = np.maximum(2 * self._tile + 1, chance_rows * (repeats > 0.05)).astype(np.int64)
         self._found: dict[tuple[int, int], np.ndarray] = {}
 
     def __call__(self, data_uv: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +74,7 @@ class Screen:
             for start, stop in loud[loud[:, 1] - loud[:, 0] >= lasting] * self._tile:
                 marks[start:stop] = ARTEFACT
         fast = self._rate_hz >= _FAST_RATE_HZ
-        mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._flat_rows, self._lag, fast, marks)
+        mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._shared_uv, self._flat_rows, self._lag, fast, marks)
         return marks
 
     def _settled(self, data_uv: np.ndarray, marks: np.ndarray) -> np.ndarray:

@@ -23,16 +23,43 @@ def suspect_tiles(flat: np.ndarray, channels: int, loud_uv: np.ndarray) -> np.nd
     return suspects
 
 
+_EDGE = 9  # rows that the tests look at on either side
+
+
+@inner
+def _wander(x: np.ndarray, wire: int, row: int, start: int, stop: int) -> float:
+    """How far a wire strays in rows [start, stop) from its value in `row`."""
+    most = 0.0
+    for t in range(start, stop):
+        most = max(most, abs(x[t, wire] - x[row, wire]))
+    return most
+
+
 @inner
 def _is_square(x: np.ndarray, t: int, wire: int, loud_uv: float, fast: bool) -> bool:
     """Whether row t jumps from a level signal as no spike does. Real ones too can rise by 0.8 in one sample."""
-    step, before, after, height = abs(x[t, wire] - x[t - 1, wire]), 0.0, 0.0, 0.0
-    for k in range(1, 4 if fast else 6):
-        before = max(before, abs(x[t - k, wire] - x[t - k - 1, wire]))
-        after = max(after, abs(x[t + k, wire] - x[t, wire]))
-        height = max(height, abs(x[t + k, wire] - x[t - 1, wire]))
-    stays = step > 1.5 * loud_uv and before < 0.15 * step and after < 0.3 * step
-    return stays or (fast and step > 3 * loud_uv and before < 0.05 * step and height < 1.08 * step)
+    n = 3 if fast else 5
+    step, before = abs(x[t, wire] - x[t - 1, wire]), _wander(x, wire, t - 1, t - 1 - n, t)
+    if step > 1.5 * loud_uv and before < 0.2 * step and _wander(x, wire, t, t, t + 1 + n) < 0.3 * step:
+        return True  # it stays
+    if not fast:
+        return False
+    if step > 3 * loud_uv and before < 0.06 * step and _wander(x, wire, t - 1, t, t + 1 + n) < 1.08 * step:
+        return True  # it is whole at once
+    rise = abs(x[t + 2, wire] - x[t - 1, wire])  # as an amplifier's filter leaves it
+    return rise > 3 * loud_uv and max(before, _wander(x, wire, t + 2, t + 2, t + _EDGE)) < 0.1 * rise
+
+
+@inner
+def _is_huge(x: np.ndarray, t: int, lag: int, huge_uv: np.ndarray, shared_uv: float) -> bool:
+    """Whether row t bends by more than `huge_uv` on any wire, or alike and by more than `shared_uv` on all."""
+    least, most = np.inf, 0.0
+    for wire in range(x.shape[1]):
+        bend = abs(x[t - lag, wire] - 2 * x[t, wire] + x[t + lag, wire])
+        if bend > huge_uv[wire]:
+            return True
+        least, most = min(least, bend), max(most, bend)
+    return least > max(shared_uv, 0.7 * most)
 
 
 @kernel
@@ -41,6 +68,7 @@ def mark(
     suspects: np.ndarray,
     loud_uv: np.ndarray,
     huge_uv: np.ndarray,
+    shared_uv: float,
     flat_rows: np.ndarray,
     lag: int,
     fast: bool,
@@ -65,9 +93,8 @@ def mark(
                     if last + 1 - first >= flat_rows[wire]:
                         for row in range(first, last + 1):
                             marks[row] = max(marks[row], FLAT)
-                elif step > loud_uv[wire] and lag + 6 <= t < n - lag - 6:
-                    bend = abs(x[t - lag, wire] - 2 * value + x[t + lag, wire])
-                    if bend > huge_uv[wire] or _is_square(x, t, wire, loud_uv[wire], fast):
+                elif step > loud_uv[wire] and lag + _EDGE <= t < n - lag - _EDGE:
+                    if _is_huge(x, t, lag, huge_uv, shared_uv) or _is_square(x, t, wire, loud_uv[wire], fast):
                         marks[t] = max(marks[t], ARTEFACT)
                 t = last + 1
 
