@@ -60,11 +60,12 @@ def refractory_train(times_s: np.ndarray, seconds: float) -> np.ndarray:
 
 
 def field_samples(seconds: float) -> int:
-    return int(np.ceil(seconds * FIELD_RATE_HZ)) + 1
+    return int(np.ceil(seconds * FIELD_RATE_HZ))
 
 
 def standardised(signal: np.ndarray) -> np.ndarray:
-    """`signal` as float32 with mean 0 and SD 1; zeros if it is flat."""
-    if not np.ptp(signal):
-        return np.zeros(len(signal), np.float32)
-    return ((signal - signal.mean()) / signal.std()).astype(np.float32)
+    """Give a float32 `signal` mean 0 and SD 1, or zeros if it is flat. In place, as it can be hours long."""
+    flat = not np.ptp(signal)
+    signal -= signal.mean(dtype=np.float64)
+    signal *= 0 if flat else np.square(signal).mean(dtype=np.float64) ** -0.5
+    return signal

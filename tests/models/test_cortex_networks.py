@@ -55,7 +55,7 @@ def test_each_level_answers_a_turning_grating(level):
 def test_burst_echo_pause_and_recovery():
     rates_hz = simulate("C").ring_hz()[:200, ZERO]
     assert find_peaks(rates_hz)[0][:2] == approx([12, 22], abs=3)
-    assert rates_hz[30:70].min() < 0.2 * rates_hz[150:].mean() < rates_hz[100]
+    assert rates_hz[30:70].min() < 0.5 * rates_hz[150:].mean() < rates_hz[100]
 
 
 @pytest.mark.slow

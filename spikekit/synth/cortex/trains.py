@@ -14,7 +14,7 @@ from spikekit.synth.cortex.network import simulate
 from spikekit.synth.cortex.response import Response, checked_method
 
 _SETTLE_MS = 150.0
-_FIELD_SMOOTHING_MS = 3.0
+_SMOOTHING_MS = 3.0
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -68,7 +68,9 @@ def spike_trains(
     for remainder in np.unique(remainders[shown]):
         grating = Epoch(stimulus_ms, 180 * remainder / (orientations * layout.symmetry), contrast_hz)
         response = simulate(level, [grating, Epoch(blank_ms, contrast_hz=0)], settle_ms=_SETTLE_MS)
-        field[remainders[shown] == remainder] = -response.ring_hz().mean(axis=1)
+        field[remainders[shown] == remainder] = gaussian_filter1d(
+            -response.ring_hz().mean(axis=1), _SMOOTHING_MS, mode="wrap"
+        )
         starts_s = [onsets_s[(shown == k) & (remainders[k] == remainder)] for k in range(orientations)]
         for point, kind in np.ndindex(len(layout.angles), 2):
             cells, gratings = np.nonzero((points == point) & (inhibitory == kind)[:, None])
@@ -86,8 +88,8 @@ def spike_trains(
         "duration_s": np.array(stimulus_ms / 1000),
         "contrast_hz": np.array(float(contrast_hz)),
     }
-    smooth = gaussian_filter1d(np.resize(field, activity.field_samples(seconds)), _FIELD_SMOOTHING_MS)
-    return activity.Activity(trains, properties, stimulus, activity.standardised(smooth))
+    field = field.ravel()[: activity.field_samples(seconds)]
+    return activity.Activity(trains, properties, stimulus, activity.standardised(field))
 
 
 def orientation_tuning(train_s: np.ndarray, stimulus: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:

@@ -14,6 +14,7 @@ from spikekit.synth.eci.lattice import Lattice
 # Constant extra input makes the information modules outrun the clock.
 _INNER_INPUT, _OUTER_INPUT = 0.0004, 0.0012
 _WARM_UP_CYCLES = 24
+_FIELD_BLOCK = 100_000
 _LOCKED_SPIKES, _PEAK_SPIKES = 2.0, 4.0
 _ONSET_SD_S, _LEAST_INTERVAL_S, _EXTRA_INTERVAL_S = 0.002, 0.003, 0.002
 
@@ -86,8 +87,7 @@ def spike_trains(
         "marker_phases": theta_phase(every_s, edges_s).astype(np.float32),
         "marker_modules": np.repeat(np.unique(modules).astype(np.int16), [len(m) for m in markers_s.values()]),
     }
-    phase = theta_phase(np.arange(activity.field_samples(seconds)) / activity.FIELD_RATE_HZ, edges_s)
-    return activity.Activity(tuple(trains), cells, stimulus, activity.standardised(-np.cos(2 * np.pi * phase)))
+    return activity.Activity(tuple(trains), cells, stimulus, _field(edges_s, seconds))
 
 
 def theta_phase(times: ArrayLike, edges: np.ndarray) -> np.ndarray:
@@ -124,6 +124,15 @@ def _rhythms(
         ]
         return periods_tu, beats_tu, simulate(lattice, duration_tu, pulses).markers_tu.__getitem__
     return periods_tu, beats_tu, lambda m: np.arange(periods_tu[m] * around[m], duration_tu, periods_tu[m])
+
+
+def _field(edges_s: np.ndarray, seconds: float) -> np.ndarray:
+    """Theta, with its troughs at the clock's edges."""
+    field = np.empty(activity.field_samples(seconds), np.float32)
+    for first in range(0, len(field), _FIELD_BLOCK):
+        samples = np.arange(first, min(first + _FIELD_BLOCK, len(field)))
+        field[samples] = -np.cos(2 * np.pi * theta_phase(samples / activity.FIELD_RATE_HZ, edges_s))
+    return activity.standardised(field)
 
 
 def _bursts(onsets_s: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from spikekit.synth import activity
 from spikekit.synth.checks import flag, number, refusal, whole
@@ -15,7 +14,7 @@ DELAY_S = 0.03
 _EVENT_HZ = 15.0
 _COPY_GAIN = 3.0
 _SPONTANEOUS_HZ = 1.0
-_FIELD_SMOOTHING_S = 0.008
+_FIELD_RISE_S = 0.008
 _NEIGHBOURHOOD = 8
 _COLOUR_DETOUR, _MIXED_DETOUR = 2.5, 10.0
 
@@ -99,7 +98,7 @@ def ganglion_trains(
     trains = []
     for chances in copied:
         parts = [rng.uniform(0, seconds, rng.poisson(_SPONTANEOUS_HZ * seconds))]
-        for j in np.flatnonzero(chances):
+        for j in np.flatnonzero(chances).tolist():
             parts.append(rng.normal(events[j][rng.random(len(events[j])) < chances[j]] + DELAY_S, jitter_s))
         trains.append(activity.refractory_train(np.concatenate(parts), seconds))
     return tuple(trains)
@@ -143,6 +142,9 @@ def _field(network: Network, frames: Frames, neurons: np.ndarray, seconds: float
     weights, drive = network.weights[neurons].sum(axis=0), np.zeros(len(frames))
     for j in np.flatnonzero(weights).tolist():
         drive += weights[j] * frames.seen_by(network.red, j)
-    per_frame, delay = round(FRAME_S * activity.FIELD_RATE_HZ), round(DELAY_S * activity.FIELD_RATE_HZ)
-    steps = np.pad(np.repeat(-drive, per_frame), (delay, 0), "mean")[: activity.field_samples(seconds)]
-    return activity.standardised(gaussian_filter1d(steps, _FIELD_SMOOTHING_S * activity.FIELD_RATE_HZ))
+    arrived = (
+        1 + np.tanh((np.arange(activity.field_samples(FRAME_S)) / activity.FIELD_RATE_HZ - DELAY_S) / _FIELD_RISE_S)
+    ) / 2
+    old_and_new = -np.column_stack([np.roll(drive, 1), drive]).astype(np.float32)
+    field = old_and_new @ np.array([1 - arrived, arrived], np.float32)
+    return activity.standardised(field.ravel()[: activity.field_samples(seconds)])
