@@ -204,8 +204,8 @@ def validate(
         notes.append(f"Each added unit has only {n_spikes} spikes: the figures are rough, and may be too low.")
     if crowded := sum(unit.separation < _CROWDED_SD for unit in units):
         notes.append(
-            f"{crowded} added units found no room {_CROWDED_SD:g} noise SDs from the others, as real ones of their "
-            "size might not. They are counted."
+            f"{crowded} of the {len(units)} added units lie within {_CROWDED_SD:g} noise SDs of another unit, since "
+            "spikes of their size have no more room here. They are counted."
         )
     return Validation(
         units=tuple(units),

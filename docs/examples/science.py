@@ -63,7 +63,7 @@ def main():
     print("| measure | cells found | sorted against true spikes | sorted against the model |\n|---|---|---|---|")
     for ax, (recipe, (name, *_)) in zip(axes, STUDIES.items(), strict=True):
         model, true, found = study(recipe, args.seconds, args.seed)
-        errors = " | ".join(f"{np.nanmax(abs(found - other)):.2g}" for other in (true, model))
+        errors = " | ".join(f"{np.nanmax(abs(found - other)):.3f}" for other in (true, model))
         print(f"| {name} | {np.isfinite(found).sum()} of {len(found)} | {errors} |")
         ax.axline((0, 0), slope=1, color="0.8", zorder=0)
         ax.plot(model, true, "o", color="0.3", fillstyle="none", markersize=10, label="true spikes")

@@ -167,7 +167,7 @@ class Score:
         step = len(x) // 20 + 1
         ax.set_xticks(x[::step], [str(unit.unit) for unit in self.units[::step]], parse_math=False)
         ax.set(xlabel="true unit", title=f"Mean accuracy {shown(self.mean_accuracy)}")
-        ax.legend(loc="lower right")
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False)
         return ax
 
 

@@ -91,3 +91,11 @@ def test_refusals(shape, options, words):
 def test_the_locust_tetrode(data):
     result = spikekit.validate(data / "locust-tdc" / "locust_trial_01.raw", 15_000, n_channels=4)
     assert result.trusted_snr() <= 8
+
+
+@pytest.mark.slow
+def test_the_verdict_holds_for_the_recording_s_own_units():
+    recording, truth = synth.simulate("dense", seconds=60)
+    trusted = truth.properties["snr"] >= spikekit.validate(recording).trusted_snr()
+    accuracies = spikekit.score(spikekit.sort(recording), truth).accuracies
+    assert trusted.sum() >= 7 and accuracies[trusted].mean() > 0.9 > accuracies[~trusted].mean()
