@@ -22,7 +22,7 @@ def _parameter(name: str, text: str, panel: str | None = _TUNING) -> Any:
     return _flag("--" + name.replace("_", "-"), "|".join(choices) or "N", text, panel)
 
 
-Paths = Annotated[list[Path], Argument(metavar="PATH...", help="A file or folder. Several are one recording.")]
+Paths = Annotated[list[Path], Argument(metavar="PATH", help="A file or folder. Several are one recording.")]
 Result = Annotated[Path, Argument(metavar="RESULT", help="A folder that spikekit sort wrote.")]
 Out = Annotated[Path, Option("--out", "-o", metavar="OUT", help="Where to write.")]
 MaybeOut = Annotated[Path | None, Option("--out", "-o", metavar="OUT", help="Where to write.")]

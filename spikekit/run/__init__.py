@@ -105,10 +105,8 @@ def sort(
         if not any(group.error for group in done):
             checkpoints.discard()
     if folder is not None and report:
-        from spikekit.report import write_report
-
         progress("Writing the report", (1 + _SORTING_SHARE) / 2)
-        write_report(sorting, folder / REPORT)
+        _report(sorting, folder)
     progress("Done", 1.0)
     return sorting
 
@@ -185,3 +183,12 @@ def _explained(group: Group, units: Sequence[Unit]) -> Group:
         return group
     why = "; ".join(dict.fromkeys(unit.reason for unit in units)) or "too few spikes stand out of the noise"
     return replace(group, notes=(*group.notes, f"No cells were found: {why}."))
+
+
+def _report(sorting: Sorting, folder: Path) -> None:
+    from spikekit.report import write_report
+
+    try:
+        write_report(sorting, folder / REPORT)
+    except SpikekitError as error:
+        raise SpikekitError(f"The result is saved, and spikekit report can add its report later. {error}") from error

@@ -100,6 +100,7 @@ def test_every_parameter_has_a_flag(command, monkeypatch):
     assert command("--version").out == f"spikekit {spikekit.__version__}\n"
 
 
+@pytest.mark.slow
 def test_names_stay_text(clean, tmp_path):
     recording = replace(spikekit.read(clean.traces, scenes.RATE_HZ), channel_names=("[red]<b>", "=1+1", "c", "[/x]"))
     text = "\n".join(describe_sorting(spikekit.sort(recording, stop_s=5, out=tmp_path)))

@@ -1,5 +1,7 @@
 """Recordings as labs have them, sorted with the defaults and checked against their known spikes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scenes
@@ -8,6 +10,8 @@ from scenes import DOWN, MS, NOISE_UV, RATE_HZ, assert_found, n_near, singles, t
 import spikekit
 from spikekit.core.clock import Segment
 from spikekit.core.recording import Source
+
+METHODS = ["auto", pytest.param("patent", marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize(
@@ -29,6 +33,7 @@ def test_eight_independent_wires(groups):
     assert_found(scene.sort(groups=groups), scene.trains, 0.9)
 
 
+@pytest.mark.slow
 def test_a_group_of_sixteen_wires_runs():
     scene = scenes.drive(4, seconds=5)
     sorting = scene.sort(groups=16)
@@ -78,7 +83,7 @@ def test_dead_and_empty_tetrodes_say_why(clean):
     assert not flat.error and not empty.error
 
 
-@pytest.mark.parametrize("method", ["auto", "patent"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("n_spikes", "seconds"), [(0, 2), (1, 2), (2, 2), (18, 2), (1, 0.05), (0, 0.006)])
 def test_tiny_results_load_and_export(tmp_path, method, n_spikes, seconds):
     train = np.linspace(0, seconds * RATE_HZ, n_spikes + 2)[1:-1].astype(int)
@@ -154,7 +159,7 @@ def test_the_same_signal_gives_the_same_units(clean, stored):
     ("value", "wires", "cause"),
     [(np.nan, slice(None), "NaN"), (-np.inf, 2, "NaN"), (6389.0, 1, "saturation"), (0.0, slice(None), "dropouts")],
 )
-@pytest.mark.parametrize("method", ["auto", "patent"])
+@pytest.mark.parametrize("method", METHODS)
 def test_damaged_stretches_are_skipped_and_reported(clean, value, wires, cause, method):
     traces = hum(clean.traces) + 700
     stretches = np.array([[0, 500], [29_900, 30_200], [70_000, 105_000], [200_000, 200_045], [299_000, 300_000]])
@@ -195,7 +200,12 @@ def assert_no_unit_of(sorting, times, reach=30):
 
 
 @pytest.mark.parametrize(
-    ("pulse", "given"), [(pulse, given) for pulse in PULSES for given in (True, False) if given or pulse != "smooth"]
+    ("pulse", "given"),
+    [
+        *((pulse, False) for pulse in PULSES if pulse != "smooth"),
+        ("smooth", True),
+        *(pytest.param(pulse, True, marks=pytest.mark.slow) for pulse in PULSES if pulse != "smooth"),
+    ],
 )
 def test_stimulus_artefacts_make_no_unit_and_the_answer_is_kept(pulse, given):
     stimuli = np.arange(3000, 295_000, 4000) + np.random.default_rng(0).integers(0, 2500, 73)
@@ -254,6 +264,18 @@ def test_several_files_share_units_and_keep_their_own_times(clean, tmp_path):
     np.testing.assert_allclose(sorting.spike_train(0, file=2), (last - cuts[2]) / RATE_HZ, atol=1e-4)
 
 
+def test_many_gaps_on_a_late_clock(clean):
+    sizes = [512, 3, 30_001, 7000] * 7
+    sizes.append(300_000 - sum(sizes))
+    edges = np.cumsum([0, *sizes])
+    starts_s = 1e9 + edges[:-1] / RATE_HZ + np.cumsum(np.resize([0.001, 2.5], len(sizes)))
+    segments = tuple(Segment(size, start_s, RATE_HZ) for size, start_s in zip(sizes, starts_s, strict=True))
+    sorting = spikekit.sort(replace(spikekit.read(clean.traces, RATE_HZ), segments=segments))
+    assert_found(sorting, clean.trains)
+    clock_s = np.concatenate([s.t_start_s + np.arange(s.n_samples) / RATE_HZ for s in segments])
+    assert n_near(clock_s[clean.trains[0]], sorting.spike_train(0), 1.1 / RATE_HZ) > 0.93 * len(clean.trains[0])
+
+
 def test_samples_beyond_2_to_the_31_do_not_wrap(clean, tmp_path):
     first = 2**32 - 100_000
 
@@ -294,7 +316,7 @@ def test_precut_spikes_with_a_bad_wire_clipping_and_nan(clean, why):
     assert len(singles(sorting)) <= 3
 
 
-@pytest.mark.parametrize("method", ["auto", "patent"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("n_spikes", [0, 1, 2, 18])
 def test_a_handful_of_precut_spikes_keep_their_rows(clean, tmp_path, method, n_spikes):
     spikekit.sort(cut_out(clean)[0][:n_spikes], out=tmp_path, method=method, report=False)

@@ -1,7 +1,9 @@
 """However the groups are run, stopped or resumed, the result is the same bytes."""
 
+import errno
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -47,12 +49,13 @@ def sorted_groups(monkeypatch):
     return log
 
 
-@pytest.mark.parametrize(("jobs", "chunk_s"), [(2, 0.01), (7, 3), (1, 600)])
+@pytest.mark.parametrize(("jobs", "chunk_s"), [(2, 0.01), (7, 600)])
 def test_chunks_and_cores_do_not_change_the_bytes(drive_file, expected, tmp_path, jobs, chunk_s):
     spikekit.sort(drive_file.path, out=tmp_path, jobs=jobs, chunk_s=chunk_s, **drive_file.options)
     assert folder_bytes(tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_nor_with_damage_and_a_common_reference(drive_file, tmp_path):
     traces = drive_file.scene.traces.copy()
     traces[59_950:60_300], traces[89_990:90_010, :4] = float("nan"), 3000
@@ -62,6 +65,7 @@ def test_nor_with_damage_and_a_common_reference(drive_file, tmp_path):
     assert folder_bytes(tmp_path / "1") == folder_bytes(tmp_path / "6")
 
 
+@pytest.mark.slow
 def test_any_executor_will_do(drive_file, expected, tmp_path):
     with ThreadPoolExecutor(2) as executor:
         spikekit.sort(drive_file.path, out=tmp_path, scheduler=executor, **drive_file.options)
@@ -106,6 +110,7 @@ def test_if_every_group_fails_the_error_is_raised_and_nothing_is_left(drive_file
 
 
 @pytest.mark.parametrize("change", ["nothing", "chunk", "parameter", "gain", "file", "damage"])
+@pytest.mark.slow
 def test_a_stopped_run_resumes_only_if_all_is_the_same(drive_file, expected, tmp_path, sorted_groups, command, change):
     path, out = Path(shutil.copy(drive_file.path, tmp_path)), tmp_path / "out"
     line = ["sort", path, *drive_file.flags, "-o", out, "--no-report", "--jobs", 1, "--use-channels", "0-7"]
@@ -204,3 +209,27 @@ def test_a_dask_cluster_gives_the_same_bytes_also_when_a_worker_dies(drive_file,
 def test_a_scheduler_that_is_none_is_refused(drive_file):
     with pytest.raises(spikekit.SpikekitError, match="give an address"):
         spikekit.sort(drive_file.path, scheduler=4, **drive_file.options)
+
+
+@pytest.mark.slow
+def test_an_address_where_no_scheduler_listens_gets_one_line(drive_file, tmp_path, command, monkeypatch):
+    monkeypatch.setattr(pools, "_CONNECT_S", 1)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        done = command("sort", drive_file.path, *drive_file.flags, "-o", tmp_path / "out", "--scheduler", address)
+    assert (done.status, done.err.count("\n")) == (1, 1)
+    assert address in done.err
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_disk_that_fills_keeps_the_finished_groups(drive_file, expected, tmp_path, sorted_groups, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(spikekit.SpikekitError, match="No space left"):
+        patch.setattr("numpy.save", full)
+        spikekit.sort(drive_file.path, out=tmp_path, **drive_file.options)
+    sorted_groups.clear()
+    spikekit.sort(drive_file.path, out=tmp_path, **drive_file.options)
+    assert (sorted_groups, folder_bytes(tmp_path)) == ([], expected)

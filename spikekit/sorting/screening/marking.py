@@ -93,9 +93,12 @@ def mark(
                     if last + 1 - first >= flat_rows[wire]:
                         for row in range(first, last + 1):
                             marks[row] = max(marks[row], FLAT)
-                elif step > loud_uv[wire] and lag + _EDGE <= t < n - lag - _EDGE:
-                    if _is_huge(x, t, lag, huge_uv, shared_uv) or _is_square(x, t, wire, loud_uv[wire], fast):
-                        marks[t] = max(marks[t], ARTEFACT)
+                elif (
+                    step > loud_uv[wire]
+                    and lag + _EDGE <= t < n - lag - _EDGE
+                    and (_is_huge(x, t, lag, huge_uv, shared_uv) or _is_square(x, t, wire, loud_uv[wire], fast))
+                ):
+                    marks[t] = max(marks[t], ARTEFACT)
                 t = last + 1
 
 
