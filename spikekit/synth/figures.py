@@ -15,7 +15,7 @@ from spikekit.synth.cortex.inputs import binned
 __all__ = ["draw_all"]
 
 _EPISODE = "{{0.0033CW:94,100,[90],0.00366CCW:112,{}}}"
-_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.25), "ncols": 2, "fontsize": "small"}
+_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2, "fontsize": "small"}
 
 
 def draw_all(folder: str | os.PathLike[str], progress: Progress | None = None) -> list[Path]:
