@@ -225,6 +225,13 @@ def test_regular_artefacts_that_look_like_spikes_make_no_single_unit():
     assert_found(sorting, scene.trains, 0.9)
 
 
+@pytest.mark.slow
+def test_a_long_quiet_spell_does_not_make_the_rest_an_artefact(clean):
+    scene = clean.copy()
+    scene.traces[:180_000] /= 30
+    assert not len(scene.sort().groups[0].skipped)
+
+
 def test_a_burst_of_noise_is_skipped(clean):
     scene = clean.copy()
     scene.traces[100_000:109_000] *= 25

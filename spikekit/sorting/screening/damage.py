@@ -18,7 +18,7 @@ _FLAT_MS = 1.0  # a spike that clips for less is still a spike
 _NOISELESS = 0.8  # the share of repeated values from which a flat signal is the normal one
 _LASTING_MS = 15.0
 _TAIL_MS, _DECAYS_MS = 15.0, np.geomspace(0.3, 16, 24)
-_GROWTH = (2, 2, 2, 8, 60)
+_GROWTH = (2, 2, 2, 8, 60)  # in lags of a bend
 _DECAY_SLACK = 0.45  # lets a decay as fast as 0.4 ms count as calm
 _FAST_RATE_HZ = 20_000.0  # below it, a spike too may reach its full height within one sample
 _CAUSES = {
@@ -40,6 +40,9 @@ class Screen:
         self._rate_hz, self._given, self._lag = rate_hz, given, bend_lag(rate_hz)
         self._tile = int(_FLAT_MS * rate_hz / 2000)
         tiles = live_tiles(tiles)
+        # The louder half sets the levels, or a long spell with the headstage off would make the rest look damaged.
+        loudness = np.median(np.abs(differences(tiles[:, :, :128], 1, 1)), axis=(0, 2))
+        tiles = tiles[:, np.argsort(loudness, kind="stable")[len(loudness) // 2 :]]
         steps, bends = differences(tiles, 1, 1), Levels.of(differences(tiles, self._lag, 2))
         self._loud_uv = np.tile(_LOUD_SD * Levels.of(steps).noise, self._tile).astype(np.float32)
         self._calm_uv = _CALM_SD * bends.noise
