@@ -9,6 +9,7 @@ import numpy as np
 from spikekit.sorting.auto.windows import Window
 
 _LEAST_PER_CHANNEL, _LEAST_IN_ALL = 8, 20
+_MOST_ALIASING = 0.3  # as a share of a spike's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,3 +73,16 @@ class Space:
 
     def features(self, cloud: Cloud) -> np.ndarray:
         return self.project(cloud.waveforms[:, self.window.core])
+
+    def without_aliasing(self, x: np.ndarray, times_ms: np.ndarray) -> np.ndarray:
+        """Features (n, d) less what depends on where between two samples each spike fell.
+
+        A sharp spike is undersampled, so its shape varies with that phase; which cell fired does not.
+        """
+        turns = np.exp(2j * np.pi * (self.window.per_ms * np.nan_to_num(times_ms) % 1))
+        # Where phases are uneven, as for time stamps or spikes placed on the grid, they may well mark a cell.
+        if len(x) < 30 or max(abs(np.mean(turns**k)) for k in (1, 2, 3)) > 0.35:
+            return x
+        waves = np.float32([turns.real - turns.real.mean(), turns.imag - turns.imag.mean()])
+        effect = np.linalg.solve(waves @ waves.T, waves @ x)
+        return x - waves.T @ effect if np.sum(effect**2) < _MOST_ALIASING**2 * np.vdot(x, x) / len(x) else x

@@ -4,6 +4,7 @@ import numpy as np
 
 from spikekit.sorting.auto.clouds import Cloud, Space, principal_axes
 from spikekit.sorting.auto.drift import remove_drift
+from spikekit.sorting.auto.shoulder import two_shapes, without_amplitude
 from spikekit.sorting.valley import find_valley
 
 MIN_SPIKES = 8
@@ -94,6 +95,15 @@ def _split_once(x: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     return _join(y, k_means(y, min(_MAX_PIECES, 2 + 3 * telling, max(2, len(x) // MIN_SPIKES)), rng))
 
 
+def _split_by_shape(x: np.ndarray) -> list[np.ndarray]:
+    shapes, size = without_amplitude(x)
+    variances, axes = principal_axes(shapes, 2)
+    for axis in axes.T[variances > 1.5]:
+        if (sides := two_shapes(shapes, size, shapes @ axis > 0)) is not None and 0 < sides.sum() < len(x):
+            return [np.flatnonzero(~sides), np.flatnonzero(sides)]
+    return [np.arange(len(x))]
+
+
 def split(cloud: Cloud, space: Space, rng: np.random.Generator) -> list[Cloud]:
     """The parts of a cloud that valleys divide. A cloud with one mode stays whole."""
     x = space.features(cloud)
@@ -102,10 +112,12 @@ def split(cloud: Cloud, space: Space, rng: np.random.Generator) -> list[Cloud]:
         rows = pending.pop()
         parts = [rows]
         if len(rows) >= 2 * MIN_SPIKES:
-            branch = x[rows]
+            branch = space.without_aliasing(x[rows], cloud.times_ms[rows])
             parts = _split_once(branch, rng)
-            if len(parts) == 1 and (still := remove_drift(branch, cloud.epochs[rows])) is not branch:
-                parts = _split_once(still, rng)
+            if len(parts) == 1:
+                still = remove_drift(branch, cloud.epochs[rows])
+                parts = parts if still is branch else _split_once(still, rng)
+                parts = parts if len(parts) > 1 else _split_by_shape(still)
         if len(parts) > 1:
             pending += [rows[part] for part in parts]
         elif len(rows):

@@ -12,6 +12,8 @@ from spikekit.sorting.auto.whitening import Whitener, fit_whitener, highpass
 from spikekit.sorting.auto.windows import PHASES, Window, cut
 from spikekit.sorting.traces import Block, Traces
 
+APART_MS = 1.5
+"""Of events closer than this only the larger is taken: the other may be a phase of the same spike."""
 _NOISE_S = (10.0, 120.0)  # the longer sample is for when the first lies wholly in dropouts
 
 
@@ -27,14 +29,15 @@ class Piece:
 
     def events(self, threshold: float, window: Window) -> np.ndarray:
         """The positions of what stands out above the threshold."""
-        positions = self.peaks.standing_out(threshold, window.samples(1.5))
+        positions = self.peaks.standing_out(threshold, window.samples(APART_MS))
         return positions[self.usable[positions // PHASES]]
 
     def cloud(self, traces: np.ndarray, positions: np.ndarray, window: Window) -> Cloud:
         """The waveforms at these positions of `white`, or of what is left of it."""
         samples = self.offset + positions // PHASES
         waveforms = cut(traces, positions, window.before, window.length)
-        return Cloud(waveforms, samples / window.per_ms, np.full(len(samples), self.epoch), samples)
+        times_ms = (self.offset + positions / PHASES) / window.per_ms
+        return Cloud(waveforms, times_ms, np.full(len(samples), self.epoch), samples)
 
 
 @dataclass(frozen=True, eq=False)

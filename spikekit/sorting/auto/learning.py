@@ -10,7 +10,7 @@ from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.clouds import Cloud, Space, gather
 from spikekit.sorting.auto.clustering import MIN_SPIKES, split
 from spikekit.sorting.auto.drift import EPOCHS
-from spikekit.sorting.auto.front import Front, Piece
+from spikekit.sorting.auto.front import APART_MS, Front, Piece
 from spikekit.sorting.auto.jit import quiet_blas
 from spikekit.sorting.auto.merging import Merger
 from spikekit.sorting.auto.templates import Matcher, Template, estimate
@@ -19,6 +19,7 @@ from spikekit.sorting.auto.windows import PHASES, cut
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
 _MOST_ODD = 8000
+_DEAD_MS = 0.9  # one template is never matched twice within this
 
 
 class _Seen(NamedTuple):
@@ -86,7 +87,7 @@ class Learner:
         self._merger = Merger(self.space, parameters.wavelet)
         self.clouds: list[Cloud] = []
         self.templates: list[Template] = []
-        self._adopt(split(events, self.space, self._rng))
+        self._adopt(split(events, self.space, self._rng), APART_MS)
 
     def matcher(self) -> Matcher:
         return Matcher(self.templates, self.front.window, self.front.detector)
@@ -94,8 +95,8 @@ class Learner:
     def decisions(self) -> list[PairDecision]:
         return self._merger.decisions(self.clouds, HIGHPASS_HZ)
 
-    def _adopt(self, clouds: Sequence[Cloud], rare_samples: int = 0) -> None:
-        clouds = [cloud for cloud in self._merger.merge(clouds) if len(cloud) >= MIN_SPIKES]
+    def _adopt(self, clouds: Sequence[Cloud], dead_ms: float, rare_samples: int = 0) -> None:
+        clouds = [cloud for cloud in self._merger.merge(clouds, dead_ms) if len(cloud) >= MIN_SPIKES]
         common = [cloud.rows[0] for cloud in self.clouds if len(cloud) >= _RARE]
         templates = []
         for cloud in clouds:
@@ -121,14 +122,14 @@ class Learner:
     def refine(self, visit: Visit, novel: bool) -> None:
         """One round on the sample that the first events came from."""
         if self.templates:
-            self._adopt(self._look(visit, np.ones(len(self.templates), bool), novel)[0])
+            self._adopt(self._look(visit, np.ones(len(self.templates), bool), novel)[0], _DEAD_MS)
 
     def find_sparse(self, visit: Visit) -> None:
         """Search a wider sample for cells that fire too seldom to show in the first."""
         if self.templates:
             rare = np.array([len(cloud) < _RARE for cloud in self.clouds])
             clouds, n_samples = self._look(visit, rare, novel=True)
-            self._adopt([cloud for cloud in self.clouds if len(cloud) >= _RARE] + clouds, n_samples)
+            self._adopt([cloud for cloud in self.clouds if len(cloud) >= _RARE] + clouds, APART_MS, n_samples)
 
 
 def first_events(pieces: Sequence[Piece], front: Front) -> Cloud:

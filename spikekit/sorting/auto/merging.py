@@ -10,6 +10,8 @@ from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.clouds import Cloud, Space, gather
 from spikekit.sorting.auto.drift import EPOCHS, remove_drift
 from spikekit.sorting.auto.separation import Separation, WaveletSearch
+from spikekit.sorting.auto.rhythm import share_a_refractory_period
+from spikekit.sorting.auto.shoulder import two_shapes, without_amplitude
 from spikekit.sorting.auto.windows import delay
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
@@ -32,20 +34,6 @@ def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
         for own, other in ((a, b), (b, a))
     )
     return first, second
-
-
-def _count_after(a_ms: np.ndarray, b_ms: np.ndarray, low_ms: float, high_ms: float) -> int:
-    return int(np.sum(np.searchsorted(b_ms, a_ms + high_ms) - np.searchsorted(b_ms, a_ms + low_ms)))
-
-
-def _bursts_into(large: Cloud, small: Cloud) -> bool:
-    """Whether the small spikes follow the large ones as in a burst, and never within a refractory period."""
-    if np.isnan(large.times_ms[0]):
-        return False
-    a, b = np.sort(large.times_ms), np.sort(small.times_ms)
-    after, before = _count_after(a, b, 2, 12), _count_after(b, a, 2, 12)
-    too_close = _count_after(a, b, 0.9, 1.8) + _count_after(b, a, 0.9, 1.8)
-    return after - before > 4 * np.sqrt(after + before + 1) and after > 3 * before and too_close < 0.03 * after + 1
 
 
 class Merger:
@@ -96,15 +84,18 @@ class Merger:
             basis = self._space.basis.T * self._inside(shift)[window.core]
             parts = basis @ a.waveforms[:, window.core], basis @ delay(window.length, shift)[window.core] @ b.waveforms
             x = np.concatenate(parts).reshape(len(a) + len(b), -1)
+            x = self._space.without_aliasing(x, np.concatenate([a.times_ms, b.times_ms - shift / window.per_ms]))
             x = remove_drift(x, np.concatenate([a.epochs, b.epochs]), np.arange(len(x)) >= len(a))
             self._separations[a, b] = self._search.separate(x, len(a))
         return self._separations[a, b]
 
-    def _one_cell(self, a: Cloud, b: Cloud) -> bool:
-        if self._separation(a, b).cut is None:
+    def _one_cell(self, a: Cloud, b: Cloud, dead_ms: float) -> bool:
+        found = self._separation(a, b)
+        sides = np.arange(len(found.features)) >= len(a)
+        if found.cut is None and two_shapes(*without_amplitude(found.features), sides) is None:
             return True
-        by_size = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
-        return self._likeness(a, b).cosine > 0.9 and _bursts_into(*by_size)
+        large, small = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
+        return self._likeness(a, b).cosine > 0.9 and share_a_refractory_period(large.times_ms, small.times_ms, dead_ms)
 
     def _join(self, a: Cloud, b: Cloud) -> Cloud:
         shift = self._likeness(a, b).shift
@@ -115,15 +106,15 @@ class Merger:
         self._joined[a] = self._joined[b] = both
         return both
 
-    def merge(self, clouds: Sequence[Cloud]) -> list[Cloud]:
-        """Join the closest pair that is one cell, until there is none. The largest cloud comes first."""
+    def merge(self, clouds: Sequence[Cloud], dead_ms: float) -> list[Cloud]:
+        """Join the closest pair that is one cell, until there is none. Spikes were not seen within `dead_ms` of another."""
         self._forget()
         clouds, apart = [cloud for cloud in clouds if len(cloud) >= 4], set()
         while True:
             clouds.sort(key=len, reverse=True)
             pairs = [(self._likeness(*pair), pair) for pair in combinations(clouds, 2) if pair not in apart]
             for likeness, pair in sorted(pairs, key=lambda item: item[0]):
-                if (likeness.cosine > _ALIKE or likeness.distance < _CLOSE) and self._one_cell(*pair):
+                if (likeness.cosine > _ALIKE or likeness.distance < _CLOSE) and self._one_cell(*pair, dead_ms):
                     clouds = [cloud for cloud in clouds if cloud not in pair] + [self._join(*pair)]
                     break
                 apart.add(pair)

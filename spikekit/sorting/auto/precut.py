@@ -36,6 +36,12 @@ def _residuals(waveforms: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return x[energies <= np.quantile(energies, 0.8)].reshape(-1, *waveforms.shape[1:])
 
 
+def _centres(waveforms: np.ndarray) -> np.ndarray:
+    """The sample round which the power of each (n, samples, channels) waveform is centred."""
+    power = np.sum(waveforms.astype(float) ** 2, axis=2) ** 2
+    return power @ np.arange(power.shape[1]) / np.maximum(power.sum(axis=1), 1e-100)
+
+
 def _realign(white: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     """Waveforms (n, samples, channels), each advanced by its shift in samples; what is not known is zero."""
     n, length, channels = white.shape
@@ -89,18 +95,20 @@ class _Model:
         window = Window(self.peak_index, length, edge, length - edge, per_ms)
 
         # The trigger may have caught either phase of a spike; the centre of its power does not depend on which.
-        power = np.sum(sample.waveforms.astype(float) ** 2, axis=2) ** 2
-        centres = power @ np.arange(length) / np.maximum(power.sum(axis=1), 1e-100)
+        centres = _centres(sample.waveforms)
         white = self._whiten(sample.waveforms)
         aligned = _realign(white, np.clip(centres - np.median(centres), -self._most_shift, self._most_shift))
         self._space, labels = Space.learn(aligned, window), np.zeros(len(sample), int)
         merger = Merger(self._space, parameters.wavelet)
+        dead_ms = max(length / per_ms, float(np.diff(sample.times_ms).min(initial=np.inf)))
         for _ in range(_ROUNDS):
             whole = replace(sample, waveforms=aligned)
             units = [whole.take(np.flatnonzero(labels == unit)) for unit in np.unique(labels)]
-            clouds = merger.merge([part for unit in units for part in split(unit, self._space, rng)])
+            clouds = merger.merge([part for unit in units for part in split(unit, self._space, rng)], dead_ms)
             clouds = [cloud for cloud in clouds if len(cloud) >= MIN_SPIKES] or [whole]
-            self._means = np.stack([cloud.mean for cloud in clouds])
+            means = np.stack([cloud.mean for cloud in clouds])
+            # One origin for all, or the features would jump with the mean that a spike was aligned to.
+            self._means = _realign(means, _best_shifts(means, aligned.mean(axis=0)[None], self._most_shift))
             aligned = _realign(white, _best_shifts(white, self._means, self._most_shift))
             x = self._space.project(aligned[:, window.core])
             self._axes = principal_axes(x, N_FEATURES)[1]

@@ -1,0 +1,52 @@
+"""Two shapes without a valley between them.
+
+Cells under about four noise SDs apart, or a small cell beside the background, make a shoulder and no valley. Yet the
+noise is known: one cell, its amplitude set aside, is no wider than that. So a cloud is still two if two Gaussians,
+each about as narrow as the noise, fit it far better than one.
+"""
+
+import numpy as np
+
+_FEWEST = 20
+_EVIDENCE = 8.0  # the log likelihood ratio of two Gaussians to one
+_APART_SD = 2.5
+_APART_SHARE = 0.25  # of the spikes' size: a large cell's own shape varies by more than the noise
+_WIDEST_SD = 1.5
+_LEAST_SHARE = 0.05
+
+
+def without_amplitude(x: np.ndarray) -> tuple[np.ndarray, float]:
+    """Features (n, d) less their part along their mean, and the length of that mean."""
+    mean = np.ones(len(x), np.float32) @ x / len(x)
+    size = float(np.linalg.norm(mean)) + 1e-9
+    return x - np.outer(x @ mean, mean / size**2), size
+
+
+def two_shapes(shapes: np.ndarray, size: float, sides: np.ndarray) -> np.ndarray | None:
+    """Better sides for the output of `without_amplitude`, from a first guess, if it holds two shapes; else None."""
+    if min(sides.sum(), (~sides).sum()) < _FEWEST:
+        return None
+    axis = shapes[sides].mean(axis=0) - shapes[~sides].mean(axis=0)
+    values = shapes @ (axis / (np.linalg.norm(axis) + 1e-9))
+    counts, edges = np.histogram(values, 48, np.sort(values)[[len(values) // 200, -1 - len(values) // 200]])
+    v, weights = (edges[1:] + edges[:-1]) / 2, counts / counts.sum()
+    v = v - weights @ v
+    total = weights @ v**2
+    upper = np.float64(np.arange(48) >= np.searchsorted(edges, np.quantile(values, 1 - sides.mean())))
+    for _ in range(40):  # expectation-maximisation, with one variance for both
+        share = min(max(weights @ upper, 1e-6), 1 - 1e-6)
+        high = (weights * upper) @ v / share
+        low = -high * share / (1 - share)
+        variance = min(max(total + high * low, 0.5), _WIDEST_SD**2)
+        odds = np.log(share / (1 - share)) + (high - low) * (v - (high + low) / 2) / variance
+        upper = 0.5 + 0.5 * np.tanh(odds / 2)
+    two = np.log(1 - share) - (v - low) ** 2 / (2 * variance) + np.logaddexp(0, odds)
+    alone = min(max(total, 0.5), _WIDEST_SD**2)
+    evidence = counts.sum() * (weights @ two + 0.5 * total / alone + 0.5 * np.log(alone / variance))
+    if (
+        evidence < _EVIDENCE
+        or high - low < max(_APART_SD * max(variance, 1) ** 0.5, _APART_SHARE * size)
+        or min(share, 1 - share) < max(_LEAST_SHARE, _FEWEST / len(values))
+    ):
+        return None
+    return values > edges[np.searchsorted(odds, 0)]
