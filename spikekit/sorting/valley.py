@@ -5,10 +5,11 @@ stretch of sorted values that is most surely sparser than some stretch to its le
 The ratio of two stretches' mean spacings follows an F distribution, whatever their sizes.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+
+from spikekit.sorting.jit import inner, kernel
 
 SIGNIFICANT = 2.2
 """The flat density, the hardest with one mode, exceeds this in about one sample of a hundred."""
@@ -39,67 +40,92 @@ def find_valley(values: np.ndarray, min_significance: float = SIGNIFICANT) -> Va
     if len(x) < _MIN_VALUES or x[0] == x[-1]:
         return None
     x = _spread_ties(x)
-    knots = _knots(x)
-    firsts, lasts = _stretches(len(knots))
-    starts, stops = knots[firsts], knots[lasts]
-    counts = stops - starts
-    # Cube roots of mean spacings are close to normal (Wilson and Hilferty).
-    roots = np.cbrt((x[stops] - x[starts]) / counts + 1e-12 * (x[-1] - x[0]))
-    left, left_roots = _contrast(roots, counts, firsts, lasts, stops)
-    last = len(knots) - 1
-    right, right_roots = _contrast(roots, counts, last - lasts, last - firsts, len(x) - 1 - starts)
-    significances = np.minimum(left, right)
-    best = int(significances.argmax())
-    if not significances[best] >= min_significance:
+    significance, low, high, mode_spacing = _sparsest(x, float(min_significance))
+    if low == high:
         return None
-    cut, density = _lowest_point(x, x[starts[best]], x[stops[best]])
-    return Valley(cut, float(significances[best]), float(density * max(left_roots[best], right_roots[best]) ** 3))
+    cut, density = _lowest_point(x, low, high)
+    return Valley(cut, significance, float(density * mode_spacing))
 
 
 def _spread_ties(x: np.ndarray) -> np.ndarray:
     """Spread rounded values over their step, or each step would be a valley. A few levels are true modes."""
-    gaps = np.diff(x)
+    gaps = x[1:] - x[:-1]
     if not 4 <= np.count_nonzero(gaps) < 0.9 * len(x):
         return x
     first, stop = np.searchsorted(x, x), np.searchsorted(x, x, side="right")
     return x + gaps[gaps > 0].min() * ((np.arange(len(x)) - first + 0.5) / (stop - first) - 0.5)
 
 
-def _knots(x: np.ndarray) -> np.ndarray:
-    """Ranks at which stretches begin and end: quantiles, and both edges of every wide gap."""
-    above = np.clip(np.searchsorted(x, x[0] + _GRID * (x[-1] - x[0])), 1, len(x) - 1)
-    above = above[x[above] - x[above - 1] > (x[-1] - x[0]) / 50]
-    chosen = np.zeros(len(x), bool)
-    chosen[np.rint(_KNOTS * (len(x) - 1)).astype(int)] = chosen[above] = chosen[above - 1] = True
-    return np.flatnonzero(chosen)
+@inner
+def _place_knots(x: np.ndarray, knots: np.ndarray) -> int:
+    """Write and count the ranks at which stretches begin and end: quantiles, and both edges of every wide gap."""
+    n = quantile = line = 0
+    width = x[-1] - x[0]
+    for rank in range(len(x)):
+        chosen = False
+        while quantile < len(_KNOTS) and _KNOTS[quantile] * (len(x) - 1) < rank + 0.5:
+            quantile, chosen = quantile + 1, True
+        while line < len(_GRID) and x[0] + _GRID[line] * width <= x[rank]:
+            line += 1
+            if rank > 0 and x[rank] - x[rank - 1] > width / 50:
+                chosen = True
+                if knots[n - 1] != rank - 1:
+                    knots[n], n = rank - 1, n + 1
+        if chosen:
+            knots[n], n = rank, n + 1
+    return n
 
 
-@cache
-def _stretches(n_knots: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last knot of every stretch."""
-    spans, firsts = np.nonzero(_SPANS[:, None] + np.arange(n_knots) < n_knots)
-    return firsts, firsts + _SPANS[spans]
+@inner
+def _contrast(root: float, count: float, modes: np.ndarray, reach: int, needed: float) -> tuple[float, float]:
+    """How surely a stretch is sparser than the densest on one side, and the root of that one.
 
-
-def _contrast(
-    roots: np.ndarray, counts: np.ndarray, firsts: np.ndarray, lasts: np.ndarray, reach: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """How surely each stretch is sparser than the densest before it, and the root of that one.
-
-    `reach` counts the values up to each stretch's end. The more there are, the more chance had to offer.
+    `modes` holds the root and count of the densest of each span. `reach` counts the values on that side, the
+    stretch's own included: the more there are, the more chance had to offer. Less than `needed` is not worked out.
     """
-    ending = np.full((len(_SPANS), lasts.max() + 1), 1e6 * roots.max())
-    sizes = np.ones(ending.shape)
-    spans = np.searchsorted(_SPANS, lasts - firsts)
-    ending[spans, lasts], sizes[spans, lasts] = roots, counts
-    densest = np.minimum.accumulate(ending, axis=1)
-    where = np.maximum.accumulate(np.where(ending == densest, np.arange(ending.shape[1]), 0), axis=1)
-    mode, size = densest[:, firsts], sizes[np.arange(len(_SPANS))[:, None], where][:, firsts]
-    own, other = 1 / (9 * counts), 1 / (9 * size)
-    z = ((1 - other) * roots - (1 - own) * mode) / np.sqrt(other * roots**2 + own * mode**2)  # Paulson's F
-    z -= _SEARCH_COST * np.sqrt(2 * np.log(np.maximum(reach / np.minimum(size, counts + _FEW), 1)))
-    best = z.argmax(axis=0), np.arange(len(roots))
-    return z[best], mode[best]
+    best, best_mode, own = -np.inf, 0.0, 1 / (9 * count)
+    for span in range(len(modes)):
+        mode, size = modes[span, 0], modes[span, 1]
+        if mode < np.inf:
+            other = 1 / (9 * size)
+            z = ((1 - other) * root - (1 - own) * mode) / np.sqrt(other * root**2 + own * mode**2)  # Paulson's F
+            if z >= needed:
+                z -= _SEARCH_COST * np.sqrt(2 * np.log(max(reach / min(size, count + _FEW), 1.0)))
+                if z > best:
+                    best, best_mode = z, mode
+    return best, best_mode
+
+
+@kernel
+def _sparsest(x: np.ndarray, needed: float) -> tuple[float, float, float, float]:
+    """The significance and ends of the best valley in sorted x, and the spacing in its lower mode; or equal ends."""
+    knots = np.empty(len(_KNOTS) + 2 * len(_GRID), np.int64)
+    n = _place_knots(x, knots)
+    # Cube roots of mean spacings are close to normal (Wilson and Hilferty).
+    roots, densest = np.empty((n, len(_SPANS))), np.empty((2, n, len(_SPANS), 2))
+    for s in range(len(_SPANS)):
+        for first in range(n - _SPANS[s]):
+            start, stop = knots[first], knots[first + _SPANS[s]]
+            roots[first, s] = ((x[stop] - x[start]) / (stop - start) + 1e-12 * (x[-1] - x[0])) ** (1 / 3)
+        for side in range(2):  # the densest stretch before each knot, then after it
+            root, count = np.inf, 1
+            for step in range(n):
+                knot = n - 1 - step if side else step
+                first = knot if side else knot - _SPANS[s]
+                if step >= _SPANS[s] and roots[first, s] <= root:
+                    root, count = roots[first, s], knots[first + _SPANS[s]] - knots[first]
+                densest[side, knot, s, 0], densest[side, knot, s, 1] = root, count
+    best = (needed, 0.0, 0.0, 0.0)
+    for s in range(len(_SPANS)):
+        for first in range(n - _SPANS[s]):
+            last = first + _SPANS[s]
+            start, stop = knots[first], knots[last]
+            left, left_root = _contrast(roots[first, s], stop - start, densest[0, first], stop, best[0])
+            if left > best[0]:
+                right, root = _contrast(roots[first, s], stop - start, densest[1, last], len(x) - 1 - start, best[0])
+                if right > best[0]:
+                    best = (min(left, right), x[start], x[stop], max(left_root, root) ** 3)
+    return best
 
 
 def _lowest_point(x: np.ndarray, low: float, high: float) -> tuple[float, float]:

@@ -79,9 +79,9 @@ class Space:
 
         A sharp spike is undersampled, so its shape varies with that phase; which cell fired does not.
         """
-        turns = np.exp(2j * np.pi * (self.window.per_ms * np.nan_to_num(times_ms) % 1))
+        turns = self.window.turns(times_ms)
         # Where phases are uneven, as for time stamps or spikes placed on the grid, they may well mark a cell.
-        if len(x) < 30 or max(abs(np.mean(turns**k)) for k in (1, 2, 3)) > 0.35:
+        if len(x) < 30 or max(abs(power.mean()) for power in (turns, turns * turns, turns * turns * turns)) > 0.5:
             return x
         waves = np.float32([turns.real - turns.real.mean(), turns.imag - turns.imag.mean()])
         effect = np.linalg.solve(waves @ waves.T, waves @ x)

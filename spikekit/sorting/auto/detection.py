@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.jit import kernel
 from spikekit.sorting.auto.whitening import Whitener
 from spikekit.sorting.auto.windows import PHASES, Window, cut
+from spikekit.sorting.jit import kernel
 
 _HALF_MS = 0.4
 _TILE = 512
@@ -47,10 +47,14 @@ def fill_energy(flat: np.ndarray, channels: int, taps: np.ndarray, first: int, o
 
 
 class Peaks(NamedTuple):
-    """Local maxima of the detector's energy: ascending positions in PHASES, and their heights."""
+    """Local maxima of the detector's energy: ascending positions in PHASES, and their heights.
+
+    `variance` is that of the noise round them, as a multiple of the usual; the heights are divided by it.
+    """
 
     positions: np.ndarray
     heights: np.ndarray
+    variance: float
 
     def standing_out(self, threshold: float, apart: int) -> np.ndarray:
         """The positions of those above the threshold that are the highest within ± apart samples."""
@@ -91,11 +95,11 @@ class Detector(NamedTuple):
         fill_energy(white.ravel(), white.shape[1], self.taps, half, power[half:-half])
         return power
 
-    def peaks(self, white: np.ndarray) -> Peaks:
+    def peaks(self, white: np.ndarray, variance: float = 1.0) -> Peaks:
         """The maxima at which a fit is worth trying."""
         power, positions = self.energy(white), np.empty(len(white) // 2, np.int64)
-        positions = positions[: _find_peaks(power, self.floor, positions)].copy()
-        return Peaks(positions, power[(positions + PHASES // 2) // PHASES])
+        positions = positions[: _find_peaks(power, self.floor * variance, positions)].copy()
+        return Peaks(positions, power[(positions + PHASES // 2) // PHASES] / variance, variance)
 
 
 def learn_detector(white: np.ndarray, whitener: Whitener, window: Window, threshold_sd: float) -> Detector:

@@ -11,11 +11,11 @@ from spikekit.sorting.auto.clouds import Cloud, Space, gather
 from spikekit.sorting.auto.clustering import MIN_SPIKES, split
 from spikekit.sorting.auto.drift import EPOCHS
 from spikekit.sorting.auto.front import APART_MS, Front, Piece
-from spikekit.sorting.auto.jit import quiet_blas
 from spikekit.sorting.auto.merging import Merger
 from spikekit.sorting.auto.templates import Matcher, Template, estimate
 from spikekit.sorting.auto.whitening import HIGHPASS_HZ
 from spikekit.sorting.auto.windows import PHASES, cut
+from spikekit.sorting.jit import quiet_blas
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
 _MOST_ODD = 8000
@@ -50,7 +50,7 @@ def _observe(piece: Piece, matcher: Matcher, wanted: np.ndarray) -> _Seen:
     odd = (count_near(events) != 1) | (np.einsum("ntc,ntc->n", left, left) > size + 3 * np.sqrt(2 * size))
 
     at = spikes["position"]
-    spikes = spikes[(count_near(at) == 1) & piece.usable[at // PHASES] & wanted[spikes["unit"]]]
+    spikes = spikes[(count_near(at) == 1) & piece.whole[at // PHASES] & wanted[spikes["unit"]]]
     cleaned = piece.cloud(residual, spikes["position"], window)
     cleaned.waveforms[:] += np.float32(spikes["amplitude"])[:, None, None] * matcher.shapes(piece.epoch)[spikes["unit"]]
     return _Seen(cleaned, spikes["unit"], piece.cloud(piece.white, events[odd], window), int(piece.usable.sum()))

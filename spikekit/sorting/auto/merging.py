@@ -1,7 +1,8 @@
 """Merge clouds that are one cell: shifted copies, stretches of a drift, and the shrinking spikes of a burst."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from heapq import heappop, heappush
+from itertools import combinations, count
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.clouds import Cloud, Space, gather
 from spikekit.sorting.auto.drift import EPOCHS, remove_drift
+from spikekit.sorting.auto.rhythm import coincidences
 from spikekit.sorting.auto.separation import Separation, WaveletSearch
-from spikekit.sorting.auto.rhythm import share_a_refractory_period
 from spikekit.sorting.auto.shoulder import two_shapes, without_amplitude
 from spikekit.sorting.auto.windows import delay
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
+_SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
 _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely have a valley
 _STEP = 0.25  # samples between the shifts that are tried
 
@@ -94,8 +96,16 @@ class Merger:
         sides = np.arange(len(found.features)) >= len(a)
         if found.cut is None and two_shapes(*without_amplitude(found.features), sides) is None:
             return True
+        cosine = self._likeness(a, b).cosine
+        if cosine < _SAME_SHAPE:
+            return False
         large, small = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
-        return self._likeness(a, b).cosine > 0.9 and share_a_refractory_period(large.times_ms, small.times_ms, dead_ms)
+        timing = coincidences(large.times_ms, small.times_ms, dead_ms)
+        # An undersampled spike looks different at different phases between two samples.
+        window = self._space.window
+        first, second = window.turns(a.times_ms), window.turns(b.times_ms)
+        aliased = abs(first.mean() - second.mean()) > max(0.4, 3 * (1 / len(a) + 1 / len(b)) ** 0.5)
+        return timing.show_one_cell or (aliased and timing.allow_one_cell and (cosine > 0.97 or timing.expected > 2.5))
 
     def _join(self, a: Cloud, b: Cloud) -> Cloud:
         shift = self._likeness(a, b).shift
@@ -109,17 +119,28 @@ class Merger:
     def merge(self, clouds: Sequence[Cloud], dead_ms: float) -> list[Cloud]:
         """Join the closest pair that is one cell, until there is none. Spikes were not seen within `dead_ms` of another."""
         self._forget()
-        clouds, apart = [cloud for cloud in clouds if len(cloud) >= 4], set()
-        while True:
-            clouds.sort(key=len, reverse=True)
-            pairs = [(self._likeness(*pair), pair) for pair in combinations(clouds, 2) if pair not in apart]
-            for likeness, pair in sorted(pairs, key=lambda item: item[0]):
-                if (likeness.cosine > _ALIKE or likeness.distance < _CLOSE) and self._one_cell(*pair, dead_ms):
-                    clouds = [cloud for cloud in clouds if cloud not in pair] + [self._join(*pair)]
-                    break
-                apart.add(pair)
-            else:
-                return clouds
+        alive: list[Cloud] = []
+        queue: list[tuple[float, int, Cloud, Cloud]] = []
+        ticket = count()
+
+        def admit(new: Cloud) -> None:
+            for old in alive:
+                pair = (old, new) if len(old) >= len(new) else (new, old)
+                distance, cosine, _ = self._likeness(*pair)
+                if cosine > _ALIKE or distance < _CLOSE:
+                    heappush(queue, (distance, next(ticket), *pair))
+            alive.append(new)
+
+        for cloud in clouds:
+            if len(cloud) >= 4:
+                admit(cloud)
+        while queue:
+            _, _, a, b = heappop(queue)
+            if a in alive and b in alive and self._one_cell(a, b, dead_ms):
+                alive.remove(a)
+                alive.remove(b)
+                admit(self._join(a, b))
+        return sorted(alive, key=len, reverse=True)
 
     def decisions(self, clouds: Sequence[Cloud], highpass_hz: float) -> list[PairDecision]:
         """The records of the last merge that concern these clouds, and of each with its nearest. Units index them."""

@@ -1,5 +1,7 @@
 """What spike times say about whether two clouds are one cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 _REFRACTORY_MS = 2.0
@@ -10,16 +12,30 @@ def _count_after(a_ms: np.ndarray, b_ms: np.ndarray, low_ms: float, high_ms: flo
     return int(np.sum(np.searchsorted(b_ms, a_ms + high_ms) - np.searchsorted(b_ms, a_ms + low_ms)))
 
 
-def share_a_refractory_period(large_ms: np.ndarray, small_ms: np.ndarray, dead_ms: float) -> bool:
-    """Whether two trains avoid each other as one cell's spikes must, surely enough to join them.
+class Coincidences(NamedTuple):
+    """Counts of the small cloud's spikes round the large one's."""
 
-    Lags under `dead_ms` cannot have been seen. Small spikes that follow large ones, as in a burst, need less proof.
-    """
-    if np.isnan(large_ms[0]):
-        return False
-    a, b, dead_ms = np.sort(large_ms), np.sort(small_ms), min(dead_ms, _REFRACTORY_MS)
+    after: int  # within a burst's reach after, but outside the refractory period
+    before: int
+    seen: int  # within the refractory period
+    expected: float  # as many as two cells would have there
+
+    @property
+    def show_one_cell(self) -> bool:
+        """Whether the trains avoid each other beyond chance. Small spikes that follow large ones need less proof."""
+        bursts = self.after - self.before > 4 * (self.after + self.before + 1) ** 0.5 and self.after > 3 * self.before
+        return self.seen <= 0.03 * self.after if bursts else self.seen < (self.expected - 7) / 5
+
+    @property
+    def allow_one_cell(self) -> bool:
+        return self.seen <= self.expected / 5
+
+
+def coincidences(large_ms: np.ndarray, small_ms: np.ndarray, dead_ms: float) -> Coincidences:
+    """Compare two trains, in which lags under `dead_ms` cannot have been seen. Without times all counts are 0."""
+    a, b, dead_ms = np.sort(large_ms), np.sort(small_ms), min(_REFRACTORY_MS, dead_ms)
     after, before = (_count_after(x, y, _REFRACTORY_MS, _BURST_MS) for x, y in ((a, b), (b, a)))
     seen = sum(_count_after(x, y, dead_ms, _REFRACTORY_MS) for x, y in ((a, b), (b, a)))
-    expected = (after + before) * (_REFRACTORY_MS - dead_ms) / (_BURST_MS - _REFRACTORY_MS)
-    bursts = after - before > 4 * np.sqrt(after + before + 1) and after > 3 * before
-    return seen <= 0.03 * after if bursts else seen < (expected - 7) / 5
+    return Coincidences(
+        after, before, seen, (after + before) * (_REFRACTORY_MS - dead_ms) / (_BURST_MS - _REFRACTORY_MS)
+    )

@@ -1,4 +1,4 @@
-"""Decide a pair of clouds: the wavelet search, with as many coefficients as help on held-out spikes, then the valley."""
+"""Decide a pair of clouds: the wavelet search, with as many coefficients as help, then the valley."""
 
 from dataclasses import dataclass
 

@@ -8,9 +8,9 @@ import numpy as np
 from spikekit.sorting.auto.clouds import principal_axes
 from spikekit.sorting.auto.drift import EPOCHS
 from spikekit.sorting.auto.front import Piece
-from spikekit.sorting.auto.jit import quiet_blas
 from spikekit.sorting.auto.learning import Learner
 from spikekit.sorting.auto.windows import PHASES, cut
+from spikekit.sorting.jit import quiet_blas
 from spikekit.sorting.sampling import Sampler
 
 N_FEATURES = 12

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from spikekit.sorting.auto.clouds import Cloud
 from spikekit.sorting.auto.detection import Detector, Peaks
 from spikekit.sorting.auto.drift import fit_drift
-from spikekit.sorting.auto.fitting import OVERLAP_PHASES, Bank
+from spikekit.sorting.auto.fitting import BIAS, OVERLAP_PHASES, STIFFNESS, Bank
 from spikekit.sorting.auto.matching import SPIKE, match_events
 from spikekit.sorting.auto.windows import PHASES, Window, delay
 
@@ -88,7 +88,7 @@ class Matcher:
         """The templates in one epoch, (templates, length, channels)."""
         return np.stack([t.at(epoch) for t in self.templates])
 
-    def bank(self, epoch: int) -> tuple[Bank, np.ndarray]:
+    def _bank(self, epoch: int) -> tuple[Bank, np.ndarray]:
         """The templates of one epoch made ready, and their overlaps."""
         epoch *= self._drifts
         if epoch not in self._banks:
@@ -119,11 +119,14 @@ class Matcher:
 
     def match(self, white: np.ndarray, peaks: Peaks, epoch: int) -> np.ndarray:
         """The SPIKEs round the peaks of float32 (samples, channels) traces, in order. They are subtracted in place."""
-        bank, overlaps = self.bank(epoch)
+        bank, overlaps = self._bank(epoch)
+        if peaks.variance > 1:  # louder noise weakens the data, which is to strengthen the priors
+            bank = bank._replace(table=bank.table.copy())
+            bank.table[:, [STIFFNESS, BIAS]] *= peaks.variance
         events, margin = (peaks.positions + PHASES // 2) // PHASES, 2 * self.window.length
         events = events[(events >= margin) & (events < len(white) - margin)]
         found = np.empty(6 * len(events) + 2 * len(white) // bank.near, SPIKE)
         taps, _, floor = self.detector
-        found = found[: match_events(white.ravel(), bank, overlaps, taps, floor, events, found)]
+        found = found[: match_events(white.ravel(), bank, overlaps, taps, floor * peaks.variance, events, found)]
         found = found[found["unit"] >= 0]
         return found[np.argsort(found["position"], kind="stable")]

@@ -10,6 +10,7 @@ from spikekit.sorting.auto.detection import Detector
 from spikekit.sorting.auto.templates import Matcher, Template
 from spikekit.sorting.auto.whitening import highpass
 from spikekit.sorting.auto.windows import Window, cut
+from spikekit.sorting.valley import find_valley
 
 
 class _OnCompile(event.Listener):
@@ -29,6 +30,7 @@ def compile_kernels(progress: Progress = silent) -> None:
     """Load the kernels from numba's cache, or compile them, by running each on a scrap of silence."""
     listener = _OnCompile(lambda: progress("Compiling for this computer (first run only, about 15 s)", 0.0))
     with event.install_listener("numba:compile", listener):
+        find_valley(np.arange(10.0))
         window = Window.at(10_000)
         traces = highpass(np.zeros((8 * window.length, 1), np.float32), 10_000)
         shape = cut(traces, np.zeros(1, np.int64), 0, window.length)[0]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spikekit.sorting.auto.jit import inner, kernel
+from spikekit.sorting.jit import inner, kernel
 
 HIGHPASS_HZ = 200.0
 MEMORY_MS = 0.4

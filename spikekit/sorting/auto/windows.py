@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.jit import kernel
+from spikekit.sorting.jit import kernel
 
 PHASES = 16
 """A spike's position counts in these fractions of a sample."""
@@ -34,6 +34,10 @@ class Window(NamedTuple):
     def near(self) -> int:
         """Spikes closer than this are a collision."""
         return self.samples(0.6)
+
+    def turns(self, times_ms: np.ndarray) -> np.ndarray:
+        """Where between two samples each time falls, as a point on the unit circle; 1 where there is no time."""
+        return np.exp(2j * np.pi * (self.per_ms * np.nan_to_num(times_ms) % 1))
 
     def samples(self, duration_ms: float) -> int:
         return max(1, round(duration_ms * self.per_ms))
