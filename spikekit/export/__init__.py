@@ -1,6 +1,7 @@
 """Results in the formats of other tools, and the way back from Phy."""
 
 import os
+from datetime import datetime
 from fnmatch import fnmatch
 from importlib import import_module
 from pathlib import Path
@@ -22,16 +23,27 @@ _FOLDER_FORMATS = ("phy", "klusters")
 _EXTRAS = {"nwb": "pynwb", "nix": "nixio", "spikeinterface": "spikeinterface"}
 
 
-def write(sorting: Sorting, path: str | os.PathLike[str], to: Format = "phy", overwrite: bool = False) -> Path:
+def write(
+    sorting: Sorting,
+    path: str | os.PathLike[str],
+    to: Format = "phy",
+    *,
+    overwrite: bool = False,
+    session_start: datetime | None = None,
+) -> Path:
     """Export a sorting, whole or not at all, and return where it is.
 
     "phy" and "klusters" are folders. The others are one file, named `spikes` if `path` is an existing folder.
     `overwrite` replaces that file, or the files of an earlier export in that folder, and no others.
+    `session_start` dates an NWB file; without a time zone it is local time.
     """
     if to not in get_args(Format):
         raise SpikekitError(f"There is no export to {to!r}: choose one of {', '.join(get_args(Format))} with --to.")
     if not sorting.has_times and to != "csv":
         raise SpikekitError(f"These spikes came without times, which {to} needs: export to csv, or sort with times_s.")
+    if session_start is not None and (to != "nwb" or not isinstance(session_start, datetime)):
+        raise SpikekitError(f'session_start is {session_start!r}: give a datetime, and only with to="nwb".')
+    options = {"session_start": session_start} if session_start else {}
     module, path = _module(to), Path(path).expanduser()
     with files.writing(path):
         if to in _FOLDER_FORMATS:
@@ -42,7 +54,7 @@ def write(sorting: Sorting, path: str | os.PathLike[str], to: Format = "phy", ov
             _check_file(path, sorting, overwrite)
             stage = files.staged_file(path)
         with stage as partial:
-            module.write(sorting, partial)
+            module.write(sorting, partial, **options)
         if to == "phy":
             module.clear_cache(path)
     return path

@@ -1,4 +1,4 @@
-"""What the formats share: names, all groups in one array, and all files on one clock."""
+"""What the formats share: names, features, all groups in one array, and all files on one clock."""
 
 from dataclasses import replace
 
@@ -7,9 +7,11 @@ import numpy as np
 from spikekit.core.clock import Segment
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import Spikes
+from spikekit.quality.rebuild import waveform_map
 
 BASE_NAME = "spikes"
 SIGNATURE = "Exported by spikekit"
+N_COMPONENTS = 3
 
 
 def wires_of_groups(sorting: Sorting) -> list[np.ndarray]:
@@ -27,6 +29,15 @@ def centred(sorting: Sorting, spikes: Spikes, waveforms_uv: np.ndarray) -> np.nd
 
 def half_window(sorting: Sorting) -> int:
     return max(max(g.spikes.peak_index, g.spikes.waveforms_uv.shape[2] - g.spikes.peak_index) for g in sorting.groups)
+
+
+def components_by_wire(spikes: Spikes) -> np.ndarray:
+    """Each spike on the principal time courses of the group's waveforms, (spikes, components, channels)."""
+    courses = spikes.waveforms_uv.reshape(-1, spikes.waveforms_uv.shape[2]).astype(float)
+    axes = np.linalg.eigh(courses.T @ courses)[1][:, ::-1][:, :N_COMPONENTS]
+    axes *= np.where(courses.mean(axis=0) @ axes < 0, -1, 1)
+    origin, shapes = ((part @ axes).swapaxes(-1, -2).astype(np.float32) for part in waveform_map(spikes))
+    return origin + np.tensordot(spikes.features, shapes, 1)
 
 
 def on_one_clock(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:

@@ -15,6 +15,8 @@ from spikekit.core.clock import Segment, segment_edges, to_seconds
 from spikekit.core.result import Sorting
 from spikekit.export.layout import centred, half_window, on_one_clock, wires_of_groups
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_UNIX_TIMES_S = (1e9, 4e9)  # 2001 to 2096: no clock that starts with the amplifier runs that long
 _COLUMNS = {
     "label": "single (one cell), multi (a mixture, or part of a cell) or noise",
     "reason": "why the unit has its label",
@@ -33,11 +35,14 @@ _COLUMNS = {
 }
 
 
-def write(sorting: Sorting, path: Path) -> None:
+def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -> None:
+    start, clock_zero = _dates(sorting.segments[0].t_start_s, session_start)
     file = NWBFile(
-        session_description="Sorted spikes. The date of the session is not known: session_start_time is a placeholder.",
+        session_description="Sorted spikes."
+        + " The date is not known: session_start_time is a placeholder." * (start is _EPOCH),
         identifier=str(uuid.uuid4()),
-        session_start_time=datetime(1970, 1, 1, tzinfo=UTC),
+        session_start_time=start,
+        timestamps_reference_time=clock_zero,
         notes=json.dumps({"source": sorting.source.paths, "parameters": asdict(sorting.parameters)}),
     )
     device = file.create_device(name="device", description=f"The source of the {sorting.source.format} data")
@@ -64,6 +69,14 @@ def write(sorting: Sorting, path: Path) -> None:
         file.units.add_column("spike_times", "the spike times of each unit", data=np.zeros(0), index=True)
     with NWBHDF5IO(path, "w") as io:
         io.write(file)
+
+
+def _dates(first_s: float, given: datetime | None) -> tuple[datetime, datetime]:
+    """When the session began, and when the file's clock read zero."""
+    start = given.astimezone(given.tzinfo) if given else _EPOCH
+    if _UNIX_TIMES_S[0] < first_s < _UNIX_TIMES_S[1]:
+        return start if given else datetime.fromtimestamp(first_s, UTC), _EPOCH
+    return start, start
 
 
 def _searched_s(skipped: np.ndarray, clock: tuple[Segment, ...]) -> np.ndarray:

@@ -12,13 +12,11 @@ from spikekit import curation
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
-from spikekit.core.spikes import Spikes
 from spikekit.core.unit import Label
-from spikekit.export.layout import SIGNATURE, centred, half_window, wires_of_groups
+from spikekit.export.layout import N_COMPONENTS, SIGNATURE, centred, components_by_wire, half_window, wires_of_groups
 from spikekit.io import read
 from spikekit.io.readers import FlatReader
 from spikekit.io.tables import read_text
-from spikekit.quality.rebuild import waveform_map
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +28,6 @@ FILES = (
 
 _PHY_LABELS: dict[Label, str] = {"single": "good", "multi": "mua", "noise": "noise"}
 _RAW_SUFFIXES = (".bin", ".dat", ".raw")
-_N_COMPONENTS = 3
 
 
 def write(sorting: Sorting, folder: Path) -> None:
@@ -99,22 +96,13 @@ def _per_unit(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray
 def _per_spike(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
     homes = sorting.spike_groups[sorting.spike_clusters >= 0]
     amplitudes = np.zeros(len(homes), np.float32)
-    components = np.zeros((len(homes), _N_COMPONENTS, max(map(len, wires))), np.float32)
+    components = np.zeros((len(homes), N_COMPONENTS, max(map(len, wires))), np.float32)
     for index, group in enumerate(sorting.groups):
         assigned = group.spikes.clusters >= 0
         if assigned.any():
             amplitudes[homes == index] = group.spikes.amplitudes_uv[assigned]
-            components[homes == index, :, : len(wires[index])] = _components_by_wire(group.spikes)[assigned]
+            components[homes == index, :, : len(wires[index])] = components_by_wire(group.spikes)[assigned]
     return {"amplitudes": amplitudes, "pc_features": components}
-
-
-def _components_by_wire(spikes: Spikes) -> np.ndarray:
-    """Each spike on the principal time courses of the group's waveforms, (spikes, components, channels)."""
-    courses = spikes.waveforms_uv.reshape(-1, spikes.waveforms_uv.shape[2]).astype(float)
-    axes = np.linalg.eigh(courses.T @ courses)[1][:, ::-1][:, :_N_COMPONENTS]
-    axes *= np.where(courses.mean(axis=0) @ axes < 0, -1, 1)
-    origin, shapes = ((part @ axes).swapaxes(-1, -2).astype(np.float32) for part in waveform_map(spikes))
-    return origin + np.tensordot(spikes.features, shapes, 1)
 
 
 def _stored_waveforms(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
@@ -163,7 +151,7 @@ def read_phy(folder: str | os.PathLike[str], sorting: Sorting) -> Sorting:
 
     The new `Sorting` has Phy's cluster ids, and its figures recomputed. A label changed in Phy counts as your own.
     """
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
     assigned = sorting.spike_clusters >= 0
     times, edited = (_load(folder / f"spike_{name}.npy") for name in ("times", "clusters"))
     if not np.array_equal(times, sorting.spike_times[assigned]) or len(edited) != len(times):

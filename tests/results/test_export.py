@@ -3,6 +3,8 @@
 import csv
 import sys
 from dataclasses import replace
+from datetime import UTC, datetime
+from xml.etree import ElementTree
 
 import handmade
 import numpy as np
@@ -79,6 +81,13 @@ def test_phylib_gives_all_that_the_views_need(case, tmp_path):
         lengths = np.linalg.norm(template.template, axis=0)
         np.testing.assert_allclose(features[:, :, 0].mean(axis=0), lengths, atol=0.04 * lengths.max())
     model.close()
+
+
+def test_phylib_opens_no_folder_without_spikes_and_the_export_says_so(tmp_path, caplog):
+    folder = export.write(CASES["no units"](), tmp_path / "phy")
+    assert "Phy cannot open" in caplog.text
+    with pytest.raises(ValueError, match="zero-size array"):  # it takes the largest of no cluster ids
+        load_model(folder)
 
 
 def test_spikeinterface_reads_phy(result, tmp_path):
@@ -164,6 +173,26 @@ def test_nwb_has_one_clock_and_leaves_out_what_was_not_searched(tmp_path):
         np.testing.assert_allclose(units["obs_intervals"][0], [[5, 6], [7, 35], [35, 65]])
 
 
+@pytest.mark.parametrize(
+    ("clock_s", "given", "start", "zero"),
+    [
+        (5.0, None, 1970, 1970),
+        (5.0, 2024, 2024, 2024),
+        (1_577_836_800.0, None, 2020, 1970),
+        (1_577_836_800.0, 2019, 2019, 1970),
+    ],
+)
+def test_nwb_is_dated_by_the_keyword_or_an_absolute_clock(clock_s, given, start, zero, tmp_path):
+    pynwb = pytest.importorskip("pynwb")
+    given, start, zero = (year and datetime(year, 1, 1, tzinfo=UTC) for year in (given, start, zero))
+    result = replace(_wire(20), segments=(Segment(1_800_000, clock_s, RATE_HZ),))
+    with pynwb.NWBHDF5IO(export.write(result, tmp_path, "nwb", session_start=given)) as io:
+        file = io.read()
+        assert (file.session_start_time, file.timestamps_reference_time) == (start, zero)
+        assert ("placeholder" in file.session_description) == (start.year == 1970)
+        np.testing.assert_array_equal(file.units["spike_times"][0], result.spike_train(0))
+
+
 def test_neo_reads_nix(result, tmp_path):
     pytest.importorskip("nixio")
     from neo.io import NixIO
@@ -184,6 +213,26 @@ def test_spikeinterface_reads_klusters(result, tmp_path):
     first = np.loadtxt(folder / "spikes.clu.1", int, ndmin=1)
     assert first[0] == len(set(first[1:]))
     assert set(first[1:]) - {0} == {row.unit + 2 for row in result.units if row.group == 0}
+
+
+def test_klusters_has_features_and_waveforms_in_the_layout_that_its_parameters_state(result, tmp_path):
+    folder = export.write(result, tmp_path / "klusters", "klusters")
+    root = ElementTree.parse(folder / "spikes.xml")
+    uv_per_count = 1e6 * float(root.findtext(".//voltageRange")) / float(root.findtext(".//amplification")) / 2**16
+    for index, entry in enumerate(root.iterfind("spikeDetection/channelGroups/group")):
+        n_wires, n_samples = len(entry.find("channels")), int(entry.findtext("nSamples"))
+        fet, clu = (np.array((folder / f"spikes.{k}.{index + 1}").read_bytes().split(), int) for k in ("fet", "clu"))
+        assert fet[0] == n_wires * int(entry.findtext("nFeatures")) + 1
+        features = fet[1:].reshape(-1, fet[0])
+        np.testing.assert_array_equal(features[:, -1], result.groups[index].spikes.times)
+        counts = np.fromfile(folder / f"spikes.spk.{index + 1}", "<i2").reshape(len(features), n_samples, n_wires)
+        for row in (row for row in result.units if row.group == index):
+            own, truth = clu[1:] == row.unit + 2, result.template(row.unit)
+            mean = counts[own].mean(axis=0).T
+            gain = uv_per_count if result.calibrated else truth.min() / mean.min()
+            np.testing.assert_allclose(gain * mean, truth, atol=0.06 * row.amplitude_uv)
+            lengths = np.linalg.norm(mean, axis=1)
+            np.testing.assert_allclose(features[own, :-1:3].mean(axis=0), lengths, atol=0.04 * lengths.max())
 
 
 def read_csv(path):
