@@ -142,7 +142,7 @@ def test_conductances_drive_every_description_alike():
 def test_cbrd_conserves_mass_but_fails_for_a_reset_near_threshold():
     population = cohorts(cortex.pyramidal(), 0.1)
     run_cohorts(population, cortex.drive(300, current_pa=500), np.empty((0, 0), np.float32))
-    assert population.masses.sum() == approx(1, abs=1e-13)
+    assert population.masses.sum() == approx(1, abs=1e-14)
     near = replace(LIF, reset_mv=8)
     assert lif_hz(cortex.cbrd, 10, 4, 0.1, near)[150:].mean() == approx(94, rel=0.03)
     assert cortex.stationary_rate_hz(near, 10, sigma_mv=4) == approx(144, abs=1)

@@ -9,6 +9,7 @@ from scipy.signal import find_peaks
 
 from spikekit import SpikekitError
 from spikekit.synth import eci
+from spikekit.synth.eci.dynamics import lone_period_tu
 
 LONE, FIVE = eci.Lattice(0), eci.Lattice(5)
 ENDS = (0.0008, 0.0016)
@@ -75,7 +76,7 @@ def test_a_lone_module_nests_gamma_in_theta():
 def test_constant_input_shortens_the_period():
     inputs = [0, 0.0002, 0.0004, 0.0006, 0.0008, 0.0010, 0.0012, 0.002]
     expected = [96.82, 93.65, 90.86, 88.52, 86.49, 84.49, 82.43, 75.87]
-    assert [eci.lone_period_tu(extra) for extra in inputs] == approx(expected, abs=0.1)
+    assert [lone_period_tu(extra) for extra in inputs] == approx(expected, abs=0.1)
 
 
 def test_the_papers_worked_example():
@@ -139,9 +140,9 @@ def test_the_last_interval_reverses_the_clusters():
     assert ends == approx([0.206, 0.011, -0.316], abs=0.03)
     assert [end_angle(SECOND(last)) for last in (80, 72, 61)] == approx([0.221, -0.011, -0.373], abs=0.03)
     for n in (1, 2, 3):
-        assert [end_angle(FIRST(last), eci.Lattice(n)) for last in (79, 73, 63)] == approx(ends, abs=0.003)
+        assert [end_angle(FIRST(last), eci.Lattice(n)) for last in (79, 73, 63)] == approx(ends, abs=0.002)
     for old, new in (("0.0033", "0.0034"), ("0.00366", "0.00376")):
-        assert end_angle(FIRST(79).replace(old, new)) == approx(ends[0], abs=0.006)
+        assert end_angle(FIRST(79).replace(old, new)) == approx(ends[0], abs=0.005)
 
 
 @pytest.mark.slow
@@ -149,9 +150,9 @@ def test_the_last_interval_reverses_the_clusters():
 @pytest.mark.parametrize("pause", [97, 0, 291])
 def test_whole_theta_periods_in_an_episode_hardly_matter(last, pause):
     original, shifted = angles(SECOND(last)), angles(f"{{0.0033CW:6,84,[{pause}],0.00366CCW:15,{last}}}")
-    assert np.corrcoef(original, shifted)[0, 1] >= 0.985
-    assert max(np.median(abs(original - shifted)), abs(original - shifted)[-1]) < 0.023
-    assert abs(original - shifted).max() < 0.37
+    assert np.corrcoef(original, shifted)[0, 1] >= 0.99
+    apart = abs(original - shifted)
+    assert np.median(apart) <= 0.022 and apart[-1].round(3) <= 0.021 and apart.max().round(2) <= 0.34
 
 
 def test_the_pause_between_two_pulses_sets_the_turn():

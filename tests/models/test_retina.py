@@ -6,6 +6,7 @@ from pytest import approx
 
 from spikekit import SpikekitError
 from spikekit.synth import retina
+from spikekit.synth.retina.learning import Network
 
 learn = cache(retina.learn)
 
@@ -24,7 +25,7 @@ def far_share(network):
 
 def test_measures_of_a_network_worked_by_hand():
     weights = np.array([[3, 1, 0, 0], [0, 2, 2, 0], [0, 0, 0, 0], [0, 0, 0, 5.0]])
-    network = retina.Network(np.array([[True, False], [False, True]]), weights)
+    network = Network(np.array([[True, False], [False, True]]), weights)
     assert network.selectivity == approx([0.5, -1, 0, 1])
     assert network.effective_inputs == approx([1.6, 2, 0, 1])
 

@@ -4,14 +4,13 @@ Units are mV, ms, nS, pA and pF. The noise σ is √2 times the SD of the free v
 """
 
 from spikekit.synth.cortex.cells import CELLS, Cell, pyramidal
-from spikekit.synth.cortex.inputs import Drive, Epoch, drive
-from spikekit.synth.cortex.levels import LEVELS, Level, Synapses
-from spikekit.synth.cortex.mapping import ClassicalRing, Reduction, reduce
+from spikekit.synth.cortex.inputs import Epoch, drive
+from spikekit.synth.cortex.levels import LEVELS
+from spikekit.synth.cortex.mapping import ClassicalRing, reduce
 from spikekit.synth.cortex.network import simulate
-from spikekit.synth.cortex.neurons import Raster, full_neurons, threshold_neurons
+from spikekit.synth.cortex.neurons import full_neurons, threshold_neurons
 from spikekit.synth.cortex.plots import plot_activity, plot_raster, plot_sheet, plot_tuning, plot_voltage
-from spikekit.synth.cortex.populations import cbrd, fokker_planck, hazard_neurons, rate_model, stationary_rate_hz
-from spikekit.synth.cortex.response import Response
+from spikekit.synth.cortex.populations import cbrd, fokker_planck, rate_model, stationary_rate_hz
 from spikekit.synth.cortex.trains import orientation_tuning, spike_trains
 
 __all__ = [
@@ -19,18 +18,11 @@ __all__ = [
     "LEVELS",
     "Cell",
     "ClassicalRing",
-    "Drive",
     "Epoch",
-    "Level",
-    "Raster",
-    "Reduction",
-    "Response",
-    "Synapses",
     "cbrd",
     "drive",
     "fokker_planck",
     "full_neurons",
-    "hazard_neurons",
     "orientation_tuning",
     "plot_activity",
     "plot_raster",
