@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from spikekit.sorting.auto.drift import EPOCHS
 from spikekit.sorting.auto.windows import Window
 
 _LEAST_PER_CHANNEL, _LEAST_IN_ALL = 8, 20
-_MOST_ALIASING = 0.3  # as a share of a spike's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +35,9 @@ class Cloud:
         return np.tensordot(np.full(len(self), 1 / len(self), np.float32), self.waveforms, 1)
 
     @cached_property
-    def mean_epoch(self) -> float:
-        return float(self.epochs.mean())
+    def presence(self) -> np.ndarray:
+        """The share of its spikes in each eighth of the recording."""
+        return np.bincount(self.epochs * 8 // EPOCHS, minlength=8) / len(self)
 
 
 def gather(clouds: Sequence[Cloud]) -> Cloud:
@@ -73,16 +74,3 @@ class Space:
 
     def features(self, cloud: Cloud) -> np.ndarray:
         return self.project(cloud.waveforms[:, self.window.core])
-
-    def without_aliasing(self, x: np.ndarray, times_ms: np.ndarray) -> np.ndarray:
-        """Features (n, d) less what depends on where between two samples each spike fell.
-
-        A sharp spike is undersampled, so its shape varies with that phase; which cell fired does not.
-        """
-        turns = self.window.turns(times_ms)
-        # Where phases are uneven, as for time stamps or spikes placed on the grid, they may well mark a cell.
-        if len(x) < 30 or max(abs(power.mean()) for power in (turns, turns * turns, turns * turns * turns)) > 0.5:
-            return x
-        waves = np.float32([turns.real - turns.real.mean(), turns.imag - turns.imag.mean()])
-        effect = np.linalg.solve(waves @ waves.T, waves @ x)
-        return x - waves.T @ effect if np.sum(effect**2) < _MOST_ALIASING**2 * np.vdot(x, x) / len(x) else x

@@ -112,7 +112,7 @@ def split(cloud: Cloud, space: Space, rng: np.random.Generator) -> list[Cloud]:
         rows = pending.pop()
         parts = [rows]
         if len(rows) >= 2 * MIN_SPIKES:
-            branch = space.without_aliasing(x[rows], cloud.times_ms[rows])
+            branch = x[rows]
             parts = _split_once(branch, rng)
             if len(parts) == 1:
                 still = remove_drift(branch, cloud.epochs[rows])

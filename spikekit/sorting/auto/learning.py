@@ -96,6 +96,7 @@ class Learner:
         return self._merger.decisions(self.clouds, HIGHPASS_HZ)
 
     def _adopt(self, clouds: Sequence[Cloud], dead_ms: float, rare_samples: int = 0) -> None:
+        clouds = [cloud for cloud in clouds if len(cloud) >= _RARE or _is_tight(cloud, self.space)]
         clouds = [cloud for cloud in self._merger.merge(clouds, dead_ms) if len(cloud) >= MIN_SPIKES]
         common = [cloud.rows[0] for cloud in self.clouds if len(cloud) >= _RARE]
         templates = []

@@ -9,7 +9,7 @@ import numpy as np
 
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.clouds import Cloud, Space, gather
-from spikekit.sorting.auto.drift import EPOCHS, remove_drift
+from spikekit.sorting.auto.drift import remove_drift
 from spikekit.sorting.auto.rhythm import coincidences
 from spikekit.sorting.auto.separation import Separation, WaveletSearch
 from spikekit.sorting.auto.shoulder import two_shapes, without_amplitude
@@ -18,6 +18,7 @@ from spikekit.sorting.auto.windows import delay
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
 _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
 _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely have a valley
+_SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
 _STEP = 0.25  # samples between the shifts that are tried
 
 
@@ -27,12 +28,16 @@ class _Likeness(NamedTuple):
     shift: float  # the delay in samples that lays the second cloud on the first
 
 
+def _concurrent(a: Cloud, b: Cloud) -> bool:
+    return bool(np.minimum(a.presence, b.presence).sum() > 0.55)
+
+
 def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
     """Of clouds that follow each other in time, the ends that face each other; else the whole clouds."""
-    if abs(a.mean_epoch - b.mean_epoch) < EPOCHS / 5:
+    if _concurrent(a, b) or min(len(a), len(b)) < 40:
         return a, b
     first, second = (
-        own.take(np.argsort(np.abs(own.epochs - other.mean_epoch), kind="stable")[: max(20, len(own) // 8)])
+        own.take(np.argsort(np.abs(own.epochs - other.epochs.mean()), kind="stable")[: max(20, len(own) // 8)])
         for own, other in ((a, b), (b, a))
     )
     return first, second
@@ -86,15 +91,18 @@ class Merger:
             basis = self._space.basis.T * self._inside(shift)[window.core]
             parts = basis @ a.waveforms[:, window.core], basis @ delay(window.length, shift)[window.core] @ b.waveforms
             x = np.concatenate(parts).reshape(len(a) + len(b), -1)
-            x = self._space.without_aliasing(x, np.concatenate([a.times_ms, b.times_ms - shift / window.per_ms]))
-            x = remove_drift(x, np.concatenate([a.epochs, b.epochs]), np.arange(len(x)) >= len(a))
+            if _concurrent(a, b):
+                x = np.concatenate([remove_drift(x[: len(a)], a.epochs), remove_drift(x[len(a) :], b.epochs)])
+            else:  # stretches of one drifting cell would lie on one path
+                x = remove_drift(x, np.concatenate([a.epochs, b.epochs]), np.arange(len(x)) >= len(a))
             self._separations[a, b] = self._search.separate(x, len(a))
         return self._separations[a, b]
 
     def _one_cell(self, a: Cloud, b: Cloud, dead_ms: float) -> bool:
         found = self._separation(a, b)
         sides = np.arange(len(found.features)) >= len(a)
-        if found.cut is None and two_shapes(*without_amplitude(found.features), sides) is None:
+        parted = found.cut is not None or found.delta > _SURE_DELTA
+        if not parted and two_shapes(*without_amplitude(found.features), sides) is None:
             return True
         cosine = self._likeness(a, b).cosine
         if cosine < _SAME_SHAPE:
