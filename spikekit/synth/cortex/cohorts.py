@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from spikekit.core.jit import compiled
 from spikekit.synth.cortex.cells import Cell
 from spikekit.synth.cortex.inputs import Drive
 from spikekit.synth.cortex.membrane import AGE, GATES, SOMA, Membrane, advance, membrane, reset, threshold
@@ -37,7 +38,7 @@ def cohorts(cell: Cell, dt_ms: float, n_populations: int = 1) -> Cohorts:
     return Cohorts(m, period, np.tile(m.resting, (*masses.shape, 1)), masses, np.zeros(tail + 1))
 
 
-@njit(cache=True)
+@compiled()
 def advance_cohorts(c: Cohorts, p: int, step: int, sigma: float, current: float, g_e: float, g_i: float) -> float:
     """Step population p, and return its rate in kHz."""
     m, state, mass, doses = c.membrane, c.states[p], c.masses[p], c.doses
@@ -98,7 +99,7 @@ def _merge(state: np.ndarray, mass: np.ndarray, source: int, target: int) -> Non
         mass[source] = 0.0
 
 
-@njit(cache=True)
+@compiled()
 def run_cohorts(c: Cohorts, drive: Drive, doses: np.ndarray) -> np.ndarray:
     """The rate in kHz of one population. `doses` (steps or 0, cohorts) receives hazard × dt."""
     rates = np.empty(len(drive.current_pa))
@@ -111,7 +112,7 @@ def run_cohorts(c: Cohorts, drive: Drive, doses: np.ndarray) -> np.ndarray:
     return rates
 
 
-@njit(cache=True)
+@compiled()
 def sample_hazard(doses: np.ndarray, period: int, n: int, rng: np.random.Generator) -> np.ndarray:
     """Flat (neuron, time in steps) pairs. A neuron fires when its summed dose passes an exponential variate."""
     spikes, (n_steps, n_cohorts) = [], doses.shape

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from spikekit.core.jit import compiled
 from spikekit.synth.cortex.cells import Cell
 
 
@@ -32,7 +33,7 @@ def densities(cell: Cell, sigma_mv: float, dt_ms: float, spacing_mv: float, n_po
     return Densities(dt_ms, sigma_mv, spacing_mv, cell.threshold_mv, reset_node, shares, np.empty(len(voltages_mv)))
 
 
-@njit(cache=True)
+@compiled()
 def advance_density(d: Densities, p: int, mean: float, tau: float) -> float:
     """Step population p, whose free voltage tends to `mean`, and return its rate in kHz."""
     share, carried, n = d.shares[p], d.scratch, len(d.scratch)
@@ -63,7 +64,7 @@ def _fluxes(d: Densities, mean: float, face: int, diffusion: float) -> tuple[flo
     return diffusion * (down + z), diffusion * down
 
 
-@njit(cache=True)
+@compiled()
 def run_density(d: Densities, means: np.ndarray, taus: np.ndarray) -> np.ndarray:
     """The rate in kHz of one population."""
     rates = np.empty(len(means))

@@ -8,6 +8,7 @@ import numpy as np
 from numba import njit
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.jit import compiled
 from spikekit.synth.cortex.cohorts import Cohorts, advance_cohorts, cohorts
 from spikekit.synth.cortex.diffusion import Densities, advance_density, densities
 from spikekit.synth.cortex.geometry import RING_ANGLES, geometry
@@ -81,7 +82,7 @@ def _shunting(level: Level, shown: Schedule) -> tuple[np.ndarray, np.ndarray]:
     return _shunting_ring(coefficients, passive, level.dynamics == "rate", table, population, shown)
 
 
-@njit(cache=True)
+@compiled()
 def _cbrd_network(
     cells: tuple[Cohorts, ...], angles: np.ndarray, weights: np.ndarray, gains: np.ndarray, shown: Schedule
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +111,7 @@ def _cbrd_network(
     return rates, synaptic
 
 
-@njit(cache=True)
+@compiled()
 def _shunting_ring(
     coefficients: np.ndarray,
     passive: tuple[float, float, float],
@@ -138,7 +139,7 @@ def _shunting_ring(
     return rates, synaptic
 
 
-@njit(cache=True)
+@compiled()
 def _classical_ring(coefficients: np.ndarray, tau: float, shown: Schedule) -> np.ndarray:
     rates, last = np.empty((1, len(shown.angle), len(RING_ANGLES)), np.float32), np.zeros(len(RING_ANGLES))
     for step in range(len(shown.angle)):

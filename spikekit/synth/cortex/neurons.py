@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numba import njit
 
+from spikekit.core.jit import compiled
 from spikekit.synth.activity import seeded
 from spikekit.synth.checks import number, refusal, whole
 from spikekit.synth.cortex.cells import Cell
@@ -78,7 +79,7 @@ def full_neurons(cell: Cell, drive: Drive, n_neurons: int = 1, *, seed: int | np
     return raster(spikes, n_neurons, drive, states)
 
 
-@njit(cache=True)
+@compiled()
 def _threshold_neurons(m: Membrane, drive: Drive, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     spikes, states = [], np.empty((len(drive.current_pa), len(m.resting)))
     for neuron in range(n):
@@ -100,7 +101,7 @@ def _threshold_neurons(m: Membrane, drive: Drive, n: int, rng: np.random.Generat
     return np.array(spikes), states
 
 
-@njit(cache=True)
+@compiled()
 def _full_neurons(m: Membrane, drive: Drive, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     spikes, states = [], np.empty((len(drive.current_pa), len(m.resting)))
     for neuron in range(n):

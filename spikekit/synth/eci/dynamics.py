@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numba import njit
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.jit import compiled
 from spikekit.synth.checks import number, numbers
 from spikekit.synth.eci.episodes import MAX_AMPLITUDE, Pulse, checked_pulses
 from spikekit.synth.eci.lattice import Lattice
@@ -109,7 +109,7 @@ def _run_batch(
     return [Run(lattice, dt_tu, tuple(times_tu[node] for node in own), traces[:, own]) for own in nodes]
 
 
-@njit(cache=True)
+@compiled()
 def _integrate(
     state: np.ndarray,
     last_loud: np.ndarray,

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.jit import compiled
 from spikekit.synth.activity import seeded
 from spikekit.synth.checks import choice, number, whole
 from spikekit.synth.retina.stimulus import MAX_SIZE, Frames, quilts
@@ -96,7 +96,7 @@ def _signals(frames: Frames, red: np.ndarray) -> np.ndarray:
     return np.column_stack([frames.seen_by(red, index) for index in range(red.size)])
 
 
-@njit(cache=True)
+@compiled()
 def _train(
     signals: np.ndarray, starts: np.ndarray, inputs: np.ndarray, weights: np.ndarray, rule: int, rate: float
 ) -> None:
