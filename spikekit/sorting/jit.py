@@ -8,6 +8,7 @@ import numpy as np
 
 # Reordering sums lets loops use vector lanes; infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_BARE: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -23,7 +24,7 @@ def inner(function: Callable[..., Any]) -> Any:
 
     numba's cache notices changes to a kernel's own file only: after editing another, delete `__pycache__`.
     """
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | _BARE)(function)
 
 
 quiet_blas = np.errstate(invalid="ignore")

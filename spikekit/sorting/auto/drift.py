@@ -19,7 +19,7 @@ def fit_drift(x: np.ndarray, epochs: np.ndarray, sides: np.ndarray | None = None
     if len(x) < 30:
         return None
     members = (epochs == np.arange(EPOCHS)[:, None]).astype(np.float32)
-    levels = np.ones((1, len(x)), np.float32) if sides is None else np.float32([sides, ~sides])
+    levels = np.ones((1, len(x)), np.float32) if sides is None else np.array([sides, ~sides], np.float32)
     sizes, shared = levels.sum(axis=1), members @ levels.T
     means = levels @ x / sizes[:, None]
     sums = members @ x - shared @ means

@@ -52,7 +52,8 @@ def _observe(piece: Piece, matcher: Matcher, wanted: np.ndarray) -> _Seen:
     at = spikes["position"]
     spikes = spikes[(count_near(at) == 1) & piece.whole[at // PHASES] & wanted[spikes["unit"]]]
     cleaned = piece.cloud(residual, spikes["position"], window)
-    cleaned.waveforms[:] += np.float32(spikes["amplitude"])[:, None, None] * matcher.shapes(piece.epoch)[spikes["unit"]]
+    amplitudes = spikes["amplitude"].astype(np.float32)
+    cleaned.waveforms[:] += amplitudes[:, None, None] * matcher.shapes(piece.epoch)[spikes["unit"]]
     return _Seen(cleaned, spikes["unit"], piece.cloud(piece.white, events[odd], window), int(piece.usable.sum()))
 
 

@@ -190,5 +190,5 @@ def match_events(
             if used == 0:
                 break
             n = used
-        total += n
+        total += int(n)
     return total

@@ -125,7 +125,7 @@ class Merger:
         return both
 
     def merge(self, clouds: Sequence[Cloud], dead_ms: float) -> list[Cloud]:
-        """Join the closest pair that is one cell, until there is none. Spikes were not seen within `dead_ms` of another."""
+        """Join the closest pair that is one cell, until there is none. Lags under `dead_ms` could not be seen."""
         self._forget()
         alive: list[Cloud] = []
         queue: list[tuple[float, int, Cloud, Cloud]] = []

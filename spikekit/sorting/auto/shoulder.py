@@ -28,7 +28,8 @@ def two_shapes(shapes: np.ndarray, size: float, sides: np.ndarray) -> np.ndarray
         return None
     axis = shapes[sides].mean(axis=0) - shapes[~sides].mean(axis=0)
     values = shapes @ (axis / (np.linalg.norm(axis) + 1e-9))
-    counts, edges = np.histogram(values, 48, np.sort(values)[[len(values) // 200, -1 - len(values) // 200]])
+    first, last = np.sort(values)[[len(values) // 200, -1 - len(values) // 200]]
+    counts, edges = np.histogram(values, 48, (first, last))
     v, weights = (edges[1:] + edges[:-1]) / 2, counts / counts.sum()
     v = v - weights @ v
     total = weights @ v**2

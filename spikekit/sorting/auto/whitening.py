@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -17,7 +18,7 @@ _SPIKE_SD = 4.5
 _MAX_ROWS = 150_000
 
 
-_State = tuple[float, float, float, float]  # the last input, its last step, and the last two outputs
+_State = tuple[Any, Any, Any, Any]  # the last input, its last step, and the last two outputs
 
 
 @inner
@@ -47,9 +48,9 @@ def _biquad_both_ways(traces: np.ndarray, out: np.ndarray, b0: float, a1: float,
 def highpass(traces: np.ndarray, rate_hz: float) -> np.ndarray:
     """Zero-phase Butterworth high-pass of float32 (samples, channels)."""
     k = np.tan(np.pi * HIGHPASS_HZ / rate_hz)
-    b0, a1, a2 = np.float32([1, 2 * (k * k - 1), 1 - 2**0.5 * k + k * k] / (1 + 2**0.5 * k + k * k))
+    b0, a1, a2 = np.array([1, 2 * (k * k - 1), 1 - 2**0.5 * k + k * k] / (1 + 2**0.5 * k + k * k), np.float32)
     out = np.empty(traces.shape, np.float32)
-    _biquad_both_ways(np.require(traces, np.float32, "CW"), out, b0, a1, a2)
+    _biquad_both_ways(np.require(traces, np.float32, ["C", "W"]), out, b0, a1, a2)
     return out
 
 
