@@ -1,11 +1,11 @@
 """Known spikes added to a real recording, with shapes derived from its own units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spikekit.core.clock import segment_edges
+from spikekit.core.clock import Segment, segment_edges
 from spikekit.core.recording import Recording, Source
 from spikekit.core.spikes import Group
 from spikekit.synth.trains import poisson_train, spike_sizes
@@ -35,23 +35,6 @@ class Host:
     own: dict[int, np.ndarray]
     donors: list[np.ndarray]
     spans: np.ndarray
-
-    @classmethod
-    def study(cls, recording: Recording, group: Group, units: Sequence[int], start: int, stop: int) -> "Host | None":
-        """Measure a group in samples [start, stop). None if none of these `units` has spikes enough to lend a shape."""
-        spans = _clear_spans(recording, group, start, stop)
-        trains = {unit: group.spikes.times[group.spikes.clusters == unit] for unit in units}
-        trains = {
-            unit: train[np.searchsorted(spans.ravel(), train, "right") % 2 == 1] for unit, train in trains.items()
-        }
-        own = {u: _median_waveform(recording, group, train) for u, train in trains.items() if len(train) >= MIN_SPIKES}
-        if not own:
-            return None
-        yardstick = Yardstick(_noise_sample(recording, group, spans), recording.rate_hz)
-        # Noise left in a mean would pass for shape, and make the added unit easier than a real one.
-        clean = {unit: yardstick.snr(own[unit]) * min(len(trains[unit]), _AVERAGED) ** 0.5 for unit in own}
-        least = max(min(_CLEAN_MEAN, max(clean.values())), float(np.median(list(clean.values()))))
-        return cls(group, yardstick, own, [own[unit] for unit in own if clean[unit] >= least], spans)
 
     def draw(self, snrs: Sequence[float], n_spikes: int, rng: np.random.Generator) -> list[tuple[Firing, float]]:
         """A new unit of each SNR, and its distance in noise SDs from the nearest other unit, own or new."""
@@ -84,6 +67,25 @@ class Host:
         return waveform, apart
 
 
+def study_traces(recording: Recording, group: Group, units: Sequence[int]) -> Host | None:
+    """Measure a group where it was sorted. None if none of these `units` has spikes enough to lend a shape."""
+    spans = clear_spans(recording.segments, recording.rate_hz, group.skipped)
+    trains = {unit: group.spikes.times[group.spikes.clusters == unit] for unit in units}
+    trains = {unit: train[np.searchsorted(spans.ravel(), train, "right") % 2 == 1] for unit, train in trains.items()}
+    own = {u: _median_waveform(recording, group, train) for u, train in trains.items() if len(train) >= MIN_SPIKES}
+    if not own:
+        return None
+    yardstick = Yardstick(_noise_sample(recording, group, spans), recording.rate_hz)
+    return Host(group, yardstick, own, donors(own, {unit: len(trains[unit]) for unit in own}, yardstick), spans)
+
+
+def donors(own: Mapping[int, np.ndarray], counts: Mapping[int, int], yardstick: Yardstick) -> list[np.ndarray]:
+    """The cleanest waveforms. Noise left in one would pass for shape, and make an added unit too easy."""
+    clean = {unit: yardstick.snr(own[unit]) * min(counts[unit], _AVERAGED) ** 0.5 for unit in own}
+    least = max(min(_CLEAN_MEAN, max(clean.values())), float(np.median(list(clean.values()))))
+    return [own[unit] for unit in own if clean[unit] >= least]
+
+
 def with_spikes(recording: Recording, added: Sequence[tuple[Sequence[int], Firing]]) -> Recording:
     """A view of the recording in which each unit fires on its channels. The recording itself is only read."""
     return replace(recording, reader=_Added(recording, tuple(added)), source=Source("hybrid"))
@@ -105,10 +107,10 @@ class _Added:
         return traces
 
 
-def _clear_spans(recording: Recording, group: Group, start: int, stop: int) -> np.ndarray:
-    """What is left of [start, stop) a waveform's length away from gaps and from what the sorter skipped."""
-    margin, edges = window(recording.rate_hz)[1], segment_edges(recording.segments)
-    barred = np.concatenate([[[0, start], [stop, edges[-1]]], np.column_stack([edges, edges]), group.skipped])
+def clear_spans(segments: Sequence[Segment], rate_hz: float, skipped: np.ndarray) -> np.ndarray:
+    """The [start, stop) samples, (n, 2), that lie a waveform's length away from gaps and from what was skipped."""
+    margin, edges = window(rate_hz)[1], segment_edges(segments)
+    barred = np.concatenate([np.column_stack([edges, edges]), skipped])
     barred = barred[np.argsort(barred[:, 0], kind="stable")]
     spans = np.column_stack([np.maximum.accumulate(barred[:-1, 1]) + margin, barred[1:, 0] - margin])
     return spans[spans[:, 1] > spans[:, 0]]

@@ -3,13 +3,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import find_peaks
 
 import spikekit
 from spikekit import SpikekitError, synth
 from spikekit.core.clock import Segment
 from spikekit.core.spikes import Group, Spikes
 from spikekit.scoring import Tally
-from spikekit.synth.hybrid import Host, with_spikes
+from spikekit.synth.hybrid import study_traces, with_spikes
 from spikekit.validation import AddedUnit, Validation
 
 
@@ -19,9 +20,9 @@ def known():
     recording, truth = synth.simulate({"base": "demo", "rate_hz": 20_000, "electrode": {"groups": 2}}, seconds=10)
     recording = replace(recording, segments=(Segment(100_000, 0.0, 20_000.0), Segment(100_000, 9.0, 20_000.0)))
     spikes = replace(Spikes.empty(3), times=truth.samples, clusters=truth.units)
-    skipped = np.array([[40_000, 70_000]])
+    skipped = np.array([[0, 20_000], [40_000, 70_000]])
     group = Group(name="1", channels=(4, 5, 7), channel_names=(), spikes=spikes, duration_s=10, skipped=skipped)
-    return recording, truth, Host.study(recording, group, range(6, 12), 20_000, 200_000)
+    return recording, truth, study_traces(recording, group, range(6, 12))
 
 
 def test_shapes_are_taken_from_the_unfiltered_units(known):
@@ -72,10 +73,32 @@ def test_large_units_come_back_and_tiny_ones_do_not():
     assert "Group 1 was not tested" in str(result)
 
 
+def cut_out(recording, truth, threshold_sd=4.5):
+    """What a system that keeps only spikes would have recorded, and the true unit of each spike, or -1."""
+    filtered = spikekit.steps.bandpass(recording.read(), recording.rate_hz)
+    theta = threshold_sd * np.median(np.abs(filtered)) / 0.6745
+    times = find_peaks(-filtered[40:-40].min(axis=1), theta, distance=24)[0] + 40
+    waveforms = filtered[times[:, None] + np.arange(-10, 22)].transpose(0, 2, 1)
+    nearest = np.abs(times[:, None] - truth.samples).argmin(axis=1)
+    units = np.where(np.abs(truth.samples[nearest] - times) < 12, truth.units[nearest], -1)
+    return spikekit.read(waveforms, recording.rate_hz, times_s=times / recording.rate_hz), units
+
+
+def test_pre_cut_spikes_are_lost_under_the_trigger_and_come_back_above_it():
+    recording, truth = synth.simulate({"base": "demo", "units": {"count": 3}}, seconds=30)
+    snippets = cut_out(recording, truth, threshold_sd=7)[0]
+    before = snippets.groups[0].waveforms_uv.copy()
+    result = spikekit.validate(snippets, snrs=[4, 14, 20], repeats=1, jobs=1)
+    assert [row["recall"] > 0.9 for row in result.by_snr()] == [False, True, True]
+    assert result.trusted_snr() == 14 and "pre-cut" in str(result)
+    assert sorted(*result.own_snr.values())[-3:] == pytest.approx(truth.properties["snr"], rel=0.15)
+    np.testing.assert_array_equal(snippets.groups[0].waveforms_uv, before)
+
+
 @pytest.mark.parametrize(
     ("shape", "options", "words"),
     [
-        ((50, 4, 32), {}, "Pre-cut"),
+        ((50, 4, 32), {}, "without times"),
         ((20_000, 4), {}, "too short"),
         ((200_000, 1), {"snrs": []}, "snrs"),
         ((200_000, 1), {"out": "x"}, "writes nothing"),
