@@ -10,7 +10,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
 from spikekit.core.unit import Unit
 from spikekit.plots.lags import count_lags
-from spikekit.plots.style import GREY, INK, axis, colour_of, dots, frame, padded
+from spikekit.plots.style import GREY, axis, colour_of, dots, frame, name_cloud, padded
 from spikekit.quality.metrics import evenly, principal_components
 
 MOST_CORRELOGRAMS = 20
@@ -31,9 +31,7 @@ def projections(
     for row in sorted(units, key=lambda row: (row.label != "noise", -row.n_spikes)):  # the small ones on top
         points = scores[:, evenly(np.flatnonzero(spikes.clusters == row.unit), _MOST_DOTS)][list(components)]
         dots(ax, points[0], points[1], colour_of(sorting, row.unit))
-        x, y = np.median(points, axis=1)
-        backing = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
-        ax.text(x, y, str(row.unit), color=INK, weight="bold", ha="center", va="center", bbox=backing, clip_on=True)
+        name_cloud(ax, points, row.unit)
         if row.label != "noise" or all(other.label == "noise" for other in units):  # artefacts would set the scale
             shown = np.hstack([shown, np.quantile(points, [0.005, 0.995], axis=1).T])
     x_label, y_label = (f"PC {component + 1} (noise SD)" for component in components)

@@ -4,17 +4,17 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from spikekit.core.spikes import PairDecision
-from spikekit.plots.style import GREY, INK, PALETTE, WARNING, axis, dots, frame, padded
-
-_SIDES = (PALETTE[0], PALETTE[1])
+from spikekit.plots.style import GREY, INK, PALETTE, WARNING, axis, dots, frame, name_cloud, padded
 
 
-def pair_overlap(pair: PairDecision, ax: Axes | None = None, *, colours: tuple[str, str] = _SIDES) -> Axes:
+def pair_overlap(pair: PairDecision, ax: Axes | None = None) -> Axes:
     """The pair's spikes on their first two principal components, coloured by the side that they ended on."""
     ax = axis(ax)
-    for side, colour in enumerate(colours):
+    for side, colour in enumerate(PALETTE[:2]):  # the units' own colours may be hard to tell apart
         points = pair.scores[pair.sides == side]
         dots(ax, points[:, 0], points[:, 1], colour)
+        if len(points) and pair.units[0] != pair.units[1]:
+            name_cloud(ax, points.T, pair.units[side])
     return frame(ax, "PC 1", padded(pair.scores[:, 0]), "PC 2", padded(pair.scores[:, 1]))
 
 
@@ -45,10 +45,13 @@ def pair_histogram(pair: PairDecision, ax: Axes | None = None) -> Axes:
     """The histogram that was cut, with the cut and the erfc bound on its error."""
     ax = axis(ax)
     ax.fill_between(pair.edges, np.append(pair.counts, 0), step="post", color=GREY, linewidth=0)
-    if pair.cut is None:
-        ax.set_title("one mode: left whole", fontsize="medium")
-    else:
+    bound = "< 0.001" if pair.r_min < 1e-5 else f"= {100 * pair.r_min:.2g}"
+    title = f"Δ = {pair.delta:.2f}, R_min {bound} %"
+    if pair.cut is not None:
         ax.axvline(pair.cut, color=WARNING, linewidth=1.2)
-        bound = "< 0.001" if pair.r_min < 1e-5 else f"= {100 * pair.r_min:.2g}"
-        ax.set_title(f"Δ = {pair.delta:.2f}, R_min {bound} %", fontsize="medium")
+    elif pair.units[0] == pair.units[1]:
+        title = "one mode: left whole"
+    else:
+        title += ", no clear valley"
+    ax.set_title(title, fontsize="medium")
     return frame(ax, "wavelet feature", pair.edges, "spikes", [0, 1.05 * pair.counts.max(initial=3)])

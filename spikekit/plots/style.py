@@ -48,6 +48,13 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
     ax.plot(x, y, ".", color=colour, markersize=3 if len(x) > 600 else 4.2, markeredgewidth=0, alpha=0.65)
 
 
+def name_cloud(ax: Axes, points: np.ndarray, unit: int) -> None:
+    """Write a unit's id in the middle of its points, (2, n)."""
+    x, y = np.median(points, axis=1)
+    backing = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
+    ax.text(x, y, str(unit), color=INK, weight="bold", ha="center", va="center", bbox=backing, clip_on=True)
+
+
 def colour_of(sorting: Sorting, unit: int) -> str:
     """Units take the palette's colours in turn within their group; noise is grey."""
     row = sorting.unit(unit)

@@ -18,7 +18,6 @@ from spikekit import plots
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import PairDecision
 from spikekit.plots.groups import MOST_CORRELOGRAMS
-from spikekit.plots.style import colour_of
 
 Panel = Callable[..., Axes]
 
@@ -64,12 +63,9 @@ class Painter:
         return self._row("correlograms", [panel], 60 + n * min(60, 700 // n), min(_WIDTH_PX, 75 + 125 * n))
 
     def pair(self, pair: PairDecision) -> Picture:
-        overlap = partial(plots.pair_overlap, pair)
-        if pair.units[0] != pair.units[1] and set(pair.units) <= set(self.sorting.unit_ids):
-            first, second = (colour_of(self.sorting, unit) for unit in pair.units)
-            overlap = partial(overlap, colours=(first, second)) if first != second else overlap
-        kinds = [plots.pair_surface, *([plots.pair_cutoff] if len(pair.cutoffs_hz) > 1 else []), plots.pair_histogram]
-        return self._row("pair", [overlap, *(partial(kind, pair) for kind in kinds)], 215)
+        searched = [plots.pair_cutoff] if len(pair.cutoffs_hz) > 1 else []
+        kinds = [plots.pair_overlap, plots.pair_surface, *searched, plots.pair_histogram]
+        return self._row("pair", [partial(kind, pair) for kind in kinds], 215)
 
     def _row(self, kind: str, panels: Sequence[Panel], height: int, width: int = _WIDTH_PX) -> Picture:
         with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():

@@ -139,6 +139,8 @@ def test_plots_draw_the_data_on_the_given_axis(result):
     assert drawn(plots.pair_cutoff, decision).lines[0].get_ydata().max() == decision.surface.max()
     assert drawn(plots.pair_histogram, decision).get_title() == "Δ = 1.80, R_min = 0.55 %"
     assert [len(line.get_xdata()) for line in drawn(plots.pair_overlap, decision).lines] == [100, 100]
+    assert [text.get_text() for text in drawn(plots.pair_overlap, decision).texts] == ["0", "1"]
+    assert drawn(plots.pair_histogram, replace(decision, cut=None)).get_title().endswith("0.55 %, no clear valley")
 
 
 def test_a_plot_makes_its_own_axis(result):
