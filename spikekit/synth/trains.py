@@ -7,12 +7,11 @@ from importlib import import_module
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
-from spikekit.synth.activity import Activity
+from spikekit.synth.activity import DEAD_S, Activity
 from spikekit.synth.noise import Drive
 from spikekit.synth.recipe import ActivityKeys, Recipe, refuse_unknown
 from spikekit.synth.units import share_of
 
-DEAD_S = 0.002
 _RECOVERY_S = 0.015
 _BURST_SPIKES = 2.5
 _FOLLOWING = 0.6
