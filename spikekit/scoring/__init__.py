@@ -42,7 +42,7 @@ def score(
     if rate_hz is not None and not 0 < rate_hz < float("inf"):
         raise SpikekitError(f"--rate (rate_hz=) is {rate_hz!r}: give the sampling rate in Hz.")
     if not 0 <= window_ms <= 10:
-        raise SpikekitError(f"window_ms is {window_ms!r}: give a number from 0 to 10.")
+        raise SpikekitError(f"--window-ms (window_ms=) is {window_ms!r}: give a number from 0 to 10.")
     found, true, notes = on_one_clock(
         open_side(result, "the result"), open_side(truth, "the truth"), rate_hz, time_unit
     )

@@ -140,14 +140,14 @@ class Score:
             )
             for unit in self.units
         ]
-        kinds = {"False": self.false_units, "split": self.split_units, "merged": self.merged_units}
+        kinds = {"false": self.false_units, "split": self.split_units, "merged": self.merged_units}
         lines = [
             text_table(("true unit", "found unit", "SNR", "spikes", "recall", "precision", "accuracy"), rows),
             "",
             f"Mean accuracy {shown(self.mean_accuracy)}: {(self.accuracies >= 0.8).sum()} of {len(self.units)} true "
             f"units at 0.8 or more, {self.n_found_units} found.",
             f"Detection: recall {shown(self.detection_recall)}, precision {shown(self.detection_precision)}.",
-            "; ".join(f"{kind} units: {_listed(units)}" for kind, units in kinds.items()) + ".",
+            "Units: " + ", ".join(_listed(kind, units) for kind, units in kinds.items()) + ".",
         ]
         if self.colliding.n_true + self.isolated.n_true:
             lines.append(
@@ -209,5 +209,8 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def _listed(units: tuple[UnitId, ...] | None) -> str:
-    return "unknown" if units is None else ", ".join(map(str, units)) or "none"
+def _listed(kind: str, units: tuple[UnitId, ...] | None) -> str:
+    if not units:
+        return f"{'an unknown number' if units is None else 'none'} {kind}"
+    side = "true" if kind == "split" else "found"
+    return f"{len(units)} {kind} ({side} unit{'s' * (len(units) > 1)} {', '.join(map(str, units))})"

@@ -148,7 +148,8 @@ def _from_folder(folder: Path) -> Side:
     labels = [path for path in (folder / "spike_clusters.npy", folder / "spike_templates.npy") if path.exists()]
     if not labels or not (folder / "spike_times.npy").exists():
         raise SpikekitError(
-            f"{folder} holds no spikes: give a folder with spike_times.npy and spike_clusters.npy, or with truth.npz."
+            f"{folder} has neither spike_times.npy with spike_clusters.npy nor truth.npz: give a result, a Phy "
+            "folder, a synthetic recording, or a table of times and units."
         )
     side = _from_arrays(name, _load(folder / "spike_times.npy"), _load(labels[0]), "samples")
     # Phy's params.py is code, so it is searched and never run.

@@ -104,7 +104,7 @@ def test_empty_sides_and_silent_units(trains):
     assert score({0: trains[0]}, truth_of(trains[:1], properties={"snr": np.ones(2)})).mean_accuracy == 1
     nothing = score({0: trains[0]}, truth_of([trains[0][:0]]))
     assert json.loads(json.dumps(nothing.to_dict(), allow_nan=False))["mean_accuracy"] is None
-    assert "False units: 0" in str(nothing)
+    assert "1 false (found unit 0), none split" in str(nothing)
 
 
 def test_labels_alone_are_compared_row_by_row(tmp_path):
