@@ -51,8 +51,6 @@ def read(
     ------
     SpikekitError : with the cause and the remedy, for anything that cannot be read.
     """
-    if isinstance(source, Recording | Snippets):
-        return source
     options = Options(
         rate_hz=rate_hz,
         n_channels=n_channels,
@@ -63,6 +61,8 @@ def read(
         variable=variable,
         snippets=snippets,
     )
+    if isinstance(source, Recording | Snippets):
+        return _as_it_is(source, options.given() | ({} if times_s is None else {"times_s": None}))
     data = open_source(source, options)
     _check(data, options)
     data = noted(data, *_clock_notes(data), **options.given() | dict(data.source.options))
@@ -71,6 +71,14 @@ def read(
     if isinstance(data, Recording) and not data.groups:
         wires = [_TETRODE_WIRE.fullmatch(name) for name in data.channel_names]
         return replace(data, groups=groups_by_label(wire and wire[1] for wire in wires)) if all(wires) else data
+    return data
+
+
+def _as_it_is(data: Recording | Snippets, given: dict[str, Any]) -> Recording | Snippets:
+    """What was read before. Keywords that would change it are refused, not ignored."""
+    known = {**data.source.options, "rate_hz": data.rate_hz}
+    if late := [key for key, value in given.items() if key not in known or known[key] != value]:
+        raise SpikekitError(f"This recording is already read, so {late[0]}= comes too late: give it to spikekit.read.")
     return data
 
 

@@ -17,11 +17,10 @@ from spikekit.io.build import continuous, noted
 from spikekit.io.options import Options
 from spikekit.io.readers import ArrayReader, FlatReader, Scale, opened, read_items
 from spikekit.io.records import truncation_note
-from spikekit.io.tables import read_json, read_table, unit_in
+from spikekit.io.tables import PER_SECOND, read_json, read_table, unit_in
 
 _MDA_TYPES = {-2: "u1", -3: "<f4", -4: "<i2", -5: "<i4", -6: "<u2", -7: "<f8", -8: "<u4"}
 _TIME_HEADER = re.compile(r"(t|times?|time.?stamps?|seconds)([\W_]\D*)?", re.IGNORECASE)
-_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6}
 
 
 def npy_header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
@@ -87,9 +86,12 @@ def read_wav(path: Path, options: Options) -> Recording:
 def read_columns(path: Path, options: Options) -> Recording | Snippets:
     """A column for each channel. A column of times or row numbers is no channel, and may give the rate."""
     table = read_table(path, n_columns=options.n_channels)
-    values, header = table.numbers(), table.header or ("",) * table.n_columns
-    if options.snippets or len(values) < table.n_columns:
-        return from_array(values, options, path.name, stored=True)
+    if not (columns := table.numeric_columns()):
+        raise SpikekitError(f"{path.name} holds no numbers: give a table with a column of samples for each channel.")
+    values, header = table.numbers(columns), tuple(table.header[c] if table.header else "" for c in columns)
+    notes = [f"Column {c + 1} holds no numbers, and is not read." for c in range(table.n_columns) if c not in columns]
+    if options.snippets or len(values) < len(columns):
+        return noted(from_array(values, options, path.name, stored=True), *notes)
     stated_hz, t_start_s = None, 0.0
     clocks = [
         c for c, name in enumerate(header) if _TIME_HEADER.fullmatch(name) or (c == 0 and _counts_up(values[:, 0]))
@@ -97,9 +99,9 @@ def read_columns(path: Path, options: Options) -> Recording | Snippets:
     if len(clocks) == len(header):
         raise SpikekitError(f"{path.name} holds times but no signal: give a table with a column for each channel.")
     for c in clocks:
-        if unit_s := _SECONDS.get(unit_in(header[c]), _implied_unit_s(values[:, c])):
-            stated_hz, t_start_s = _rate_of(values[:, c] * unit_s, path.name), float(values[0, c] * unit_s)
-    notes = [f"Column {c + 1} holds times or row numbers, and is not read as a channel." for c in clocks]
+        if per_second := PER_SECOND.get(unit_in(header[c]), 1.0 if _step_like_seconds(values[:, c]) else None):
+            stated_hz, t_start_s = _rate_of(values[:, c] / per_second, path.name), float(values[0, c] / per_second)
+    notes += [f"Column {columns[c] + 1} holds times or row numbers, and is not read as a channel." for c in clocks]
     values, header = np.delete(values, clocks, axis=1), tuple(name for c, name in enumerate(header) if c not in clocks)
     time_axis(values.shape, options, path.name, stored=True)
     gain_uv, calibrated = options.gain(np.array([microvolts_in(unit_in(name)) for name in header]))
@@ -112,9 +114,9 @@ def _counts_up(column: np.ndarray) -> bool:
     return len(column) > 8 and bool(np.all(np.diff(column) >= 0)) and len(np.unique(column)) > len(column) / 8
 
 
-def _implied_unit_s(times: np.ndarray) -> float | None:
+def _step_like_seconds(times: np.ndarray) -> bool:
     """Times with no unit are seconds if their step is: in milliseconds it would mean a megahertz or more."""
-    return 1.0 if 0 < times[-1] - times[0] <= 1.001e-3 * (len(times) - 1) else None
+    return bool(0 < times[-1] - times[0] <= 1.001e-3 * (len(times) - 1))
 
 
 def _rate_of(times_s: np.ndarray, name: str) -> float:

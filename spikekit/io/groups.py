@@ -10,6 +10,7 @@ from typing import Any
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
+from spikekit.core.words import counted
 from spikekit.io import limits
 from spikekit.io.build import groups_by_label, listed
 from spikekit.io.tables import read_json, read_rows
@@ -23,7 +24,9 @@ _GROUP_HEADER = re.compile(r"(channel.?)?(group|tetrode|shank)s?.?(id|name|numbe
 _CHANNEL_HEADER = re.compile(r"(ch|chan|channel|wire|contact)s?.?(\d+|ids?|index|name|number)?", re.IGNORECASE)
 
 
-def resolve_groups(recording: Recording, groups: Any = None, channels: Any = None) -> tuple[Groups, str]:
+def resolve_groups(
+    recording: Recording, groups: Any = None, channels: Any = None, *, own: str = ""
+) -> tuple[Groups, str]:
     """The channel indexes of each group by its name, and one sentence on how they were grouped.
 
     Parameters
@@ -31,21 +34,22 @@ def resolve_groups(recording: Recording, groups: Any = None, channels: Any = Non
     groups : a size, ranges ("0-3,4-7"), lists of channels, a mapping from names to channels, or the path of a
         probeinterface file, a JSON mapping or a text table. None takes the file's groups, or up to 8 channels as one.
     channels : the channels to use, as names, indexes from 0 and ranges. None takes all.
+    own : what the sentence says of the recording's own groups, if a file did not name them.
     """
-    names = recording.channel_names
+    names, source = recording.channel_names, "file" if recording.source.paths else "recording"
     chosen = tuple(range(len(names))) if channels is None else tuple(dict.fromkeys(parse_channels(channels, names)))
     if not chosen:
         raise SpikekitError("--use-channels (channels=) chooses no channel: give names, indexes or ranges.")
     if groups is not None:
         found, how = _given(groups, names, chosen)
     elif recording.groups:
-        found, how = dict(recording.groups), "as the file says"
+        found, how = dict(recording.groups), own or f"as the {source} says"
     elif len(chosen) <= MAX_UNGROUPED:
-        found, how = {"0": chosen}, "since the file names no groups"
+        found, how = {"0": chosen}, f"since the {source} names no groups"
         how += " (--groups 1 sorts each wire alone)" if len(chosen) > 1 else ""
     else:
         raise SpikekitError(
-            f"The file does not say how its {len(chosen)} channels are grouped: give {_FLAG}, "
+            f"The {source} does not say how its {len(chosen)} channels are grouped: give {_FLAG}, "
             "as in --groups 4 for tetrodes, --groups 1 for independent wires, or --groups 0-3,4-7."
         )
     wanted = set(chosen)
@@ -220,7 +224,7 @@ def _are_channels(cell: str, names: Sequence[str]) -> bool:
 def _sentence(groups: Groups, how: str, names: Sequence[str]) -> str:
     sizes = sorted({len(wires) for wires in groups.values()})
     size = f"{sizes[0]} to {sizes[-1]}" if len(sizes) > 1 else str(sizes[0])
-    text = f"{len(groups)} group{'s' * (len(groups) > 1)} of {size} channel{'s' * (sizes[-1] > 1)}, {how}"
+    text = f"{counted(len(groups), 'group')} of {size} channel{'s' * (sizes[-1] > 1)}, {how}"
     used = {c for wires in groups.values() for c in wires}
     unused = [name for c, name in enumerate(names) if c not in used]
     return f"{text}; not used: {listed(unused)}." if unused else f"{text}."

@@ -114,7 +114,8 @@ def _recognise_folder(folder: Path, name: str | None, options: Options) -> Found
     if found:
         names = listed(paths[0].relative_to(folder) if paths[0] != folder else kind for kind, paths in found)
         raise SpikekitError(
-            f"{folder} holds {len(found)} recordings ({names}): name one, or several to sort them as one recording."
+            f"{folder} holds {len(found)} recordings, or files that look like one ({names}): "
+            "name one, or several to sort them together."
         )
     if name is None:
         raise SpikekitError(f"{folder} holds no recording of a known format: name the file, or give {FLAGS['format']}.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
+from spikekit.core.words import counted
 from spikekit.io.build import listed, noted
 from spikekit.io.options import FLAGS, Options
 
@@ -34,7 +35,7 @@ class Stream:
     def __str__(self) -> str:
         kind = "pre-cut spikes" if self.rate_hz is None else f"{self.rate_hz:g} Hz"
         lowpass = f", low-passed at {self.lowpass_hz:g} Hz" if self.lowpass_hz < SPIKE_BAND_HZ else ""
-        return f"'{self.name}' ({self.n_channels} channel{'s' * (self.n_channels != 1)}, {kind}{lowpass})"
+        return f"'{self.name}' ({counted(self.n_channels, 'channel')}, {kind}{lowpass})"
 
     def merit(self) -> tuple[float, ...]:
         """Electrodes before sensors, spikes before field potentials, then more wires, then continuous and faster."""
@@ -44,7 +45,7 @@ class Stream:
 
 
 def choose(streams: Sequence[Stream], options: Options, name: str) -> Recording | Snippets:
-    """Open the stream that was asked for, else the best for sorting, and say which that was."""
+    """Open the stream that was asked for, else the best for sorting, and say which if there was a choice."""
     if not streams:
         raise SpikekitError(
             f"{name} holds neither a signal nor spike waveforms, at most events or spike times: "
@@ -62,7 +63,11 @@ def choose(streams: Sequence[Stream], options: Options, name: str) -> Recording 
                 f"{options.stream!r} names no one stream of {name}: give {FLAGS['stream']} one of {listed(streams)}."
             )
         chosen = matches[0]
-    note = f"Stream {chosen} was read"
+    notes = []
     if others := [stream for stream in streams if stream is not chosen]:
-        note += f"; --stream chooses another: {listed(others)}"
-    return noted(chosen.open(), f"{note}.", stream=chosen.name)
+        notes.append(f"Stream {chosen} was read; --stream chooses another: {listed(others)}.")
+    if chosen.lowpass_hz < SPIKE_BAND_HZ:
+        notes.append(
+            f"The signal was low-passed at {chosen.lowpass_hz:g} Hz, which leaves little or nothing of spikes."
+        )
+    return noted(chosen.open(), *notes, stream=chosen.name)

@@ -24,6 +24,13 @@ logger = logging.getLogger(__name__)
 Row = tuple[int, list[str]]
 """A line number, from 1, and the cells of that line."""
 
+PER_SECOND = {
+    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e3),
+    **dict.fromkeys(("us", "μs", "usec", "μsec", "microsecond", "microseconds"), 1e6),
+}
+"""The units of time that a case-folded heading may name."""
+
 _SAMPLE_ROWS = 500
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -114,9 +121,19 @@ class Table:
         index = self._index(column)
         return [cells[index] for _, cells in self._full_rows()]
 
-    def numbers(self, column: int | str | None = None) -> np.ndarray:
-        """float64: one column, (rows,), or all, (rows, columns)."""
-        chosen = range(self.n_columns) if column is None else [self._index(column)]
+    def numeric_columns(self) -> list[int]:
+        """The columns that hold any number, rather than remarks or nothing."""
+        found: set[int] = set()
+        for _, cells in self._full_rows():
+            found.update(i for i, cell in enumerate(cells) if i not in found and _NUMBER.fullmatch(cell))
+            if len(found) == self.n_columns:
+                break
+        return sorted(found)
+
+    def numbers(self, column: int | str | list[int] | None = None) -> np.ndarray:
+        """float64: one column, (rows,); or a list of them or all, (rows, columns)."""
+        several = list(range(self.n_columns)) if column is None else column
+        chosen = several if isinstance(several, list) else [self._index(several)]
         decimal, values = self._decimal(), array("d")
         for line, cells in self._full_rows():
             for index in chosen:
@@ -127,7 +144,7 @@ class Table:
                     raise SpikekitError(
                         f"Line {line} of {self.name}, column {index + 1}, is {found}: mend or remove that line."
                     ) from None
-        return np.array(values).reshape(-1, self.n_columns) if column is None else np.array(values)
+        return np.array(values).reshape(-1, len(chosen)) if isinstance(several, list) else np.array(values)
 
     def _index(self, column: int | str) -> int:
         index = self.find(column) if isinstance(column, str) else column
@@ -221,8 +238,9 @@ def _with_unit(heading: str, unit: str) -> str:
 
 
 def unit_in(heading: str) -> str:
-    """The last word of a heading such as "time (ms)" or "ch1_uV"."""
-    return re.split(r"[\W_]+", heading.strip(" )]"))[-1].casefold()
+    """The last word of a heading such as "time (ms)" or "ch1_uV". "m V" is millivolts, not volts."""
+    words = re.split(r"[\W_]+", heading.strip(" )]").casefold())
+    return "".join(words[-2:]) if re.fullmatch(r"[mnuμ] [sv]", " ".join(words[-2:])) else words[-1]
 
 
 def _separator(text: str, name: str, n_columns: int | None) -> str:

@@ -27,7 +27,7 @@ def grouping(data: Recording | Snippets, groups: Any = None, channels: Any = Non
     names = tuple(name for group in data.groups for name in group.channel_names)
     no_traces: Any = None
     wiring = Recording(no_traces, 0.0, (), names, data.source, own)
-    found, how = resolve_groups(wiring, None, channels)
+    found, how = resolve_groups(wiring, None, channels, own="as the spikes were cut")
     if groups is not None and sorted(resolve_groups(wiring, groups, channels)[0].values()) != sorted(found.values()):
         raise SpikekitError("Pre-cut spikes keep the groups that they were cut in: leave out --groups (groups=).")
     return found, how

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from spikekit.core.clock import Segment, segment_edges
+from spikekit.core.clock import Segment, clock_restarts, segment_edges, to_samples
 from spikekit.core.errors import SpikekitError
 from spikekit.core.words import counted
-from spikekit.io.tables import read_table
+from spikekit.io.tables import PER_SECOND, read_table
 from spikekit.sorting.screening.damage import GIVEN_MS, joined
 
 _FLAG = "--artefacts (artefacts=)"
 _STARTS = re.compile(r"start|onset|begin|from|time|sample|^(t|s|sec|seconds|ms)\b|^t_")
 _STOPS = re.compile(r"stop|offset|end|^to\b")
-_PER_SECOND = {r"ms|msec|milliseconds?": 1e3, r"[uμ]s|[uμ]sec|microseconds?": 1e6}
 
 
 def span_of(n_samples: int, rate_hz: float, start_s: float | None, stop_s: float | None) -> tuple[int, int]:
@@ -69,18 +68,11 @@ def _checked(times: Any) -> np.ndarray:
 
 def _readings(times_s: np.ndarray, segments: Sequence[Segment], rate_hz: float) -> dict[str, np.ndarray]:
     """The samples that these times may mean, the likelier first."""
-    counts, starts_s, rates_hz = np.array([(s.n_samples, s.t_start_s, s.rate_hz) for s in segments]).T
-    if np.any(starts_s[1:] < starts_s[:-1] + counts[:-1] / rates_hz[:-1] / 2):  # each file starts its clock anew
+    if clock_restarts(segments):
         return {"as seconds of recorded time, through all files": times_s * rate_hz}
-
-    def on_clock(clock_s: np.ndarray) -> np.ndarray:
-        index = np.searchsorted(starts_s[1:], clock_s, "right")
-        into = (clock_s - starts_s[index]) * rates_hz[index]
-        return segment_edges(segments)[index] + np.minimum(into, counts[index])
-
     return {
-        "as seconds on the file's clock": on_clock(times_s),
-        "as seconds from the first sample": on_clock(times_s + starts_s[0]),
+        "as seconds on the file's clock": to_samples(times_s, segments),
+        "as seconds from the first sample": to_samples(times_s + segments[0].t_start_s, segments),
     }
 
 
@@ -104,5 +96,5 @@ def _from_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, bool]:
         )
     times = np.column_stack([table.numbers(start), table.numbers(start if stop is None else stop)])
     words = re.split(r"[\W_]+", header[start]) if header else []
-    per_second = [n for pattern, n in _PER_SECOND.items() if any(re.fullmatch(pattern, word) for word in words)]
-    return times / max(per_second, default=1), any(word in ("sample", "samples", "frame", "frames") for word in words)
+    per_second = max((PER_SECOND.get(word, 1.0) for word in words), default=1.0)
+    return times / per_second, any(word in ("sample", "samples", "frame", "frames") for word in words)

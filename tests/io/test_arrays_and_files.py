@@ -300,3 +300,12 @@ def test_text_columns(tmp_path, opens, refused):
     assert_allclose(opens(path, rate_hz=1e4).read(), X[:, :1], rtol=1e-6)
     np.savetxt(path, np.c_[times_ms + 9 * (times_ms > 520), X], "%.3f", header="t_ms a b c d")
     refused(path, "not evenly spaced")
+
+
+def test_text_columns_without_numbers_are_passed_over(tmp_path):
+    rows = "".join(f"{i / 20:.2f},,{(-1) ** i * i},{'lever' * (i == 3)}\n" for i in range(40))
+    (tmp_path / "a.csv").write_text("time (ms),,wire m V,remark\n" + rows, encoding="utf-8")
+    recording = spikekit.read(tmp_path / "a.csv")
+    assert (recording.rate_hz, recording.channel_names) == (20_000, ("wire m V",))
+    assert recording.read(0, 4)[:, 0].tolist() == [0, -1000, 2000, -3000]
+    assert "Column 4 holds no numbers, and is not read." in recording.source.notes

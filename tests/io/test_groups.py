@@ -48,7 +48,7 @@ def test_ways_to_say_two_tetrodes(groups):
 def test_the_files_groups_give_way_to_the_flag_and_keep_their_names():
     stated = recording(groups={"5": TETRODES[0], "6": TETRODES[1]})
     groups, sentence = resolve_groups(stated, None, "4,A-007-A-008")
-    assert groups == {"6": (4, 6, 7)} and "as the file says" in sentence and "A-006" in sentence
+    assert groups == {"6": (4, 6, 7)} and "as the recording says" in sentence and "A-006" in sentence
     assert wires(stated, 1) == [(c,) for c in range(8)]
 
 

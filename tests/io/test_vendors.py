@@ -67,6 +67,7 @@ def test_neuralynx_spikes_win_over_fast_field_potentials(tmp_path, opens):
     for wire in "abcd":
         vendor.write_ncs(tmp_path / f"TT1{wire}.ncs", counts(2, 512), DspHighCutFrequency=475)
     assert opens(tmp_path).groups == {"TT1": (0, 1, 2, 3)}
+    assert notes(opens(tmp_path)) == "The signal was low-passed at 475 Hz, which leaves little or nothing of spikes."
     vendor.write_neuralynx_spikes(tmp_path / "TT1.ntt", counts(2, 4, 32), [5, 900])
     assert opens(tmp_path).n_spikes == 2
 

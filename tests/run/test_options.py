@@ -136,3 +136,16 @@ def test_screening_marks_the_samples_that_plain_numpy_finds(rate_hz):
     assert np.all(marked[bad])
     assert marked.sum() <= bad.sum() + len(skipped) * rate_hz / 1000
     assert np.abs(mended).max() < 6
+
+
+def test_what_was_read_takes_no_further_reading_options():
+    recording = spikekit.read(np.zeros((1000, 2)), RATE_HZ, gain_uv=2)
+    assert spikekit.read(recording, RATE_HZ, gain_uv=2) is recording
+    for late in ({"rate_hz": 20_000}, {"gain_uv": 3}, {"times_s": [1.0]}):
+        with pytest.raises(spikekit.SpikekitError, match=f"{next(iter(late))}= comes too late"):
+            spikekit.sort(recording, **late)
+
+
+def test_the_grouping_note_names_no_file_where_there_is_none():
+    waveforms = np.random.default_rng(0).normal(size=(5, 4, 32))
+    assert spikekit.sort(waveforms).source.notes == ("1 group of 4 channels, as the spikes were cut.",)

@@ -82,7 +82,7 @@ def _signals(path: Path, store: np.ndarray, name: str, options: Options) -> Reco
     for channel in np.unique(store["channel"]):
         events = store[store["channel"] == channel]
         reader = RecordReader(
-            path, dtype, n_samples * np.arange(len(events) + 1), events["offset"].copy(), Scale(gain_uv)
+            path, dtype, n_samples * np.arange(len(events) + 1, dtype=np.int64), events["offset"].copy(), Scale(gain_uv)
         )
         segments = stamped_segments(events["timestamp"], np.full(len(events), n_samples), rate_hz)
         parts.append(continuous(reader, segments, [f"{name} {channel}"], calibrated))
