@@ -232,6 +232,14 @@ def test_a_long_quiet_spell_does_not_make_the_rest_an_artefact(clean):
     assert not len(scene.sort().groups[0].skipped)
 
 
+@pytest.mark.parametrize(("every", "held"), [(1, 2), (3, 5)])
+def test_samples_that_are_held_are_no_damage(clean, every, held):
+    traces = np.repeat(clean.traces[:60_000:every], held, axis=0)
+    traces[20_000:20_600] = 0
+    (group,) = spikekit.sort(traces, RATE_HZ * held / every).groups
+    np.testing.assert_allclose(group.skipped, [[20_000, 20_600]], atol=100)
+
+
 def test_a_burst_of_noise_is_skipped(clean):
     scene = clean.copy()
     scene.traces[100_000:109_000] *= 25

@@ -16,6 +16,7 @@ GIVEN_MS = (-0.5, 1.2)
 _LOUD_SD, _CALM_SD, _SHARED_SD, _HUGE_SD = 10.0, 4.0, 120.0, 250.0
 _FLAT_MS = 1.0  # a spike that clips for less is still a spike
 _NOISELESS = 0.8  # the share of repeated values from which a flat signal is the normal one
+_HELD = 0.45  # the share from which the median step says nothing of the noise
 _LASTING_MS = 15.0
 _TAIL_MS, _DECAYS_MS = 15.0, np.geomspace(0.3, 16, 24)
 _GROWTH = (2, 2, 2, 8, 60)  # in lags of a bend
@@ -44,7 +45,7 @@ class Screen:
         loudness = np.median(np.abs(differences(tiles[:, :, :128], 1, 1)), axis=(0, 2))
         tiles = tiles[:, np.argsort(loudness, kind="stable")[len(loudness) // 2 :]]
         steps, bends = differences(tiles, 1, 1), Levels.of(differences(tiles, self._lag, 2))
-        self._loud_uv = np.tile(_LOUD_SD * Levels.of(steps).noise, self._tile).astype(np.float32)
+        self._loud_uv = np.tile(_loud_steps(steps), self._tile).astype(np.float32)
         self._calm_uv = _CALM_SD * bends.noise
         self._huge_uv = np.maximum(_HUGE_SD * bends.noise, 4 * bends.peak)
         self._shared_uv = _SHARED_SD * float(bends.noise.max()) if len(tiles) > 2 else math.inf
@@ -118,6 +119,17 @@ class Screen:
                 length = f"{seconds:,.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
                 notes.append(f"Skipped {length} in {where} because of {cause}.")
         return joined(runs[:, :2]), notes
+
+
+def _loud_steps(steps: np.ndarray) -> np.ndarray:
+    """For each wire of (channels, tiles, samples) steps, the size from which one is suspect."""
+    levels = Levels.of(steps)
+    loud_uv = _LOUD_SD * levels.noise
+    for wire in np.flatnonzero(np.mean(steps == 0, axis=(1, 2)) > _HELD):
+        # Where samples are held for several steps, the noise shows only in the others, and every spike is square.
+        if len(moves := np.abs(steps[wire][steps[wire] != 0])):
+            loud_uv[wire] = max(_LOUD_SD * np.median(moves), levels.peak[wire])
+    return loud_uv
 
 
 def _tail(offset_uv: np.ndarray, ms: np.ndarray) -> np.ndarray:
