@@ -4,7 +4,6 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Sequence
 
 import typer
 
@@ -25,18 +24,21 @@ def main() -> None:
     # Loading numba makes objects that never die. Searching them for garbage, again and again and once more on exit,
     # would take a quarter of a short sort.
     gc.set_threshold(50_000)
-    status = run(sys.argv[1:])
+    status = run(None if sys.argv[1:] else ["--help"])
     gc.freeze()
     sys.exit(status)
 
 
-def run(arguments: Sequence[str]) -> int:
-    """The exit status of a command. Whatever goes wrong becomes one line, unless SPIKEKIT_DEBUG is set."""
+def run(arguments: list[str] | None) -> int:
+    """The exit status of a command. Whatever goes wrong becomes one line, unless SPIKEKIT_DEBUG is set.
+
+    None takes the arguments of the process, in which Typer then expands wildcards, as shells on Windows do not.
+    """
     logger, handler, debug = logging.getLogger("spikekit"), Warnings(), bool(os.environ.get("SPIKEKIT_DEBUG"))
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG if debug else logging.NOTSET)
     try:
-        status = typer.main.get_command(app).main(list(arguments) or ["--help"], "spikekit", standalone_mode=False) or 0
+        status = typer.main.get_command(app).main(arguments, "spikekit", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
         status = INTERRUPTED
     except Exception as error:

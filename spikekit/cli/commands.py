@@ -137,6 +137,7 @@ def synth(
 
 @app.command()
 def score(
+    context: Context,
     result: Annotated[Path, Argument(metavar="RESULT", help="A result folder, a Phy folder, or a table.")],
     truth: Annotated[Path, Argument(metavar="TRUTH", help="A synthetic recording, or a table of times and units.")],
     as_json: flags.Json = False,
@@ -148,7 +149,7 @@ def score(
 ) -> None:
     """Compare a sorting with known spikes."""
     _check_free(plot, overwrite)
-    scored = spikekit.score(result, truth, rate_hz=rate_hz, time_unit=time_unit, window_ms=window_ms)
+    scored = spikekit.score(result, truth, **_given(context, "result", "truth", "as_json", "plot", "overwrite"))
     if plot:
         _save_plot(scored.plot, plot)
     say(_json(scored) if as_json else scored)
@@ -204,13 +205,14 @@ def report(result: flags.Result) -> None:
 
 @app.command()
 def export(
+    context: Context,
     result: flags.Result,
     to: Annotated[str, Option(metavar="phy|nwb|nix|csv|klusters", help="The format.")],
     out: flags.Out,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Hand a result to another tool."""
-    say(f"The export is {spikekit.export.write(spikekit.load(result), out, to=to, overwrite=overwrite)}")
+    say(f"The export is {spikekit.export.write(spikekit.load(result), out, **_given(context, 'result', 'out'))}")
 
 
 @app.command()

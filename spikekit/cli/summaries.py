@@ -11,7 +11,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
 from spikekit.core.snippets import Snippets
 from spikekit.core.words import counted
-from spikekit.io.build import listed
+from spikekit.io.build import grouped, listed
 
 _MOST_SEGMENTS = 10
 
@@ -30,7 +30,9 @@ def describe_source(data: Recording | Snippets, groups: Any, channels: Any) -> I
     )
     for number, segment in enumerate(data.segments[:_MOST_SEGMENTS]):
         file = f", file {segment.file}" if data.segments[-1].file else ""
-        yield f"Segment {number}{file}: {segment.n_samples:,} samples from {segment.t_start_s:.6f} s"
+        length = f"{segment.n_samples / segment.rate_hz:,.2f} s"
+        length += f" ({segment.n_samples:,} samples)" if isinstance(data, Recording) else ""
+        yield f"Segment {number}{file}: {length} from {segment.t_start_s:.6f} s"
     if len(data.segments) > _MOST_SEGMENTS:
         yield f"... and {counted(len(data.segments) - _MOST_SEGMENTS, 'more segment')}"
     yield from data.source.notes
@@ -55,10 +57,7 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
     """What was read, what was left out and why, and the table of units."""
     yield _headline(sorting)
     yield from sorting.source.notes
-    for group in sorting.groups:
-        where = f"Group {group.name}: " if len(sorting.groups) > 1 else ""
-        yield from (f"{where}Channel {wire} was left out: {why}." for wire, why in group.left_out.items())
-        yield from (f"{where}{note}" for note in group.notes)
+    yield from _group_notes(sorting)
     rows = [
         (
             str(unit.unit),
@@ -78,6 +77,19 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
     if rows:
         yield from ("", *table(header, rows, left=("group", "channel", "label", "why")), "")
     yield f"Found {sorting.summary}."
+    if sorting.source.format == "raw" and all(unit.label == "noise" for unit in sorting.units):
+        yield "If you expected cells, check --dtype and --channels: raw binary reads as noise with wrong ones."
+
+
+def _group_notes(sorting: Sorting) -> Iterator[str]:
+    """A note that several groups share is given once."""
+    notes = []
+    for group in sorting.groups:
+        notes += [(group.name, f"Channel {wire} was left out: {why}.") for wire, why in group.left_out.items()]
+        notes += [(group.name, note) for note in group.notes]
+    for note, pairs in grouped(notes, lambda pair: pair[1]).items():
+        where = f"Group{'s' * (len(pairs) > 1)} {', '.join(name for name, _ in pairs)}: "
+        yield where + note if len(sorting.groups) > 1 else note
 
 
 def _headline(data: Recording | Snippets | Sorting) -> str:

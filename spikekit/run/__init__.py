@@ -24,7 +24,8 @@ from spikekit.io import read
 from spikekit.quality import judge
 from spikekit.run import pools
 from spikekit.run.checkpoints import Checkpoints
-from spikekit.run.jobs import Job, compile_kernels, one_blas_thread
+from spikekit.run.compiling import compile_kernels
+from spikekit.run.jobs import Job, one_blas_thread
 from spikekit.run.planning import Plan, plan
 
 __all__ = ["sort"]
@@ -101,7 +102,7 @@ def sort(
         progress("Judging the units", _SORTING_SHARE)
         sorting = _assembled(data, planned, done)
         if folder is not None:
-            sorting.save(folder, overwrite)
+            sorting.save(folder, overwrite=overwrite)
         if not any(group.error for group in done):
             checkpoints.discard()
     if folder is not None and report:

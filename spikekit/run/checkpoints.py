@@ -34,7 +34,7 @@ class Checkpoints:
         paths = [Path(path) for path in data.source.paths]
         check_output(out, overwrite, data.source)
         if paths and n_jobs > 1:  # data in memory leaves no cheap proof that it is the same next time
-            self._source = _fingerprint(data, paths)
+            self._source = _fingerprint(data, paths, out)
         self._made = [self._folder] if out.exists() else [self._folder, out]
         with files.writing(out):
             self._folder.mkdir(parents=True, exist_ok=True)  # fails now, rather than after hours
@@ -77,13 +77,13 @@ class Checkpoints:
         return self._folder / f"{digest.hexdigest()[:32]}.npz"
 
 
-def _fingerprint(data: Recording | Snippets, paths: list[Path]) -> str:
-    """Changes with the version, with the files' sizes and dates, and with how they are read."""
-    stamps = []
+def _fingerprint(data: Recording | Snippets, paths: list[Path], out: Path) -> str:
+    """Changes with the version, with the files' sizes and dates, and with how they are read; not with `out`."""
+    stamps, out = [], out.resolve()
     for path in paths:
         # A header may name its data, which then lies beside it under the same stem.
         near = path.rglob("*") if path.is_dir() else (p for p in path.parent.glob("*") if p.stem == path.stem)
-        own = sorted(file for file in near if file.is_file() and _FOLDER not in file.parts)
+        own = sorted(file for file in near if file.is_file() and out not in file.resolve().parents)
         stamps += [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in own]
     facts = (__version__, FORMAT_VERSION, data.source.format, data.source.options, data.rate_hz, data.segments, stamps)
     digest = hashlib.sha256(repr(facts).encode())

@@ -18,7 +18,6 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Group, Spikes
 from spikekit.core.words import counted
-from spikekit.sorting import auto
 from spikekit.sorting.screening import damage, wires
 from spikekit.sorting.screening.reference import referenced
 from spikekit.sorting.traces import Traces
@@ -177,11 +176,3 @@ class _BlasLimit:
 
 
 one_blas_thread = _BlasLimit()
-
-
-def compile_kernels(job: Job, progress: Progress) -> None:
-    """Load or compile once what this job and those like it will need, and say so if it takes long."""
-    if job.parameters.method == "auto":
-        auto.compile_kernels(progress)
-    if isinstance(job, TracesJob):
-        damage.compile_kernels()

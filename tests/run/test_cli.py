@@ -93,6 +93,13 @@ def test_info_says_how_it_would_group_or_what_it_needs(command, drive_file):
     assert "12 channels" in ungrouped.out and "6.00 s" in ungrouped.out and "--groups 4" in ungrouped.out
 
 
+def test_groups_without_cells_share_a_line_and_raw_binary_gets_a_hint(command, tmp_path):
+    scenes.write_raw(tmp_path / "noise.raw", scenes.noise(8, seconds=1).traces)
+    flags = [*scenes.raw_flags(8), "--groups", 4, "--no-report"]
+    text = command("sort", tmp_path / "noise.raw", *flags, "-o", tmp_path / "out").out
+    assert "Groups 0, 1: No cells were found" in text and "check --dtype and --channels" in text
+
+
 def test_every_parameter_has_a_flag(command, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     text = command("sort", "--help").out
@@ -129,6 +136,27 @@ def test_sort_loads_little_and_fits_a_windows_console(raw, tmp_path):
     text, modules = loaded_by("sort", raw, *RAW, "-o", tmp_path / "out", "--no-report", PYTHONIOENCODING="cp1252")
     assert "\\u043c\\u043e\\u0438" in text
     assert not modules & {"scipy.signal", "scipy.stats", "sklearn", "matplotlib", "neo", "pandas", "pywt", "joblib"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "patent"])
+def test_the_first_run_says_that_it_compiles_and_compiles_nothing_later(raw, tmp_path, method):
+    script = """if True:
+        import sys, spikekit
+        from numba.core import event
+
+        def tell(stage, done):
+            print(sum(event.is_end for _, event in compiled.buffer), stage)
+
+        with event.install_recorder("numba:compile") as compiled:
+            spikekit.sort(sys.argv[1], 30000, n_channels=4, method=sys.argv[2], progress=tell)
+    """
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    line = [sys.executable, "-c", script, raw, method]
+    first, *later = subprocess.check_output(line, env=environment, text=True).splitlines()
+    assert first.startswith("0 Compiling")
+    assert len({stage.split()[0] for stage in later}) == 1
+    assert "Compiling" not in subprocess.check_output(line, env=environment, text=True)
 
 
 @pytest.mark.slow

@@ -82,6 +82,16 @@ def test_progress_only_rises_and_comes_from_the_calling_thread(drive_file):
     assert {thread for _, thread in seen} == {threading.get_ident()}
 
 
+def test_a_result_inside_the_recordings_folder_does_not_hinder_resuming(drive_file, tmp_path, sorted_groups):
+    shutil.copy(drive_file.path, tmp_path)
+    options = drive_file.options | {"out": tmp_path / "sorted", "overwrite": True, "stop_s": 1}
+    sorted_groups.failures["1"] = RuntimeError()
+    spikekit.sort(tmp_path, **options)
+    sorted_groups.failures.clear()
+    spikekit.sort(tmp_path, **options)
+    assert sorted(sorted_groups) == ["0", "1", "2"]
+
+
 def test_a_failing_group_stops_no_other_and_alone_is_sorted_again(
     drive_file, expected, tmp_path, sorted_groups, command
 ):

@@ -82,6 +82,19 @@ def test_a_stored_version_1_result_still_loads():
     assert sorting.pairs[0].surface.ndim == 3
 
 
+def test_format_1_is_still_written_as_it_was_stored(tmp_path):
+    """A field that is added, dropped or renamed shows here. That needs a new version, or a default."""
+    stored, again = STORED / "version-1", spikekit.load(STORED / "version-1").save(tmp_path)
+    old, new = (json.loads((path / "sorting.json").read_bytes()) | {"spikekit_version": ""} for path in (stored, again))
+    assert old == new
+    assert folder_bytes(again).keys() == folder_bytes(stored).keys()
+    for name in ("spike_times.npy", "spike_clusters.npy", "spike_groups.npy"):
+        assert_same(np.load(again / name), np.load(stored / name))
+    with np.load(stored / "details.npz") as old, np.load(again / "details.npz") as new:
+        np.testing.assert_equal(dict(new), dict(old))
+    assert (again / "units.csv").read_text(encoding="utf-8") == (stored / "units.csv").read_text(encoding="utf-8")
+
+
 def test_a_newer_version_is_refused(saved):
     (saved / "sorting.json").write_text('{"format": "spikekit-sorting", "format_version": 2}', encoding="utf-8")
     with pytest.raises(spikekit.SpikekitError, match=r"version 2.*upgrade"):
