@@ -185,6 +185,7 @@ def _read(path: Path) -> dict[str, Any]:
         remedy = (
             "write decimals with a point" if re.search(r"=\s*-?\d+,\d", line)
             else "use straight quotes" if re.search("[“”„«»‘’]", line)
+            else "replace its no-break space by a plain one" if "\xa0" in line
             else "write paths with / or in single quotes" if "\\" in line
             else "mend that line"
         )  # fmt: skip
@@ -229,7 +230,7 @@ def _value(kind: Any, metadata: Mapping[str, Any], value: Any, key: str) -> Any:
     fit = all(isinstance(end, number) and not isinstance(end, bool) and low <= end <= high for end in ends)
     if len(ends) != 2 or not fit or ends[0] > ends[1]:
         word = "a whole number" if kind is int else "a number" if kind is float else "a number or [least, most]"
-        raise _bad(key, value, f"{word} from {low:,} to {high:,}")
+        raise _bad(key, value, f"{word} from {low:,} to {high:,}" + ", without quotes" * isinstance(value, str))
     return tuple(map(float, ends)) if kind == Range else kind(value)
 
 

@@ -16,7 +16,7 @@ TEXT = 'description = "20 µm"\nseconds = 2.5\n\n[units]\ncount = 3\n'
         ({"snr": 3}, r"under \[units\]"),
         ({"units": 5}, "units is 5"),
         ({"seconds": float("nan")}, "seconds is nan"),
-        ({"seconds": "60"}, "seconds is '60'"),
+        ({"seconds": "60"}, "seconds is '60'.*without quotes"),
         ({"seed": True}, "seed is True"),
         ({"units": {"count": 2.5}}, "units.count is 2.5: give a whole number"),
         ({"units": {"snr": [9, 5]}}, "units.snr"),
@@ -54,10 +54,11 @@ def test_windows_editors(tmp_path, encoding):
         (TEXT.replace("2.5", "2,5"), "seconds = 2,5.*with a point"),
         (TEXT.replace('"', "”"), "description.*straight quotes"),
         (TEXT + 'templates = "C:\\Users\\a.npy"', "templates.*single quotes"),
+        (TEXT.replace("= 3", "=\xa03"), "count.*no-break space"),
         ("", "no keys"),
         ("#" * (2**20 + 1), "limit"),
     ],
-    ids=["comma", "quotes", "path", "empty", "huge"],
+    ids=["comma", "quotes", "path", "space", "empty", "huge"],
 )
 def test_bad_toml_names_the_line(tmp_path, text, words):
     (tmp_path / "r.toml").write_text(text, encoding="utf-8")

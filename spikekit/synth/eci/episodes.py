@@ -61,28 +61,26 @@ def episode(lattice: Lattice, text: str) -> list[Pulse]:
         while reader.take(separator):
             start_tu = pulses[-1].end_tu + reader.number("an interval", _MAX_INTERVAL_TU)
             pulses.append(Pulse(start_tu, start_tu + _PULSE_TU, amplitude))
-            separator = r",(?!\[)"
-        if reader.expect(r",?\[|\}", f"'{separator[0]}', a pause such as [90], or '}}'") == "}":
+            separator = r",(?!\s*\[)"
+        if reader.expect(r",?\s*\[|\}", f"'{separator[0]}', a pause such as [90], or '}}'") == "}":
             reader.expect(r"\Z", "nothing after '}'")
             return pulses
         start_tu = pulses[-1].end_tu + reader.number("a pause", _MAX_INTERVAL_TU)
-        reader.expect(r"\],?", "']'")
+        reader.expect(r"\]\s*,?", "']'")
 
 
 class _Reader:
-    """Walks through the text without its spaces, but reports positions in the text as it was given."""
+    """Walks through the text. Spaces may stand between its parts, but not within one: "94 10" is not 9410."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.at = text, 0
-        self.places = [i for i, character in enumerate(text) if not character.isspace()]
-        self.packed = "".join(text[i] for i in self.places)
+        self.text, self.at = text, len(text) - len(text.lstrip())
 
     def take(self, pattern: str) -> str | None:
-        match = re.compile(pattern).match(self.packed, self.at)
+        match = re.compile(rf"({pattern})\s*").match(self.text, self.at)
         if match is None:
             return None
         self.at = match.end()
-        return match[0]
+        return match[1]
 
     def expect(self, pattern: str, wanted: str) -> str:
         found = self.take(pattern)
@@ -98,6 +96,5 @@ class _Reader:
         return value
 
     def _error(self, at: int, wanted: str) -> SpikekitError:
-        place = self.places[at] if at < len(self.places) else len(self.text)
-        found = f"has {self.text[place : place + 12]!r}" if at < len(self.places) else "ends"
-        return SpikekitError(f"The episode {found} at position {place + 1}: write {wanted} there.")
+        found = f"has {self.text[at : at + 12]!r}" if at < len(self.text) else "ends"
+        return SpikekitError(f"The episode {found} at position {at + 1}: write {wanted} there.")
