@@ -97,7 +97,7 @@ def sort(
         reference=reference,
     )
     folder = None if out is None else Path(out).expanduser()
-    with Checkpoints(folder, overwrite, data, len(planned.jobs)) as checkpoints:
+    with Checkpoints(folder, overwrite, data, len(planned.jobs)) as checkpoints, one_blas_thread():
         done = _run(planned.jobs, checkpoints, workers, scheduler, lambda stage, x: progress(stage, _SORTING_SHARE * x))
         progress("Judging the units", _SORTING_SHARE)
         sorting = _assembled(data, planned, done)
@@ -156,8 +156,7 @@ def _assembled(data: Recording | Snippets, planned: Plan, done: Sequence[Group])
     for group in done:
         groups.append(_numbered_from(first, group))
         first += int(group.spikes.clusters.max(initial=-1)) + 1
-    with one_blas_thread():
-        units = judge(groups, data.segments, data.rate_hz)
+    units = judge(groups, data.segments, data.rate_hz)
     return Sorting(
         source=replace(data.source, notes=(*data.source.notes, *planned.notes)),
         rate_hz=data.rate_hz,

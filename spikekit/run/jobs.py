@@ -3,7 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from importlib import import_module
 from math import nan
@@ -155,24 +155,26 @@ class SnippetsJob(Job):
 
 
 class _BlasLimit:
-    """One BLAS thread while any job runs in this process, since threaded sums round differently."""
+    """One BLAS thread while any job runs in this process, since threaded sums round differently.
+
+    Only the first thread to set OpenBLAS's limit may change it, so `sort` takes it before any job's thread does.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._n_running = threading.Lock(), 0
-        self._limits: list[Any] = []
+        self._lock, self._n_running, self._limits = threading.Lock(), 0, ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             self._n_running += 1
-            self._limits.append(threadpool_limits(1))
+            self._limits.enter_context(threadpool_limits(1))
         try:
             yield
         finally:
             with self._lock:
                 self._n_running -= 1
-                while self._limits and not self._n_running:
-                    self._limits.pop().restore_original_limits()
+                if not self._n_running:
+                    self._limits.close()
 
 
 one_blas_thread = _BlasLimit()

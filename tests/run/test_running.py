@@ -243,3 +243,22 @@ def test_a_disk_that_fills_keeps_the_finished_groups(drive_file, expected, tmp_p
     sorted_groups.clear()
     spikekit.sort(drive_file.path, out=tmp_path, **drive_file.options)
     assert (sorted_groups, folder_bytes(tmp_path)) == ([], expected)
+
+
+def test_every_sort_of_a_process_holds_blas_to_one_thread_and_gives_it_back(monkeypatch):
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    from spikekit.sorting import auto
+
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    scene, seen, sort_traces = scenes.scene(seconds=3), [], auto.sort_traces
+    monkeypatch.setattr(auto, "sort_traces", lambda *given: seen.append(threads()) or sort_traces(*given))
+    scene.sort()
+    with threadpool_limits(2):
+        before = threads()
+        scene.sort()
+        scene.sort()
+        assert threads() == before
+    assert seen[1:] == [{1}, {1}]
