@@ -13,7 +13,7 @@ from spikekit.sorting.auto.drift import remove_drift
 from spikekit.sorting.auto.rhythm import coincidences
 from spikekit.sorting.auto.separation import Separation, WaveletSearch
 from spikekit.sorting.auto.shoulder import two_shapes, without_amplitude
-from spikekit.sorting.auto.windows import delay
+from spikekit.sorting.auto.windows import Window, delay
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
 _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
@@ -41,6 +41,15 @@ def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
         for own, other in ((a, b), (b, a))
     )
     return first, second
+
+
+def _aliased(large: Cloud, small: Cloud, window: Window) -> bool:
+    """Whether these may be one undersampled spike, which looks different at different phases between two samples."""
+    first, second = window.turns(large.times_ms).mean(), window.turns(small.times_ms).mean()
+    apart = abs(first - second) > max(0.4, 3 * (1 / len(large) + 1 / len(small)) ** 0.5)
+    # A cell fires at all phases alike, and no phase takes much of its size.
+    pooled = abs(len(large) * first + len(small) * second) / (len(large) + len(small))
+    return bool(apart and pooled < abs(first - second) / 2 and np.sum(small.mean**2) > 0.6 * np.sum(large.mean**2))
 
 
 class Merger:
@@ -109,10 +118,7 @@ class Merger:
             return False
         large, small = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
         timing = coincidences(large.times_ms, small.times_ms, dead_ms)
-        # An undersampled spike looks different at different phases between two samples.
-        window = self._space.window
-        first, second = window.turns(a.times_ms), window.turns(b.times_ms)
-        aliased = abs(first.mean() - second.mean()) > max(0.4, 3 * (1 / len(a) + 1 / len(b)) ** 0.5)
+        aliased = _aliased(large, small, self._space.window)
         return timing.show_one_cell or (aliased and timing.allow_one_cell and (cosine > 0.97 or timing.expected > 2.5))
 
     def _join(self, a: Cloud, b: Cloud) -> Cloud:
