@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from spikekit.core.clock import Segment, segment_edges, to_seconds
+from spikekit.core.clock import Segment, clock_restarts, to_samples, to_seconds
 from spikekit.core.errors import SpikekitError
+from spikekit.io.tables import PER_SECOND
 from spikekit.scoring.sources import Side
 
 TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "samples": "samples"}
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 _FINE_HZ = 1e6
 _FIT = 3.0
 
@@ -74,7 +74,7 @@ def _end_s(side: Side, unit: str | None) -> float | None:
     if side.times is None or not len(side.times) or unit is None:
         return None
     if unit != "samples":
-        return float(side.times.max()) / _PER_SECOND[unit]
+        return float(side.times.max()) / PER_SECOND[unit]
     if side.segments:
         last = side.times.max(keepdims=True).astype(np.int64)
         return float(to_seconds(last, side.segments)[0])
@@ -86,19 +86,16 @@ def _in_samples(side: Side, rate_hz: float, segments: Sequence[Segment]) -> Side
     if side.time_unit == "samples":
         samples = side.times * (rate_hz / (side.rate_hz or rate_hz))
     elif segments:
-        samples = _off_the_clock(side.times / _PER_SECOND[side.time_unit], segments, side.name)
+        samples = _off_the_clock(side.times / PER_SECOND[side.time_unit], segments, side.name)
     else:
-        samples = side.times / _PER_SECOND[side.time_unit] * rate_hz
+        samples = side.times / PER_SECOND[side.time_unit] * rate_hz
     return replace(side, times=np.rint(samples).astype(np.int64), time_unit="samples", rate_hz=rate_hz)
 
 
 def _off_the_clock(times_s: np.ndarray, segments: Sequence[Segment], name: str) -> np.ndarray:
     """Seconds on a recording's own clock as samples. A time in a gap gets a negative sample, which matches nothing."""
-    starts_s, rates_hz = np.array([(segment.t_start_s, segment.rate_hz) for segment in segments]).T
-    edges = segment_edges(segments)
-    if (starts_s[1:] < starts_s[:-1] + (np.diff(edges) / rates_hz)[:-1] / 2).any():
+    if clock_restarts(segments):
         raise SpikekitError(f"The recording's clock starts again, so seconds are ambiguous: give {name} in samples.")
-    index = np.searchsorted(starts_s[1:], times_s, side="right")
-    samples = edges[index] + (times_s - starts_s[index]) * rates_hz[index]
-    in_gap = (samples >= edges[index + 1]) & (index < len(segments) - 1)
-    return np.where(in_gap, -samples - rates_hz[index], samples)
+    samples, rate_hz = to_samples(times_s, segments), segments[0].rate_hz
+    unrecorded = np.abs(to_seconds(samples, segments) - times_s) > 1 / rate_hz
+    return np.where(unrecorded, -(times_s - segments[0].t_start_s + 1) * rate_hz, samples)
