@@ -16,6 +16,7 @@ from spikekit.io.precut import Cut, assemble
 from spikekit.io.readers import ArrayReader, Scale
 
 _MICROVOLTS = {"v": 1e6, "volt": 1e6, "mv": 1e3, "millivolt": 1e3, "uv": 1.0, "μv": 1.0, "microvolt": 1.0, "nv": 1e-3}
+_PROBE = 2000
 
 
 def microvolts_in(unit: str) -> float:
@@ -39,23 +40,32 @@ def is_precut(shape: Sequence[int], dtype: np.dtype, options: Options, name: str
     return options.snippets or len(shape) == 3
 
 
-def time_axis(shape: Sequence[int], options: Options, name: str, *, stored: bool = False) -> int:
+def time_axis(shape: Sequence[int], options: Options, name: str, *, stored: Any = None) -> int:
     """The axis of a 2-D array that is time: the long one, unless the channel count says otherwise.
 
-    A `stored` array, one from a file, is refused where it is as likely to be (spikes, samples).
+    `stored` gives the values of an array from a file, which is refused where it is as likely to be (spikes, samples).
     """
     n_channels, n_samples = sorted(shape)
     if not n_channels:
         raise SpikekitError(f"There are no samples in {name}, of shape {tuple(shape)}: check how it was made.")
     if options.n_channels in shape:
         return 0 if shape[1] == options.n_channels else 1
-    if stored and options.n_channels is None and 20 <= n_channels <= 256 and n_samples < 100_000:
+    doubtful = stored is not None and options.n_channels is None and 20 <= n_channels <= 256 and n_samples < 100_000
+    if doubtful and _looks_cut(stored[:_PROBE] if shape[0] >= shape[1] else stored[:, :_PROBE].T):
         raise SpikekitError(
             f"{name} has shape {tuple(shape)}, which looks like pre-cut spikes: add {FLAGS['snippets']}, "
             f"or --channels {n_channels} (n_channels=) if it is a short continuous recording."
         )
     limits.check_channels(n_channels, name)
     return 0 if shape[0] >= shape[1] else 1
+
+
+def _looks_cut(rows: np.ndarray) -> bool:
+    """Whether rows are waveforms: they share a smooth shape, or each is smoother than the columns are."""
+    rows = np.nan_to_num(np.asarray(rows, np.float64), posinf=0, neginf=0)
+    shape = rows.mean(axis=0)
+    across, along = (np.abs(np.diff(rows - shape, axis=axis)).mean() for axis in (1, 0))
+    return bool(across <= 0.8 * along or (np.ptp(shape) > along and np.diff(shape).std() < shape.std()))
 
 
 def from_array(
@@ -69,5 +79,5 @@ def from_array(
         rate_hz = options.rate(stated_hz, name) if options.rate_hz or stated_hz else None
         return assemble([Cut("0", array[:, None] if array.ndim == 2 else array, None, gain_uv)], rate_hz, calibrated)
     array = array[:, None] if array.ndim == 1 else array
-    array = array.T if time_axis(array.shape, options, name, stored=stored) else array
+    array = array.T if time_axis(array.shape, options, name, stored=array if stored else None) else array
     return one_segment(ArrayReader(array, Scale(gain_uv)), array.shape, options.rate(stated_hz, name), calibrated)

@@ -40,7 +40,9 @@ def read_npy(path: Path, options: Options) -> Recording | Snippets:
     if is_precut(shape, dtype, options, path.name):
         return from_array(_load(path, dtype, offset, shape, "F" if fortran else "C"), options, path.name)
     shape = (*shape, 1)[:2]
-    axis = time_axis(shape, options, path.name, stored=True)
+    _check_size(path, dtype, offset, shape)
+    values = np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C") if all(shape) else None
+    axis = time_axis(shape, options, path.name, stored=values)
     return _flat(path, dtype, offset, (shape[axis], shape[1 - axis]), options, None, interleaved=axis == fortran)
 
 
@@ -103,7 +105,7 @@ def read_columns(path: Path, options: Options) -> Recording | Snippets:
             stated_hz, t_start_s = _rate_of(values[:, c] / per_second, path.name), float(values[0, c] / per_second)
     notes += [f"Column {columns[c] + 1} holds times or row numbers, and is not read as a channel." for c in clocks]
     values, header = np.delete(values, clocks, axis=1), tuple(name for c, name in enumerate(header) if c not in clocks)
-    time_axis(values.shape, options, path.name, stored=True)
+    time_axis(values.shape, options, path.name, stored=values)
     gain_uv, calibrated = options.gain(np.array([microvolts_in(unit_in(name)) for name in header]))
     segment = Segment(len(values), t_start_s, options.rate(stated_hz, path.name))
     names = header if len(set(header) - {""}) == len(header) else range(len(header))

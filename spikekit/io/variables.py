@@ -88,7 +88,7 @@ def _read(variables: Mapping[str, Any], path: Path, options: Options) -> Recordi
             values = _spikes_first(values, values.shape[2])
         data = from_array(values, options, label, stated_hz=stated_hz, stored=True)
     else:
-        axis, (gain_uv, calibrated) = time_axis(variable.shape, options, label, stored=True), options.gain()
+        axis, (gain_uv, calibrated) = time_axis(variable.shape, options, label, stored=variable), options.gain()
         reader = Hdf5Reader(path, variable.name, axis, Scale(gain_uv))
         shape = (variable.shape[axis], variable.shape[1 - axis])
         data = one_segment(reader, shape, options.rate(stated_hz, label), calibrated)

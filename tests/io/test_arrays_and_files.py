@@ -217,7 +217,9 @@ def test_npy_either_way_round(tmp_path, opens, array):
 
 
 def test_npy_of_precut_spikes(tmp_path, opens, refused):
-    np.save(path := tmp_path / "a.npy", spikes := counts(500, 48))
+    np.save(
+        path := tmp_path / "a.npy", spikes := counts(500, 48) // 8 + np.rint(3000 * np.hanning(48)).astype(np.int16)
+    )
     refused(path, "--snippets", rate_hz=24000)
     assert_array_equal(opens(path, snippets=True).groups[0].waveforms_uv[:, 0], spikes)
     assert opens(path, rate_hz=24000, n_channels=48).n_samples == 500
@@ -309,3 +311,14 @@ def test_text_columns_without_numbers_are_passed_over(tmp_path):
     assert (recording.rate_hz, recording.channel_names) == (20_000, ("wire m V",))
     assert recording.read(0, 4)[:, 0].tolist() == [0, -1000, 2000, -3000]
     assert "Column 4 holds no numbers, and is not read." in recording.source.notes
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_short_recording_of_many_wires_is_told_from_precut_spikes(tmp_path, refused, turned):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(3000, 32))
+    traces, spikes = noise + 50 * rng.normal(size=32), noise - 6 * np.exp(-(((np.arange(32) - 8) / 3) ** 2))
+    for name, values in {"noise": noise, "traces": traces, "spikes": spikes}.items():
+        np.save(tmp_path / name, values.T if turned else values)
+    assert [spikekit.read(tmp_path / name, 30_000).n_channels for name in ("noise.npy", "traces.npy")] == [32, 32]
+    refused(tmp_path / "spikes.npy", "--snippets", "--channels 32", rate_hz=30_000)
