@@ -1,6 +1,6 @@
 """Set a synthetic tetrode beside real recordings: spike shapes, spectra and correlation between wires.
 
-    python benchmarks/realism.py DATA [--figure docs/images/realism.png]
+    python benchmarks/realism.py DATA [--figure realism.png]
 
 DATA holds locust-tdc, hc1-5s and single-ps5 (see datasets/README.md). All are measured in the same way, at
 300-4000 Hz, which the slowest of them (10 kHz) can still carry.

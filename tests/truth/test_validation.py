@@ -73,20 +73,18 @@ def test_large_units_come_back_and_tiny_ones_do_not():
     assert "Group 1 was not tested" in str(result)
 
 
-def cut_out(recording, truth, threshold_sd=4.5):
-    """What a system that keeps only spikes would have recorded, and the true unit of each spike, or -1."""
+def cut_out(recording, threshold_sd):
+    """What a system that keeps only spikes would have recorded."""
     filtered = spikekit.steps.bandpass(recording.read(), recording.rate_hz)
     theta = threshold_sd * np.median(np.abs(filtered)) / 0.6745
     times = find_peaks(-filtered[40:-40].min(axis=1), theta, distance=24)[0] + 40
     waveforms = filtered[times[:, None] + np.arange(-10, 22)].transpose(0, 2, 1)
-    nearest = np.abs(times[:, None] - truth.samples).argmin(axis=1)
-    units = np.where(np.abs(truth.samples[nearest] - times) < 12, truth.units[nearest], -1)
-    return spikekit.read(waveforms, recording.rate_hz, times_s=times / recording.rate_hz), units
+    return spikekit.read(waveforms, recording.rate_hz, times_s=times / recording.rate_hz)
 
 
 def test_pre_cut_spikes_are_lost_under_the_trigger_and_come_back_above_it():
     recording, truth = synth.simulate({"base": "demo", "units": {"count": 3}}, seconds=30)
-    snippets = cut_out(recording, truth, threshold_sd=7)[0]
+    snippets = cut_out(recording, threshold_sd=7)
     before = snippets.groups[0].waveforms_uv.copy()
     result = spikekit.validate(snippets, snrs=[4, 14, 20], repeats=1, jobs=1)
     assert [row["recall"] > 0.9 for row in result.by_snr()] == [False, True, True]
