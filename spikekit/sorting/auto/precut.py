@@ -97,10 +97,6 @@ class _Model:
         # The trigger may have caught either phase of a spike; the centre of its power does not depend on which.
         centres = _centres(sample.waveforms)
         white = self._whiten(sample.waveforms)
-        # Residuals understate the noise that looks like spikes. The last of the features holds little else.
-        flat = white.reshape(len(white), -1)
-        excess = max(float(principal_axes(flat - flat.mean(axis=0), N_FEATURES)[0][-1]), 1.0) ** 0.5
-        self._whitening, white = self._whitening / excess, white / excess
         aligned = _realign(white, np.clip(centres - np.median(centres), -self._most_shift, self._most_shift))
         self._space, labels = Space.learn(aligned, window), np.zeros(len(sample), int)
         merger = Merger(self._space, parameters.wavelet)
