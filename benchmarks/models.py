@@ -6,11 +6,12 @@ Each figure is the mean over the seeds of the mean accuracy of the true units, w
 "Colliding" is the share of true spikes within 1 ms of another unit's. MountainSort5 needs the `bench` extra.
 """
 
-import argparse
 import tempfile
 from pathlib import Path
 
+import common
 import numpy as np
+from peers import run_peer
 
 import spikekit
 from spikekit import synth
@@ -19,8 +20,6 @@ from spikekit import synth
 def run(sorter, case, out):
     if sorter == "spikekit":
         return spikekit.score(spikekit.sort(case), case)
-    from peers import run_peer
-
     run_peer(sorter, case, out)
     return spikekit.score(out, case)
 
@@ -32,12 +31,12 @@ def one_draw(recipe, seed, sorters):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = common.parser(__doc__)
     parser.add_argument("recipes", nargs="*", default=["cbrd", "eci", "retina"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--sorters", nargs="+", default=["spikekit", "mountainsort5"])
     args = parser.parse_args()
-    print("| recipe | trains | colliding |", " | ".join(args.sorters), "|\n" + "|---" * (3 + len(args.sorters)) + "|")
+    common.header("recipe", "trains", "colliding", *args.sorters)
     for name in args.recipes:
         for trains in ("model", "Poisson"):
             recipe = {"base": name, "activity": {"poisson_control": trains == "Poisson"}}
@@ -45,7 +44,7 @@ def main():
             colliding = np.mean([s.colliding.n_true / (s.colliding + s.isolated).n_true for s, *_ in draws])
             accuracies = np.array([[score.mean_accuracy for score in draw] for draw in draws])
             cells = [f"{column.mean():.3f} ({column.min():.3f})" for column in accuracies.T]
-            print(f"| {name} | {trains} | {colliding:.0%} |", " | ".join(cells), "|", flush=True)
+            common.row(name, trains, f"{colliding:.0%}", *cells)
 
 
 if __name__ == "__main__":
