@@ -6,17 +6,15 @@ from typing import Any
 import numba
 import numpy as np
 
+from spikekit.core.jit import compiled
+
 # Reordering sums lets loops use vector lanes; infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
 _BARE: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls. The cache lies beside the package, else in the user's cache folder."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither can be written
-        return numba.njit(**_OPTIONS)(function)
+kernel = compiled(**_OPTIONS)
+"""Compiles a function that Python calls."""
 
 
 def inner(function: Callable[..., Any]) -> Any:

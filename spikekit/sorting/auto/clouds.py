@@ -52,13 +52,22 @@ def principal_axes(x: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     return moments[::-1][:n], axes[:, ::-1][:, :n].astype(np.float32)
 
 
+def noise_edge(n_rows: int, n_columns: int) -> float:
+    """The variance on the first principal axis of unit noise (Marchenko and Pastur)."""
+    return float((1 + np.sqrt(n_columns / n_rows)) ** 2)
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The features of a spike: the core of each channel on an orthonormal `basis`, (core samples, components)."""
+    """The features of a spike: the core of each channel on an orthonormal `basis`, (core samples, components).
+
+    A basis that is learnt from few spikes follows their noise, whose variance on it may then reach `noise`.
+    """
 
     window: Window
     basis: np.ndarray
     channels: int
+    noise: float
 
     @classmethod
     def learn(cls, waveforms: np.ndarray, window: Window) -> "Space":
@@ -66,7 +75,8 @@ class Space:
         channels = waveforms.shape[2]
         cores = waveforms[:: 1 + len(waveforms) // 4000, window.core].transpose(0, 2, 1)
         size = max(_LEAST_PER_CHANNEL, _LEAST_IN_ALL // channels)
-        return cls(window, principal_axes(cores.reshape(-1, cores.shape[2]), size)[1], channels)
+        rows = cores.reshape(-1, cores.shape[2])
+        return cls(window, principal_axes(rows, size)[1], channels, noise_edge(*rows.shape))
 
     def project(self, cores: np.ndarray) -> np.ndarray:
         """The features (n, components * channels) of cores (n, core samples, channels)."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spikekit.sorting.auto.clouds import Cloud, Space, principal_axes
+from spikekit.sorting.auto.clouds import Cloud, Space, noise_edge, principal_axes
 from spikekit.sorting.auto.drift import remove_drift
 from spikekit.sorting.auto.shoulder import two_shapes, without_amplitude
 from spikekit.sorting.valley import find_valley
@@ -87,8 +87,7 @@ def _join(y: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
 def _split_once(x: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     centred = x - x.mean(axis=0)
     variances, axes = principal_axes(centred, _COMPONENTS)
-    # Marchenko and Pastur's edge: what lies below it is noise, and would only blur the valleys.
-    telling = int(np.sum(variances > (1 + np.sqrt(x.shape[1] / len(x))) ** 2))
+    telling = int(np.sum(variances > noise_edge(*x.shape)))  # the other axes would only blur the valleys
     if telling == 0:
         return [np.arange(len(x))]
     y = centred @ axes[:, : max(telling, 2)]

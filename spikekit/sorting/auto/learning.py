@@ -18,6 +18,7 @@ from spikekit.sorting.auto.windows import PHASES, cut
 from spikekit.sorting.jit import quiet_blas
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
+_COMMON_SHARE = 0.05  # no kind of collision makes up as much of the spikes
 _MOST_ODD = 8000
 _DEAD_MS = 0.9  # one template is never matched twice within this
 
@@ -62,7 +63,7 @@ def _is_tight(cloud: Cloud, space: Space) -> bool:
     x = space.features(cloud)
     mean = x.mean(axis=0)
     scatter = np.median(np.sum(x**2, axis=1) - (x @ mean) ** 2 / (mean @ mean))
-    return bool(scatter < 1.3 * x.shape[1] + 0.02 * mean @ mean)
+    return bool(scatter < max(1.3, space.noise) * x.shape[1] + 0.02 * mean @ mean)
 
 
 def _is_composite(template: Template, others: Sequence[Template], front: Front) -> bool:
@@ -97,7 +98,8 @@ class Learner:
         return self._merger.decisions(self.clouds, HIGHPASS_HZ)
 
     def _adopt(self, clouds: Sequence[Cloud], dead_ms: float, rare_samples: int = 0) -> None:
-        clouds = [cloud for cloud in clouds if len(cloud) >= _RARE or _is_tight(cloud, self.space)]
+        many = min(_RARE, _COMMON_SHARE * sum(map(len, clouds)))
+        clouds = [cloud for cloud in clouds if len(cloud) >= many or _is_tight(cloud, self.space)]
         clouds = [cloud for cloud in self._merger.merge(clouds, dead_ms) if len(cloud) >= MIN_SPIKES]
         common = [cloud.rows[0] for cloud in self.clouds if len(cloud) >= _RARE]
         templates = []

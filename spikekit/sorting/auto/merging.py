@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from heapq import heappop, heappush
 from itertools import combinations, count
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes o
 _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
 _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely have a valley
 _SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
+_NORMAL = NormalDist()
 _STEP = 0.25  # samples between the shifts that are tried
 
 
@@ -41,6 +43,14 @@ def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
         for own, other in ((a, b), (b, a))
     )
     return first, second
+
+
+def _by_chance(found: Separation) -> bool:
+    """Whether noise alone, cut where it happens to be widest, would put two such clouds as far apart."""
+    (n, d), share = found.features.shape, found.n_first / len(found.features)
+    gap = np.linalg.norm(found.features[: found.n_first].mean(axis=0) - found.features[found.n_first :].mean(axis=0))
+    by_cutting = _NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share))
+    return bool(gap < by_cutting + 1.2 * np.sqrt(d / (n * share * (1 - share))))
 
 
 def _aliased(large: Cloud, small: Cloud, window: Window) -> bool:
@@ -111,7 +121,7 @@ class Merger:
         found = self._separation(a, b)
         sides = np.arange(len(found.features)) >= len(a)
         parted = found.cut is not None or found.delta > _SURE_DELTA
-        if not parted and two_shapes(*without_amplitude(found.features), sides) is None:
+        if _by_chance(found) or (not parted and two_shapes(*without_amplitude(found.features), sides) is None):
             return True
         cosine = self._likeness(a, b).cosine
         if cosine < _SAME_SHAPE:
