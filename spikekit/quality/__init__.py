@@ -39,7 +39,7 @@ def _judge_group(
         shared = noise.on_most_groups(group, rows, groups, rate_hz)
         n_samples = group.duration_s * rate_hz * len(spikes.noise_uv)
     components = metrics.principal_components(spikes.features)
-    predictions = predicted_accuracy(spikes, rows, intervals_ms, group.duration_s)
+    predictions = predicted_accuracy(group, rows, intervals_ms, rate_hz)
 
     for unit, own in rows.items():
         waveforms = spikes.waveforms_of(unit)

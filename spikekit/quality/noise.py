@@ -13,6 +13,7 @@ _HALF_WIDTH_MS = (0.06, 1.8)
 _MOST_LOBES = 4
 _BEAT_MS = 0.15  # even a pacemaker cell jitters by far more
 _HALF_MAINS_PERIODS_MS = (1000 / 100, 1000 / 120)
+_MAINS_LAG_MS = (300.0, 1000.0)
 _MIN_EVENTS = 8
 _COINCIDENT_MS = 0.3
 _CELL_REACH_WIRES = 4
@@ -64,7 +65,16 @@ def clockwork(intervals_ms: np.ndarray, rate_hz: float) -> str:
         beats = np.maximum(np.round(sample / max(period_ms, slack_ms)), 1)
         if period_ms > 20 * slack_ms and np.mean(np.abs(sample - beats * period_ms) <= slack_ms) > 0.7:
             return "regular as clockwork: a stimulus or the mains"
-    return ""
+    return "keeps time with the mains" if _locked_to_mains(np.cumsum(intervals_ms)) else ""
+
+
+def _locked_to_mains(times_ms: np.ndarray) -> bool:
+    """Whether events that jitter still hold the mains' phase over many cycles, as a pacemaker cell does not."""
+    first = evenly(times_ms, 500)
+    lags_ms = times_ms[np.minimum(np.searchsorted(times_ms, first + _MAINS_LAG_MS[0]), len(times_ms) - 1)] - first
+    lags_ms = lags_ms[(lags_ms >= _MAINS_LAG_MS[0]) & (lags_ms < _MAINS_LAG_MS[1])]
+    locking = np.cos(2 * np.pi * np.divide.outer(lags_ms, _HALF_MAINS_PERIODS_MS)).sum(axis=0)
+    return bool(locking.max() > max(0.5 * len(lags_ms), 4 * len(lags_ms) ** 0.5))
 
 
 def on_most_groups(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.core.spikes import Spikes
+from spikekit.core.spikes import Group, Spikes
 from spikekit.quality.metrics import REFRACTORY_MS, evenly
 from spikekit.sorting.bound import error_bound
 
@@ -17,10 +17,12 @@ SINGLE_ACCURACY = 0.9
 
 _SAMPLE = 1000
 _NORMAL = NormalDist()
+_PAIRED, _DOUBT = 0.5, 0.1  # as in scoring, less agreement than half counts as none; the SD of a prediction near that
+_SOFT_SD = 0.3  # stands in for the false spikes that noise and background bring near the threshold
 _DEAD_MS = 0.5  # two spikes closer than this are seldom both found
 
 # A standard Gaussian cut off below each of _CUTS: the share lost, and the median and lower decile of the rest.
-_CUTS = np.linspace(-6, 1, 71)
+_CUTS = np.linspace(-6, 3, 91)
 _BELOW = np.array([_NORMAL.cdf(cut) for cut in _CUTS])
 _MEDIAN, _DECILE = (np.array([_NORMAL.inv_cdf(b + share * (1 - b)) for b in _BELOW]) for share in (0.5, 0.1))
 
@@ -45,9 +47,10 @@ class Cloud(NamedTuple):
 
 
 def predicted_accuracy(
-    spikes: Spikes, rows: Mapping[int, np.ndarray], intervals_ms: Mapping[int, np.ndarray], duration_s: float
+    group: Group, rows: Mapping[int, np.ndarray], intervals_ms: Mapping[int, np.ndarray], rate_hz: float | None
 ) -> dict[int, Prediction]:
     """Predict each unit of a group. `rows` are its spikes; `intervals_ms` is empty where there are no times."""
+    spikes, duration_s = group.spikes, group.duration_s
     clouds = {unit: fit_cloud(spikes.features, own) for unit, own in rows.items()}
     swapped: dict[int, dict[int, float]] = {unit: {} for unit in rows}
     for (a, b), errors in zip(itertools.combinations(rows, 2), _pair_errors(list(clouds.values())), strict=True):
@@ -57,10 +60,11 @@ def predicted_accuracy(
     for unit, own in rows.items():
         # About half of a pair's errors are this unit's misses, and half its false spikes.
         confused = min(sum(swapped[unit].values()) / (2 * len(own)), 1.0)
-        lost = _lost_at_threshold(spikes, evenly(own, _SAMPLE), clouds[unit].mean)
+        lost = _lost_at_threshold(spikes, evenly(own, _SAMPLE), clouds[unit], duration_s * (rate_hz or 0))
         foreign = _contamination(intervals_ms[unit], len(own), duration_s) if intervals_ms else 0.0
         hits = 1 - max(confused, foreign)  # spikes taken from a neighbour also break the refractory period
         accuracy = hits / (1 + confused + hits * lost / (1 - lost))
+        accuracy *= _NORMAL.cdf((accuracy - _PAIRED) / _DOUBT)
         nearest = max(swapped[unit], key=swapped[unit].__getitem__, default=None)
         costs = {
             "loses spikes at the threshold": lost,
@@ -97,11 +101,14 @@ def _pair_errors(clouds: list[Cloud]) -> np.ndarray:
     return error_bound(delta, first / second) * (first + second)
 
 
-def _lost_at_threshold(spikes: Spikes, rows: np.ndarray, mean: np.ndarray) -> float:
+def _lost_at_threshold(spikes: Spikes, rows: np.ndarray, cloud: Cloud, n_samples: float) -> float:
     """The share of a cell's spikes that were too small for the amplitude threshold or for template matching."""
     lost = 0.0
-    if spikes.threshold_norm > 0 and mean.any():
-        lost = _cut_off(spikes.features[rows] @ (mean / np.linalg.norm(mean)), spikes.threshold_norm, 1.0)
+    if spikes.threshold_norm > 0 and cloud.mean.any():
+        # The firing rate is matching's prior odds, which a spike must outweigh: the rarer, the larger it has to be.
+        by_odds = math.sqrt(2 * math.log(n_samples / cloud.n_spikes)) if n_samples > cloud.n_spikes else 0.0
+        sizes = spikes.features[rows] @ (cloud.mean / np.linalg.norm(cloud.mean))
+        lost = _cut_off(sizes, max(spikes.threshold_norm, by_odds + _SOFT_SD), 1.0)
     live = spikes.threshold_uv > 0
     if live.any():
         wire = np.flatnonzero(live)[spikes.threshold_uv[live].argmin()]

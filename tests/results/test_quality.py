@@ -155,13 +155,24 @@ def test_shape_decides_and_size_does_not(template, label):
 
 @pytest.mark.parametrize(
     ("period_ms", "present", "jitter_ms", "label"),
-    [(500, 1, 0.02, "noise"), (137.3, 0.6, 0.02, "noise"), (1000 / 60, 0.1, 0.03, "noise"), (200, 1, 3, "single")],
+    [
+        (500, 1, 0.02, "noise"),
+        (137.3, 0.6, 0.02, "noise"),
+        (1000 / 60, 0.1, 0.03, "noise"),
+        (1000 / 120, 0.9, 0.4, "noise"),
+        (200, 1, 3, "single"),
+    ],
 )
 def test_clockwork_is_noise_but_a_pacemaker_is_a_cell(period_ms, present, jitter_ms, label):
     rng = np.random.default_rng(0)
     beats_ms = np.arange(100, 59_000, period_ms)
     times_ms = (beats_ms + jitter_ms * rng.standard_normal(len(beats_ms)))[rng.random(len(beats_ms)) < present]
     assert labels(handmade.group([np.round(30 * times_ms).astype(np.int64)], [cell(20)])) == [label]
+
+
+def test_a_pacemaker_at_the_mains_frequency_is_a_cell():
+    times_ms = np.cumsum(np.random.default_rng(0).normal(20, 1, 2900))
+    assert labels(handmade.group([np.round(30 * times_ms).astype(np.int64)], [cell(20)])) == ["single"]
 
 
 @pytest.mark.parametrize(("n_wires", "n_reached", "label"), [(4, 4, "noise"), (4, 2, "single"), (1, 4, "single")])
