@@ -76,7 +76,14 @@ def _is_composite(template: Template, others: Sequence[Template], front: Front) 
     found = Matcher(others, window, detector).match(trace, detector.peaks(trace), EPOCHS // 2)
     left, core = trace[margin:][window.core], template.shape[window.core]
     allowed = 6 + core.size / template.n_spikes + 0.03 * np.sum(core**2) * (len(found) > 1)
-    return len(found) > 0 and bool(np.sum(left**2) < allowed)
+    # In collisions both spikes have their usual size. Other sizes are a cell that happens to lie between two.
+    usual = all(abs(size - 1) < max(0.18, 1.5 * others[unit].spread) for unit, _, size in found.tolist())
+    return (len(found) == 1 or (len(found) > 1 and usual)) and bool(np.sum(left**2) < allowed)
+
+
+def _is_faint(template: Template) -> bool:
+    """Whether a rare template is hardly larger than the noise that would match it as often."""
+    return template.n_spikes < _RARE and np.linalg.norm(template.shape) < np.sqrt(-2 * np.log(template.odds)) + 0.5
 
 
 class Learner:
@@ -106,7 +113,7 @@ class Learner:
         for cloud in clouds:
             n_samples = self._n_samples if np.isin(common, cloud.rows).any() else max(rare_samples, self._n_samples)
             templates.append(estimate(cloud, n_samples, self.front.window, self.front.detector))
-        kept = [i for i, t in enumerate(templates) if not _is_composite(t, templates, self.front)]
+        kept = [i for i, t in enumerate(templates) if not (_is_faint(t) or _is_composite(t, templates, self.front))]
         self.clouds, self.templates = [clouds[i] for i in kept], [templates[i] for i in kept]
 
     def _look(self, visit: Visit, wanted: np.ndarray, novel: bool) -> tuple[list[Cloud], int]:
