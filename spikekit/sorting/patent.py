@@ -15,7 +15,7 @@ from spikekit.sorting.classifier import Batch, Classifier
 from spikekit.sorting.filters import bandpass
 from spikekit.sorting.grouping import find_regions
 from spikekit.sorting.noise import Spectrum, noise_sd, noise_spectrum, quiet_windows, trace_spectrum, whitener
-from spikekit.sorting.sampling import sample_rows
+from spikekit.sorting.sampling import original_rows, sample_rows
 from spikekit.sorting.search import Bank
 from spikekit.sorting.threshold import spike_threshold
 from spikekit.sorting.traces import Block, Traces
@@ -94,6 +94,8 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
         return frame.cut(piece.filtered, centres, frame.margin), frame.cut(piece.raw, centres, frame.reach)
 
     wide, surroundings = map(np.concatenate, zip(*scan(align, learning, "Aligning spikes", 0.25, 0.4), strict=True))
+    originals = original_rows(wide)
+    wide, surroundings = wide[originals], surroundings[originals]
     progress("Separating pairs", 0.4)
     bank = Bank.build(frame, spectrum, rate_hz, parameters)
     classifier = Classifier.learn(
@@ -123,6 +125,7 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
     rate_hz = rate_hz or _ASSUMED_RATE_HZ
     times = np.arange(n_spikes, dtype=np.int64) if group.times is None else group.times
     sample = group.waveforms_uv[sample_rows(times, limit=_learning_limit(n_channels))]
+    sample = sample[original_rows(sample)]
     peak = int(np.bincount(heights(sample, parameters.polarity).max(axis=1).argmax(axis=1)).argmax())
     frame = Frame(length, peak, margin=length // 4, reach=0)
 

@@ -1,4 +1,4 @@
-"""A bounded sample of each unit's spikes, even over time.
+"""Choose the spikes to learn from and to keep: a bounded sample, even over time.
 
 The spikes with the lowest hash of their time are kept, so the sample is the same however the spikes arrive.
 """
@@ -22,6 +22,23 @@ def sample_rows(times: np.ndarray, clusters: np.ndarray | None = None, limit: in
     order = np.lexsort((_hash(times), clusters))
     ranks = np.arange(len(order)) - np.searchsorted(clusters[order], clusters[order])
     return np.sort(order[ranks < limit]).astype(np.int64)
+
+
+def original_rows(waveforms: np.ndarray, fewest: int = 16) -> np.ndarray:
+    """Ascending rows of (n, samples, channels) waveforms without their copies, as of a recording that is looped.
+
+    Copies of a spike would pass for a tight cluster. If under `fewest` would be left, as where there is no noise,
+    all rows are kept.
+    """
+    if len(waveforms) <= fewest:
+        return np.arange(len(waveforms))
+    flat = waveforms.reshape(len(waveforms), -1)
+    keys = np.einsum("nd,d->n", flat, np.cos(np.arange(flat.shape[1]) ** 2).astype(flat.dtype))
+    order = np.argsort(keys, kind="stable")
+    close = np.flatnonzero(np.diff(keys[order]) <= 1e-5 * np.abs(keys).mean())
+    first, second = flat[order[close]], flat[order[close + 1]]
+    copies = close[np.sum((first - second) ** 2, axis=1) <= 1e-8 * np.sum(first**2, axis=1)] + 1
+    return np.sort(np.delete(order, copies) if len(order) - len(copies) >= fewest else order)
 
 
 class Sampler:

@@ -53,6 +53,33 @@ def test_a_cell_of_a_tenth_of_a_hertz_is_found_beside_busy_ones():
     assert_found(scene.sort(), scene.trains, 0.95)
 
 
+@pytest.mark.parametrize("method", ["auto", "patent"])
+@pytest.mark.parametrize("loop", [4 * RATE_HZ, 4 * RATE_HZ - 777])
+def test_a_looped_recording_has_the_cells_of_one_loop(method, loop):
+    scene = scenes.scene(seconds=loop / RATE_HZ)
+    trains = tuple((loop * np.arange(12)[:, None] + train).ravel() for train in scene.trains)
+    sorting = scenes.Scene(np.tile(scene.traces[:loop], (12, 1))).sort(method=method)
+    assert_found(sorting, trains, 0.85)
+    assert len(sorting.units) <= len(trains) + 2
+
+
+@pytest.mark.parametrize("method", ["auto", "patent"])
+def test_copies_of_pre_cut_spikes_are_no_units(method):
+    scene = scenes.scene(seconds=5)
+    waveforms = scene.traces[np.concatenate(scene.trains)[:, None] + np.arange(-15, 33)].transpose(0, 2, 1)
+    sorting = spikekit.sort(np.tile(waveforms, (12, 1, 1)), RATE_HZ, method=method)
+    labels = np.tile(np.repeat([0, 1, 2], [len(train) for train in scene.trains]), 12)
+    assert spikekit.score(sorting.spike_clusters, labels).mean_accuracy > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("second", [0, 3])
+def test_a_cell_that_fires_in_one_second_of_each_trial_is_found(second):
+    train = scenes.train(9, 720)
+    scene = scenes.scene([(14,)], seconds=720).plus((30,), train[train // RATE_HZ % 6 == second])
+    assert_found(scene.sort(), scene.trains, 0.95)
+
+
 def test_the_background_goes_to_multi_units():
     scene, rng = scenes.scene(seconds=20), np.random.default_rng(0)
     crowded = scene

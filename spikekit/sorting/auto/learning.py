@@ -16,10 +16,12 @@ from spikekit.sorting.auto.templates import Matcher, Template, estimate
 from spikekit.sorting.auto.whitening import HIGHPASS_HZ
 from spikekit.sorting.auto.windows import PHASES, cut
 from spikekit.sorting.jit import quiet_blas
+from spikekit.sorting.sampling import original_rows
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
 _COMMON_SHARE = 0.05  # no kind of collision makes up as much of the spikes
 _MOST_ODD = 8000
+_MOST_CLOUDS = 120
 _DEAD_MS = 0.9  # one template is never matched twice within this
 
 
@@ -90,7 +92,9 @@ class Learner:
     """Holds the clouds found so far and their templates, which each call improves."""
 
     def __init__(self, events: Cloud, n_samples: int, front: Front, parameters: Parameters) -> None:
-        self.front, self._n_samples = front, n_samples
+        self._looped = len(original_rows(events.waveforms)) < len(events)
+        n_events, events = len(events), self._originals(events)
+        self.front, self._n_samples = front, n_samples * len(events) // n_events
         self._rng = np.random.default_rng(parameters.seed)
         self.space = Space.learn(events.waveforms, front.window)
         self._merger = Merger(self.space, parameters.wavelet)
@@ -104,9 +108,14 @@ class Learner:
     def decisions(self) -> list[PairDecision]:
         return self._merger.decisions(self.clouds, HIGHPASS_HZ)
 
+    def _originals(self, cloud: Cloud) -> Cloud:
+        return cloud.take(original_rows(cloud.waveforms, fewest=1)) if self._looped else cloud
+
     def _adopt(self, clouds: Sequence[Cloud], dead_ms: float, rare_samples: int = 0) -> None:
         many = min(_RARE, _COMMON_SHARE * sum(map(len, clouds)))
         clouds = [cloud for cloud in clouds if len(cloud) >= many or _is_tight(cloud, self.space)]
+        # Whatever the input, time and memory stay bounded: both grow with the square of this number.
+        clouds = sorted(clouds, key=len, reverse=True)[: _MOST_CLOUDS + 10 * self.space.channels]
         clouds = [cloud for cloud in self._merger.merge(clouds, dead_ms) if len(cloud) >= MIN_SPIKES]
         common = [cloud.rows[0] for cloud in self.clouds if len(cloud) >= _RARE]
         templates = []
@@ -123,9 +132,9 @@ class Learner:
         cleaned, units = gather([s.cleaned for s in seen]), np.concatenate([s.units for s in seen])
         clouds = []
         for unit in np.flatnonzero(wanted):
-            clouds += split(cleaned.take(np.flatnonzero(units == unit)), self.space, self._rng)
+            clouds += split(self._originals(cleaned.take(np.flatnonzero(units == unit))), self.space, self._rng)
         if novel:
-            odd = gather([s.odd for s in seen])
+            odd = self._originals(gather([s.odd for s in seen]))
             parts = split(odd.take(np.arange(0, len(odd), 1 + len(odd) // _MOST_ODD)), self.space, self._rng)
             clouds += [part for part in parts if len(part) >= MIN_SPIKES and _is_tight(part, self.space)]
         return clouds, sum(s.n_samples for s in seen)

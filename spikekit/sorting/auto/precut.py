@@ -16,7 +16,7 @@ from spikekit.sorting.auto.streaming import N_FEATURES
 from spikekit.sorting.auto.whitening import snippet_whitener
 from spikekit.sorting.auto.windows import PHASES, Window, cut, delay
 from spikekit.sorting.jit import quiet_blas
-from spikekit.sorting.sampling import sample_rows
+from spikekit.sorting.sampling import original_rows, sample_rows
 
 _SAMPLE = 20_000
 _BATCH = 10_000
@@ -150,6 +150,7 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
         return np.ascontiguousarray(group.waveforms_uv[rows].transpose(0, 2, 1) - baseline_uv, np.float32)
 
     rows = sample_rows(times, limit=_SAMPLE)
+    rows = rows[original_rows(group.waveforms_uv[rows])]
     model = _Model(Cloud(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows))), per_ms, parameters)
     parts = []
     for start in range(0, n, _BATCH):
