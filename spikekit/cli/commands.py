@@ -177,6 +177,7 @@ def validate(
     format: flags.Format = None,
     stream: flags.Stream = None,
     variable: flags.Variable = None,
+    snippets: flags.Snippets = False,
     jobs: flags.Jobs = None,
     polarity: flags.Polarity = None,
     threshold_sd: flags.ThresholdSd = None,

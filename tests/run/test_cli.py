@@ -1,8 +1,10 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from dataclasses import fields, replace
+from pathlib import Path
 
 import pytest
 import scenes
@@ -157,6 +159,24 @@ def test_the_first_run_says_that_it_compiles_and_compiles_nothing_later(raw, tmp
     assert first.startswith("0 Compiling")
     assert len({stage.split()[0] for stage in later}) == 1
     assert "Compiling" not in subprocess.check_output(line, env=environment, text=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_home", [True, False])
+def test_a_package_folder_that_cannot_be_written_is_no_obstacle(raw, tmp_path, has_home):
+    """A file in the place of each folder stops even the administrator."""
+    package, home = tmp_path / "site" / "spikekit", tmp_path / "home"
+    shutil.copytree(Path(spikekit.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for module in list(package.rglob("__init__.py")):
+        module.with_name("__pycache__").touch()
+    home.mkdir() if has_home else home.touch()
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(home))
+    line = [sys.executable, "-m", "spikekit", "sort", raw, "-o", tmp_path / "out", "--no-report", *scenes.raw_flags(4)]
+    run = subprocess.run(list(map(str, line)), cwd=package.parent, env=environment, capture_output=True, check=True)
+    assert b"Compiling" in run.stderr
+    assert len(scenes.singles(spikekit.load(tmp_path / "out"))) == len(scenes.CELLS)
+    assert sys.platform == "win32" or any(tmp_path.rglob("*.nbi")) == has_home
 
 
 @pytest.mark.slow
