@@ -80,6 +80,19 @@ def test_a_cell_that_fires_in_one_second_of_each_trial_is_found(second):
     assert_found(scene.sort(), scene.trains, 0.95)
 
 
+def test_a_sparse_cell_just_above_a_background_of_its_own_shape_is_found():
+    rng, scene = np.random.default_rng(0), scenes.noise(1, seconds=60).plus((4.8,), scenes.train(0, 60, 2))
+    crowded = scene
+    for index in range(30):
+        crowded = crowded.plus(rng.uniform(0.8, 2.2, 1), scenes.train(10 + index, 60, 3))
+    assert scenes.accuracies(crowded.sort(), scene.trains).min() > 0.75
+
+
+def test_a_sparse_cell_that_equals_the_sum_of_two_of_its_own_shape_is_no_collision():
+    scene = scenes.scene([(7,), (13,)], seconds=60).plus((20,), scenes.train(9, 60, 1.5))
+    assert_found(scene.sort(), scene.trains)
+
+
 def test_the_background_goes_to_multi_units():
     scene, rng = scenes.scene(seconds=20), np.random.default_rng(0)
     crowded = scene

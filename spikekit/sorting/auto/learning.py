@@ -20,6 +20,7 @@ from spikekit.sorting.sampling import original_rows
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
 _COMMON_SHARE = 0.05  # no kind of collision makes up as much of the spikes
+_LARGEST_COPY = 1.25  # a cell's spikes shrink, but a much larger one of the same shape is another cell
 _MOST_ODD = 8000
 _MOST_CLOUDS = 120
 _DEAD_MS = 0.9  # one template is never matched twice within this
@@ -78,9 +79,17 @@ def _is_composite(template: Template, others: Sequence[Template], front: Front) 
     found = Matcher(others, window, detector).match(trace, detector.peaks(trace), EPOCHS // 2)
     left, core = trace[margin:][window.core], template.shape[window.core]
     allowed = 6 + core.size / template.n_spikes + 0.03 * np.sum(core**2) * (len(found) > 1)
+    if len(found) == 0 or np.sum(left**2) >= allowed:
+        return False
+    if len(found) == 1:
+        return bool(found["amplitude"][0] < _LARGEST_COPY)
+    # Two spikes of one shape at one instant add up to a larger cell of that shape, which is the likelier if common.
+    parts = np.stack([others[unit].shape[window.core].ravel() for unit in found["unit"]])
+    alike = np.all(parts @ core.ravel() > 0.93 * np.linalg.norm(parts, axis=1) * np.linalg.norm(core))
+    if alike and np.ptp(found["position"]) < 0.1 * window.per_ms * PHASES and template.n_spikes >= _RARE / 4:
+        return False
     # In collisions both spikes have their usual size. Other sizes are a cell that happens to lie between two.
-    usual = all(abs(size - 1) < max(0.18, 1.5 * others[unit].spread) for unit, _, size in found.tolist())
-    return (len(found) == 1 or (len(found) > 1 and usual)) and bool(np.sum(left**2) < allowed)
+    return all(abs(size - 1) < max(0.18, 1.5 * others[unit].spread) for unit, _, size in found.tolist())
 
 
 def _is_faint(template: Template) -> bool:

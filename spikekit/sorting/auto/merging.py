@@ -13,7 +13,7 @@ from spikekit.sorting.auto.clouds import Cloud, Space, gather
 from spikekit.sorting.auto.drift import remove_drift
 from spikekit.sorting.auto.rhythm import coincidences
 from spikekit.sorting.auto.separation import Separation, WaveletSearch
-from spikekit.sorting.auto.shoulder import two_shapes, without_amplitude
+from spikekit.sorting.auto.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
 from spikekit.sorting.auto.windows import Window, delay
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
@@ -51,6 +51,16 @@ def _by_chance(found: Separation) -> bool:
     gap = np.linalg.norm(found.features[: found.n_first].mean(axis=0) - found.features[found.n_first :].mean(axis=0))
     by_cutting = _NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share))
     return bool(gap < by_cutting + 1.2 * np.sqrt(d / (n * share * (1 - share))))
+
+
+def _shoulder(found: Separation) -> bool:
+    """Whether two clouds that show no valley are still two shapes, or two sizes."""
+    sides = np.arange(len(found.features)) >= found.n_first
+    if two_shapes(*without_amplitude(found.features), sides) is not None:
+        return True
+    sizes = sizes_of(found.features)
+    cut = two_sizes(sizes)
+    return cut is not None and (np.median(sizes[sides]) > cut) != (np.median(sizes[~sides]) > cut)
 
 
 def _aliased(large: Cloud, small: Cloud, window: Window) -> bool:
@@ -119,9 +129,7 @@ class Merger:
 
     def _one_cell(self, a: Cloud, b: Cloud, dead_ms: float) -> bool:
         found = self._separation(a, b)
-        sides = np.arange(len(found.features)) >= len(a)
-        parted = found.cut is not None or found.delta > _SURE_DELTA
-        if _by_chance(found) or (not parted and two_shapes(*without_amplitude(found.features), sides) is None):
+        if _by_chance(found) or not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found)):
             return True
         cosine = self._likeness(a, b).cosine
         if cosine < _SAME_SHAPE:

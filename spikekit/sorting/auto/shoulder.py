@@ -1,8 +1,9 @@
-"""Two shapes without a valley between them.
+"""Two shapes, or two sizes, without a valley between them.
 
 Cells under about four noise SDs apart, or a small cell beside the background, make a shoulder and no valley. Yet the
 noise is known: one cell, its amplitude set aside, is no wider than that. So a cloud is still two if two Gaussians,
-each about as narrow as the noise, fit it far better than one.
+each about as narrow as the noise, fit it far better than one. Likewise a cell's sizes tail off below, in bursts, but
+not above: a dense mode with a long shelf above it is the background, or a busy cell, and a larger cell.
 """
 
 import numpy as np
@@ -13,6 +14,8 @@ _APART_SD = 2.5
 _APART_SHARE = 0.25  # of the spikes' size: a large cell's own shape varies by more than the noise
 _WIDEST_SD = 1.5
 _LEAST_SHARE = 0.05
+_LARGER = 1.45  # the least ratio of two sizes
+_SIZE_SHARE = 0.25  # the most that one cell's size scatters
 
 
 def without_amplitude(x: np.ndarray) -> tuple[np.ndarray, float]:
@@ -51,3 +54,45 @@ def two_shapes(shapes: np.ndarray, size: float, sides: np.ndarray) -> np.ndarray
     ):
         return None
     return values > edges[np.searchsorted(odds, 0)]
+
+
+def sizes_of(x: np.ndarray) -> np.ndarray:
+    """The part of features (n, d) along their mean."""
+    mean = np.ones(len(x), np.float32) @ x
+    return x @ (mean / (np.linalg.norm(mean) + 1e-9))
+
+
+def two_sizes(sizes: np.ndarray) -> float | None:
+    """Where a dense mode of (n,) sizes gives way to a shelf of much larger ones; None if they may be one cell's."""
+    n, fewest = len(sizes), max(_FEWEST, _LEAST_SHARE * len(sizes))
+    if n < 2 * fewest:
+        return None
+    first, small, middle, large, last = np.sort(sizes)[[n // 100, n // 20, n // 2, -int(fewest / 2), -1 - n // 200]]
+    if large < max(_LARGER * small, small + _APART_SD):
+        return None
+    counts, edges = np.histogram(sizes, 48, (first, last))
+    v = (edges[1:] + edges[:-1]) / 2
+
+    def log_shares(means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """Of Gaussians on these bins alone, since the threshold cuts them off."""
+        logs = -0.5 * ((v - means[..., None]) / sds[..., None]) ** 2
+        return logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True)
+
+    widest = np.hypot(1, _SIZE_SHARE * middle)
+    one = np.max(log_shares(*np.meshgrid(np.linspace(0, 1.2, 25) * middle, np.linspace(0.3, 1, 8) * widest)) @ counts)
+    members = np.array([v < small + _APART_SD, v >= small + _APART_SD], float)
+    for _ in range(30):
+        totals = members @ counts + 1e-9
+        means = members @ (counts * v) / totals
+        sds = np.sqrt(np.maximum(members @ (counts * v**2) / totals - means**2, 0))
+        sds = np.clip(sds, [0.4, 1], np.hypot(1, _SIZE_SHARE * means))
+        logs = log_shares(means, sds) + np.log(totals / n)[:, None]
+        members = np.exp(logs - np.logaddexp(*logs))
+    if (
+        np.logaddexp(*logs) @ counts - one < _EVIDENCE
+        or means[1] < max(_LARGER * means[0], means[0] + 2)
+        or totals.min() < fewest
+        or totals[0] / sds[0] < totals[1] / sds[1]
+    ):
+        return None
+    return float(edges[np.argmax((members[1] > 0.5) & (v > means[0]))])
