@@ -3,9 +3,11 @@
 They need the `bench` extra, and `kilosort4` its own package. The result is two arrays that `spikekit score` reads.
 """
 
+import io
 import json
 import sys
 import tempfile
+from contextlib import redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -56,7 +58,8 @@ def run_peer(name, case, out):
     layout = {"sampling_frequency": meta["sampling_rate"], "dtype": meta["dtype"], "num_channels": meta["n_channels"]}
     recording = read_binary(Path(case, "recording.raw"), gain_to_uV=meta["gain_uv"], offset_to_uV=0, **layout)
     recording.set_dummy_probe_from_locations(np.array(meta["channel_positions_um"], float)[:, :2])
-    spikes = _mountainsort5(recording) if name == "mountainsort5" else _through_spikeinterface(name, recording)
+    with redirect_stdout(io.StringIO()):
+        spikes = _mountainsort5(recording) if name == "mountainsort5" else _through_spikeinterface(name, recording)
     Path(out).mkdir(parents=True, exist_ok=True)
     np.save(Path(out, "spike_times.npy"), spikes["sample_index"])
     np.save(Path(out, "spike_clusters.npy"), spikes["unit_index"])
