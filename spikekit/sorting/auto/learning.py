@@ -101,9 +101,11 @@ class Learner:
     """Holds the clouds found so far and their templates, which each call improves."""
 
     def __init__(self, events: Cloud, n_samples: int, front: Front, parameters: Parameters) -> None:
-        self._looped = len(original_rows(events.waveforms)) < len(events)
-        n_events, events = len(events), self._originals(events)
-        self.front, self._n_samples = front, n_samples * len(events) // n_events
+        originals = original_rows(events.waveforms)
+        self.front, self._n_samples = front, n_samples * len(originals) // len(events)
+        self._looped = len(originals) < len(events)
+        if self._looped:
+            events = events.take(originals)
         self._rng = np.random.default_rng(parameters.seed)
         self.space = Space.learn(events.waveforms, front.window)
         self._merger = Merger(self.space, parameters.wavelet)
