@@ -75,7 +75,7 @@ ABLATIONS = {
     "pairs on the first principal component": separate_along(first_component),
     "pairs on one wavelet coefficient": {"separation._MOST_COEFFICIENTS": 1},
     "pairs on Fisher's axis": separate_along(fisher_axis),
-    "no shoulder test": returning(None, "clustering.two_shapes", "merging.two_shapes"),
+    "no shoulder test": returning(None, "clustering.two_shapes", "clustering.two_sizes", "merging._shoulder"),
     "no spike times in merging": {"merging._SAME_SHAPE": 2.0},
     "no drift": returning(None, "drift.fit_drift", "templates.fit_drift"),
     "templates of collisions are kept": returning(False, "learning._is_composite"),
