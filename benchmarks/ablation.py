@@ -14,7 +14,8 @@ import numpy as np
 
 import spikekit
 from spikekit import steps
-from spikekit.sorting.auto import clouds, clustering, separation, whitening, windows
+from spikekit.sorting.auto.blocks import whitening, windows
+from spikekit.sorting.auto.learning import clouds, clustering, separation
 
 PHASES = windows.PHASES
 _separate = separation.WaveletSearch.separate
@@ -30,7 +31,7 @@ def whiten_less(across_channels):
         taps[0] = (axes / np.sqrt(variances)) @ axes.T if across_channels else np.eye(len(axes))
         return replace(full, taps=taps / full.noise_uv[:, None])
 
-    return {"front.fit_whitener": fit}
+    return {"blocks.front.fit_whitener": fit}
 
 
 def cut_at_samples(traces, positions, before, length):
@@ -50,7 +51,7 @@ def separate_along(find_axis):
         cut = clustering.cut_between(values, n_first)
         return replace(_separate(search, features, n_first), values=values, delta=abs(delta), cut=cut)
 
-    return {"separation.WaveletSearch.separate": separate}
+    return {"learning.separation.WaveletSearch.separate": separate}
 
 
 def first_component(features, _):
@@ -70,15 +71,20 @@ ABLATIONS = {
     "everything": {},
     "no whitening": whiten_less(across_channels=False),
     "whitening across channels only": whiten_less(across_channels=True),
-    "alignment to whole samples": {"front.cut": cut_at_samples, "templates._phase_delays": delays_by_samples},
-    "no pair decision: no merging": returning(False, "merging.Merger._one_cell"),
+    "alignment to whole samples": {
+        "blocks.front.cut": cut_at_samples,
+        "matching.templates._phase_delays": delays_by_samples,
+    },
+    "no pair decision: no merging": returning(False, "learning.merging.Merger._one_cell"),
     "pairs on the first principal component": separate_along(first_component),
-    "pairs on one wavelet coefficient": {"separation._MOST_COEFFICIENTS": 1},
+    "pairs on one wavelet coefficient": {"learning.separation._MOST_COEFFICIENTS": 1},
     "pairs on Fisher's axis": separate_along(fisher_axis),
-    "no shoulder test": returning(None, "clustering.two_shapes", "clustering.two_sizes", "merging._shoulder"),
-    "no spike times in merging": {"merging._SAME_SHAPE": 2.0},
-    "no drift": returning(None, "drift.fit_drift", "templates.fit_drift"),
-    "templates of collisions are kept": returning(False, "learning._is_composite"),
+    "no shoulder test": returning(
+        None, "learning.clustering.two_shapes", "learning.clustering.two_sizes", "learning.merging._shoulder"
+    ),
+    "no spike times in merging": {"learning.merging._SAME_SHAPE": 2.0},
+    "no drift": returning(None, "learning.drift.fit_drift", "matching.templates.fit_drift"),
+    "templates of collisions are kept": returning(False, "learning.learner._is_composite"),
     "no learning from cleaned spikes": {"continuous.ROUNDS": 0},
 }
 

@@ -16,7 +16,7 @@ from scipy.signal.windows import tukey
 
 import spikekit
 from spikekit import steps
-from spikekit.sorting.shapes import even_cut, largest_dwt_coefficients
+from spikekit.sorting.patent.shapes import even_cut, largest_dwt_coefficients
 from spikekit.sorting.valley import find_valley
 
 HEIGHT_SD = 8.0

@@ -13,14 +13,16 @@ from scipy.signal import fftconvolve
 from spikekit.core.errors import SpikekitError
 from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting import alignment, filters, grouping, noise, splitting, wavelets
-from spikekit.sorting.alignment import Frame
+from spikekit.sorting import wavelets
 from spikekit.sorting.bound import error_bound
-from spikekit.sorting.noise import Spectrum
 from spikekit.sorting.pair import discriminability
-from spikekit.sorting.search import Bank, Optimum, fold
-from spikekit.sorting.shapes import first_densities, peak_rows
-from spikekit.sorting.threshold import spike_threshold
+from spikekit.sorting.patent import alignment, filters, noise, splitting
+from spikekit.sorting.patent.alignment import Frame
+from spikekit.sorting.patent.noise import Spectrum
+from spikekit.sorting.patent.regions import find_regions, principal_plane, project
+from spikekit.sorting.patent.search import Bank, Optimum, fold
+from spikekit.sorting.patent.shapes import first_densities, peak_rows
+from spikekit.sorting.patent.threshold import spike_threshold
 from spikekit.sorting.valley import find_valley
 
 __all__ = [
@@ -98,19 +100,19 @@ def align(traces: ArrayLike, rate_hz: float, times: ArrayLike, *, window_samples
 
 def principal_scores(waveforms: ArrayLike) -> np.ndarray:
     """Step 3. The scores C1 and C2 of the first two principal components, (spikes, 2)."""
-    return grouping.principal_plane(_waveforms(waveforms)).scores
+    return principal_plane(_waveforms(waveforms)).scores
 
 
 def regions(waveforms: ArrayLike) -> np.ndarray:
     """Step 3. The region of each spike, from 0. Gaps part the regions; clouds that overlap share one."""
-    return grouping.find_regions(_waveforms(waveforms))
+    return find_regions(_waveforms(waveforms))
 
 
 def typical_shapes(waveforms: ArrayLike, *, shapes: _Shapes = "pca") -> tuple[np.ndarray, np.ndarray]:
     """Step 4. The mean waveforms at the two peaks of the density of the components, or of the largest DWT terms."""
     Parameters(shapes=shapes)
     data = _waveforms(waveforms)
-    found = [(values, find_valley(values)) for values in first_densities(data, grouping.principal_plane(data), shapes)]
+    found = [(values, find_valley(values)) for values in first_densities(data, principal_plane(data), shapes)]
     values, valley = max(found, key=lambda pair: pair[1].significance if pair[1] else 0)
     first, second = (np.asarray(waveforms)[rows].mean(axis=0) for rows in peak_rows(values, valley))
     return first, second
@@ -198,7 +200,7 @@ def coefficients(traces: ArrayLike, rate_hz: float, times: ArrayLike, optimum: O
     if n_channels != data.shape[1] or length <= 2 * reach:
         raise SpikekitError("The optimum is of other channels or another rate: search again on these traces.")
     surroundings = Frame.at(rate_hz, length - 2 * reach).cut(data, _times(times, len(data)), reach)
-    return grouping.project(surroundings, optimum.weights)
+    return project(surroundings, optimum.weights)
 
 
 def split(values: ArrayLike) -> float | None:
@@ -226,7 +228,7 @@ def separate_pair(
     rows = _times(times, len(data))
     waveforms = _waveforms(frame.cut(filters.bandpass(data, rate_hz), rows))
     bank = Bank.build(frame, noise_spectrum(data, rate_hz), rate_hz, parameters)
-    plane = grouping.principal_plane(waveforms)
+    plane = principal_plane(waveforms)
     best = splitting.split_region(waveforms, frame.cut(data, rows, frame.reach), plane, bank, shapes)
     return best.sides.astype(np.int32), splitting.describe(best, plane)
 

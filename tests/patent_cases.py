@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import spikekit
-from spikekit.sorting.patent import sort_traces
+from spikekit.sorting.patent.method import sort_traces
 from spikekit.sorting.traces import Traces
 
 RATE_HZ = 20000

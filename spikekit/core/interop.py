@@ -2,19 +2,17 @@
 
 from dataclasses import asdict
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from spikekit.core.clock import segment_edges
+from spikekit.core.contents import Contents
 from spikekit.core.errors import SpikekitError
 from spikekit.core.unit import Unit
 
-if TYPE_CHECKING:
-    from spikekit.core.result import Sorting
 
-
-def to_neo(sorting: "Sorting") -> Any:
+def to_neo(sorting: Contents) -> Any:
     import neo
     import quantities as pq
 
@@ -38,7 +36,7 @@ def to_neo(sorting: "Sorting") -> Any:
     return block
 
 
-def to_spikeinterface(sorting: "Sorting") -> Any:
+def to_spikeinterface(sorting: Contents) -> Any:
     try:
         from spikeinterface.core import NumpySorting
     except ImportError:
@@ -53,12 +51,12 @@ def to_spikeinterface(sorting: "Sorting") -> Any:
     return converted
 
 
-def _by_segment(sorting: "Sorting", unit: Unit) -> list[np.ndarray]:
+def _by_segment(sorting: Contents, unit: Unit) -> list[np.ndarray]:
     """A unit's spikes in each segment, as samples from its start."""
     spikes, edges = sorting.groups[unit.group].spikes, segment_edges(sorting.segments)
     times = spikes.times[spikes.clusters == unit.unit]
     return [times[a:b] - edge for (a, b), edge in zip(pairwise(np.searchsorted(times, edges)), edges, strict=False)]
 
 
-def _figures(sorting: "Sorting", unit: Unit) -> dict[str, Any]:
+def _figures(sorting: Contents, unit: Unit) -> dict[str, Any]:
     return asdict(unit) | {"group_name": sorting.groups[unit.group].name}

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from spikekit._version import __version__
 from spikekit.core import files, packing
+from spikekit.core.contents import Contents
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Source
-from spikekit.core.result import Sorting
 from spikekit.core.unit import Unit
 
 FORMAT, FORMAT_VERSION = "spikekit-sorting", 1
@@ -24,6 +24,8 @@ _TABLE, _DETAILS = "units.csv", "details.npz"
 _COLUMNS = ("spike_times", "spike_clusters", "spike_groups")
 _FILES = {INDEX, REPORT, _TABLE, _DETAILS, *(f"{name}.npy" for name in _COLUMNS)}
 _KEY = "sorting"
+
+C = TypeVar("C", bound=Contents)
 
 
 def check_output(folder: Path, overwrite: bool, source: Source) -> None:
@@ -56,7 +58,7 @@ def _is_ours(index: Path) -> bool:
         return f'"{FORMAT}"'.encode() in file.read(200)
 
 
-def save(sorting: Sorting, folder: Path, overwrite: bool) -> None:
+def save(sorting: Contents, folder: Path, overwrite: bool) -> None:
     """Write the whole result, or leave the folder as it was. The report of an earlier result goes with it."""
     check_output(folder, overwrite, sorting.source)
     arrays: packing.Arrays = {}
@@ -72,7 +74,7 @@ def save(sorting: Sorting, folder: Path, overwrite: bool) -> None:
         (stage / INDEX).write_bytes(text.encode("utf-8", "backslashreplace"))
 
 
-def _to_index(sorting: Sorting, arrays: packing.Arrays) -> dict[str, Any]:
+def _to_index(sorting: Contents, arrays: packing.Arrays) -> dict[str, Any]:
     index = packing.pack(sorting, arrays, _KEY)
     del index["parameters"]["chunk_s"]  # it never changes the result
     index["pairs"] = []
@@ -83,13 +85,8 @@ def _to_index(sorting: Sorting, arrays: packing.Arrays) -> dict[str, Any]:
     return index
 
 
-def load(folder: str | os.PathLike[str]) -> Sorting:
-    """Read a result folder. The recording is not needed.
-
-    Raises
-    ------
-    SpikekitError : if the folder is no result, is unfinished or damaged, or has a newer format.
-    """
+def read(folder: str | os.PathLike[str], kind: type[C]) -> C:
+    """The result in a folder, as an object of this class."""
     folder = Path(folder).expanduser()
     folder = folder.parent if folder.name == INDEX else folder
     index = _read_index(folder)
@@ -104,7 +101,7 @@ def load(folder: str | os.PathLike[str]) -> Sorting:
             arrays[f"{key}.times"] = (times[rows] if index["segments"] else np.arange(len(rows))).astype(np.int64)
             arrays[f"{key}.clusters"] = clusters[rows].astype(np.int32)
             group["spikes"]["pairs"] = [pair for pair in index["pairs"] if pair["group"] == number]
-        sorting: Sorting = packing.unpack(Sorting, index, arrays, _KEY)
+        sorting: C = packing.unpack(kind, index, arrays, _KEY)
         _check_agreement(sorting, folder)
     return sorting
 
@@ -150,7 +147,7 @@ def _reading(folder: Path, name: str) -> Iterator[Path]:
         ) from error
 
 
-def _check_agreement(sorting: Sorting, folder: Path) -> None:
+def _check_agreement(sorting: Contents, folder: Path) -> None:
     counts: Counter[tuple[int, int]] = Counter()
     for number, group in enumerate(sorting.groups):
         spikes = group.spikes

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from importlib import import_module
 from math import nan
 from typing import Any
 
@@ -18,6 +17,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Group, Spikes
 from spikekit.core.words import counted
+from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
 from spikekit.sorting.screening.reference import referenced
 from spikekit.sorting.traces import Traces
@@ -38,7 +38,7 @@ class Job(ABC):
     artefacts: np.ndarray
 
     def run(self, workers: int = 1, progress: Progress = silent) -> Group:
-        method = import_module(f"spikekit.sorting.{self.parameters.method}")
+        method = METHODS[self.parameters.method]()
         with one_blas_thread():
             return self._sort(method, workers, progress)
 
@@ -46,7 +46,7 @@ class Job(ABC):
         return self._group({}, self._no_spikes(len(self.channels)), duration_s=0.0, error=error)
 
     @abstractmethod
-    def _sort(self, method: Any, workers: int, progress: Progress) -> Group: ...
+    def _sort(self, method: Method, workers: int, progress: Progress) -> Group: ...
 
     def _no_spikes(self, n_channels: int) -> Spikes:
         return Spikes.empty(n_channels)
@@ -77,7 +77,7 @@ class TracesJob(Job):
         tiles = wires.sample_tiles(self.recording, self.channels, self.span)
         return tiles, wires.bad_wires(tiles, self.recording.rate_hz, self.channel_names)
 
-    def _sort(self, method: Any, workers: int, progress: Progress) -> Group:
+    def _sort(self, method: Method, workers: int, progress: Progress) -> Group:
         progress(FIRST_STAGE, 0.0)
         recording, (tiles, bad) = self.recording, self.survey()
         channels = [self.channels[place] for place in self._kept(bad)]
@@ -107,7 +107,7 @@ class SnippetsJob(Job):
     rate_hz: float | None
     n_samples: int
 
-    def _sort(self, method: Any, workers: int, progress: Progress) -> Group:
+    def _sort(self, method: Method, workers: int, progress: Progress) -> Group:
         progress("Sorting the spikes", 0.0)
         waveforms_uv, times = self.snippets.waveforms_uv, self.snippets.times
         bad = wires.bad_cut_wires(waveforms_uv, self.places, self.channel_names)

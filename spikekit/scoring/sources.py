@@ -140,7 +140,7 @@ def _from_path(path: Path) -> Side:
 def _from_folder(folder: Path) -> Side:
     name = str(folder)
     if (folder / "sorting.json").exists():
-        from spikekit.core.storage import load
+        from spikekit.core.result import load
 
         return open_side(load(folder), name)
     if (folder / "truth.npz").exists():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.jit import inner, kernel
+from spikekit.sorting.kernels import inner, kernel
 
 SIGNIFICANT = 2.2
 """The flat density, the hardest with one mode, exceeds this in about one sample of a hundred."""

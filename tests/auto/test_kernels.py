@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from spikekit.sorting.auto import whitening
-from spikekit.sorting.auto.detection import Detector, Peaks, learn_detector
-from spikekit.sorting.auto.drift import EPOCHS, fit_drift
-from spikekit.sorting.auto.templates import Matcher, Template
-from spikekit.sorting.auto.windows import PHASES, Window, cut, delay
+from spikekit.sorting.auto.blocks import whitening
+from spikekit.sorting.auto.blocks.detection import Detector, Peaks, learn_detector
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut, delay
+from spikekit.sorting.auto.learning.drift import EPOCHS, fit_drift
+from spikekit.sorting.auto.matching.templates import Matcher, Template
 
 RATE_HZ = scenes.RATE_HZ
 WINDOW = Window.at(RATE_HZ)

@@ -8,7 +8,7 @@ from scipy.io import loadmat
 import spikekit
 from spikekit import Parameters, steps
 from spikekit.core.snippets import SnippetGroup
-from spikekit.sorting.patent import sort_snippets, sort_traces
+from spikekit.sorting.patent.method import sort_snippets, sort_traces
 from spikekit.sorting.traces import Traces
 
 TETRODE = [

@@ -82,7 +82,7 @@ def test_other_errors_show_no_traceback(command, monkeypatch, error, words):
     def fail(*arguments):
         raise error
 
-    monkeypatch.setattr("spikekit.core.storage.load", fail)
+    monkeypatch.setattr("spikekit.core.result.load", fail)
     done = command("report", "anywhere")
     assert (done.status, done.err.count("\n")) == (1, 1)
     assert words in done.err

@@ -9,12 +9,12 @@ import numpy as np
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.spikes import Spikes
-from spikekit.sorting.auto.clustering import MIN_SPIKES
-from spikekit.sorting.auto.front import Front, learn_front
-from spikekit.sorting.auto.learning import Learner, first_events
+from spikekit.sorting.auto.blocks.front import Front, learn_front
+from spikekit.sorting.auto.learning.clustering import MIN_SPIKES
+from spikekit.sorting.auto.learning.learner import Learner, first_events
 from spikekit.sorting.auto.numbering import by_size
 from spikekit.sorting.auto.streaming import Describer, Found, collect
-from spikekit.sorting.jit import quiet_blas
+from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.traces import Traces
 
 ROUNDS = 3

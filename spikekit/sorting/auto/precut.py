@@ -7,15 +7,15 @@ import numpy as np
 from spikekit.core.parameters import Parameters
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
-from spikekit.sorting.auto.clouds import Cloud, Space, principal_axes
-from spikekit.sorting.auto.clustering import MIN_SPIKES, k_means, split
-from spikekit.sorting.auto.drift import EPOCHS, fit_drift
-from spikekit.sorting.auto.merging import Merger
+from spikekit.sorting.auto.blocks.whitening import snippet_whitener
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut, delay
+from spikekit.sorting.auto.learning.clouds import Cloud, Space, principal_axes
+from spikekit.sorting.auto.learning.clustering import MIN_SPIKES, k_means, split
+from spikekit.sorting.auto.learning.drift import EPOCHS, fit_drift
+from spikekit.sorting.auto.learning.merging import Merger
 from spikekit.sorting.auto.numbering import by_size
 from spikekit.sorting.auto.streaming import N_FEATURES
-from spikekit.sorting.auto.whitening import snippet_whitener
-from spikekit.sorting.auto.windows import PHASES, Window, cut, delay
-from spikekit.sorting.jit import quiet_blas
+from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import original_rows, sample_rows
 
 _SAMPLE = 20_000

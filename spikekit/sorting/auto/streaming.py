@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.clouds import principal_axes
-from spikekit.sorting.auto.drift import EPOCHS
-from spikekit.sorting.auto.front import Piece
-from spikekit.sorting.auto.learning import Learner
-from spikekit.sorting.auto.windows import PHASES, cut
-from spikekit.sorting.jit import quiet_blas
+from spikekit.sorting.auto.blocks.front import Piece
+from spikekit.sorting.auto.blocks.windows import PHASES, cut
+from spikekit.sorting.auto.learning.clouds import principal_axes
+from spikekit.sorting.auto.learning.drift import EPOCHS
+from spikekit.sorting.auto.learning.learner import Learner
+from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import Sampler
 
 N_FEATURES = 12

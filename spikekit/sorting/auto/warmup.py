@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from spikekit.sorting.auto.detection import Detector
-from spikekit.sorting.auto.templates import Matcher, Template
-from spikekit.sorting.auto.whitening import highpass
-from spikekit.sorting.auto.windows import Window, cut
+from spikekit.sorting.auto.blocks.detection import Detector
+from spikekit.sorting.auto.blocks.whitening import highpass
+from spikekit.sorting.auto.blocks.windows import Window, cut
+from spikekit.sorting.auto.matching.templates import Matcher, Template
 
 
 def compile_kernels() -> None:

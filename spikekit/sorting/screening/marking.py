@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spikekit.sorting.jit import inner, kernel
+from spikekit.sorting.kernels import inner, kernel
 
 GIVEN, ARTEFACT, FLAT, MISSING = 1, 2, 3, 4
 """The marks of a sample. Where several apply, the highest stands."""

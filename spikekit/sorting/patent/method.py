@@ -10,14 +10,14 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
-from spikekit.sorting.alignment import Frame, centring, distinct, find_extrema, heights, shift_windows
-from spikekit.sorting.classifier import Batch, Classifier
-from spikekit.sorting.filters import bandpass
-from spikekit.sorting.grouping import find_regions
-from spikekit.sorting.noise import Spectrum, noise_sd, noise_spectrum, quiet_windows, trace_spectrum, whitener
+from spikekit.sorting.patent.alignment import Frame, centring, distinct, find_extrema, heights, shift_windows
+from spikekit.sorting.patent.classifier import Batch, Classifier
+from spikekit.sorting.patent.filters import bandpass
+from spikekit.sorting.patent.noise import Spectrum, noise_sd, noise_spectrum, quiet_windows, trace_spectrum, whitener
+from spikekit.sorting.patent.regions import find_regions
+from spikekit.sorting.patent.search import Bank
+from spikekit.sorting.patent.threshold import spike_threshold
 from spikekit.sorting.sampling import original_rows, sample_rows
-from spikekit.sorting.search import Bank
-from spikekit.sorting.threshold import spike_threshold
 from spikekit.sorting.traces import Block, Traces
 
 _NOISE_S = 20.0

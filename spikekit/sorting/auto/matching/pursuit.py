@@ -6,10 +6,10 @@ stays doubtful try every pair of templates in its place.
 
 import numpy as np
 
-from spikekit.sorting.auto.detection import fill_energy
-from spikekit.sorting.auto.fitting import NO_GAIN, STIFFNESS, Bank, Fit, add, dot, fit_one, fit_two, gain_at
-from spikekit.sorting.auto.windows import PHASES
-from spikekit.sorting.jit import inner, kernel
+from spikekit.sorting.auto.blocks.detection import fill_energy
+from spikekit.sorting.auto.blocks.windows import PHASES
+from spikekit.sorting.auto.matching.fitting import NO_GAIN, STIFFNESS, Bank, Fit, add, dot, fit_one, fit_two, gain_at
+from spikekit.sorting.kernels import inner, kernel
 
 SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64)])
 """A matched spike. Its position counts in PHASES."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from spikekit.sorting.auto.clouds import Cloud, Space, noise_edge, principal_axes
-from spikekit.sorting.auto.drift import remove_drift
-from spikekit.sorting.auto.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
+from spikekit.sorting.auto.learning.clouds import Cloud, Space, noise_edge, principal_axes
+from spikekit.sorting.auto.learning.drift import remove_drift
+from spikekit.sorting.auto.learning.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
 from spikekit.sorting.valley import find_valley
 
 MIN_SPIKES = 8

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spikekit.core.spikes import Coefficient, PairDecision
-from spikekit.sorting.auto.clouds import Space, principal_axes
-from spikekit.sorting.auto.clustering import cut_between, scatter
+from spikekit.sorting.auto.learning.clouds import Space, principal_axes
+from spikekit.sorting.auto.learning.clustering import cut_between, scatter
 from spikekit.sorting.pair import Choice, choose_coefficients, discriminability, record_decision
 from spikekit.sorting.wavelets import kernel_bank, spike_scales
 

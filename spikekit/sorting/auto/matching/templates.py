@@ -7,12 +7,12 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spikekit.sorting.auto.clouds import Cloud
-from spikekit.sorting.auto.detection import Detector, Peaks
-from spikekit.sorting.auto.drift import fit_drift
-from spikekit.sorting.auto.fitting import BIAS, OVERLAP_PHASES, STIFFNESS, Bank
-from spikekit.sorting.auto.matching import SPIKE, match_events
-from spikekit.sorting.auto.windows import PHASES, Window, delay
+from spikekit.sorting.auto.blocks.detection import Detector, Peaks
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, delay
+from spikekit.sorting.auto.learning.clouds import Cloud
+from spikekit.sorting.auto.learning.drift import fit_drift
+from spikekit.sorting.auto.matching.fitting import BIAS, OVERLAP_PHASES, STIFFNESS, Bank
+from spikekit.sorting.auto.matching.pursuit import SPIKE, match_events
 
 _LEAST_SPREAD = 0.05
 _MOST_SPREAD = 0.25

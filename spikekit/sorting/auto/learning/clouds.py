@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from spikekit.sorting.auto.drift import EPOCHS
-from spikekit.sorting.auto.windows import Window
+from spikekit.sorting.auto.blocks.windows import Window
+from spikekit.sorting.auto.learning.drift import EPOCHS
 
 _LEAST_PER_CHANNEL, _LEAST_IN_ALL = 8, 20
 

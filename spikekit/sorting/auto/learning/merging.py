@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.auto.clouds import Cloud, Space, gather
-from spikekit.sorting.auto.drift import remove_drift
-from spikekit.sorting.auto.rhythm import coincidences
-from spikekit.sorting.auto.separation import Separation, WaveletSearch
-from spikekit.sorting.auto.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
-from spikekit.sorting.auto.windows import Window, delay
+from spikekit.sorting.auto.blocks.windows import Window, delay
+from spikekit.sorting.auto.learning.clouds import Cloud, Space, gather
+from spikekit.sorting.auto.learning.drift import remove_drift
+from spikekit.sorting.auto.learning.rhythm import coincidences
+from spikekit.sorting.auto.learning.separation import Separation, WaveletSearch
+from spikekit.sorting.auto.learning.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
 _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.windows import PHASES
-from spikekit.sorting.jit import inner
+from spikekit.sorting.auto.blocks.windows import PHASES
+from spikekit.sorting.kernels import inner
 
 OVERLAP_PHASES = 4
 NO_GAIN = -1e30

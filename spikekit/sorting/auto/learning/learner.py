@@ -7,15 +7,15 @@ import numpy as np
 
 from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.auto.clouds import Cloud, Space, gather
-from spikekit.sorting.auto.clustering import MIN_SPIKES, split
-from spikekit.sorting.auto.drift import EPOCHS
-from spikekit.sorting.auto.front import APART_MS, Front, Piece
-from spikekit.sorting.auto.merging import Merger
-from spikekit.sorting.auto.templates import Matcher, Template, estimate
-from spikekit.sorting.auto.whitening import HIGHPASS_HZ
-from spikekit.sorting.auto.windows import PHASES, cut
-from spikekit.sorting.jit import quiet_blas
+from spikekit.sorting.auto.blocks.front import APART_MS, Front, Piece
+from spikekit.sorting.auto.blocks.whitening import HIGHPASS_HZ
+from spikekit.sorting.auto.blocks.windows import PHASES, cut
+from spikekit.sorting.auto.learning.clouds import Cloud, Space, gather
+from spikekit.sorting.auto.learning.clustering import MIN_SPIKES, split
+from spikekit.sorting.auto.learning.drift import EPOCHS
+from spikekit.sorting.auto.learning.merging import Merger
+from spikekit.sorting.auto.matching.templates import Matcher, Template, estimate
+from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import original_rows
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one

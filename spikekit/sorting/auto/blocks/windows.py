@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.jit import kernel
+from spikekit.sorting.kernels import kernel
 
 PHASES = 16
 """A spike's position counts in these fractions of a sample."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pywt
 
-from spikekit.sorting.grouping import Plane
+from spikekit.sorting.patent.regions import Plane
 from spikekit.sorting.valley import Valley
 
 _LARGEST = 4

@@ -8,10 +8,10 @@ import numpy as np
 
 from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import Coefficient
-from spikekit.sorting.alignment import Frame
-from spikekit.sorting.filters import lowpass_gain
-from spikekit.sorting.noise import Spectrum, kernel_sigma
 from spikekit.sorting.pair import choose_coefficients, discriminability
+from spikekit.sorting.patent.alignment import Frame
+from spikekit.sorting.patent.filters import lowpass_gain
+from spikekit.sorting.patent.noise import Spectrum, kernel_sigma
 from spikekit.sorting.wavelets import kernel_bank, spike_scales
 
 _CUTOFFS_HZ = (100.0, 110.0, 120.0, 130.0, 140.0, 150.0)

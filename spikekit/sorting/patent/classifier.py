@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision, Spikes
-from spikekit.sorting.alignment import Frame, shift_windows
-from spikekit.sorting.grouping import leading_axes
-from spikekit.sorting.rejoining import rejoin
+from spikekit.sorting.patent.alignment import Frame, shift_windows
+from spikekit.sorting.patent.regions import leading_axes
+from spikekit.sorting.patent.rejoining import rejoin
+from spikekit.sorting.patent.search import Bank
+from spikekit.sorting.patent.splitting import Cut, apply_cuts, learn_cuts
 from spikekit.sorting.sampling import Sampler
-from spikekit.sorting.search import Bank
-from spikekit.sorting.splitting import Cut, apply_cuts, learn_cuts
 
 _FEATURES = 16
 

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from spikekit.sorting.alignment import Frame, shift_windows, vertex
+from spikekit.sorting.patent.alignment import Frame, shift_windows, vertex
 from spikekit.sorting.valley import SIGNIFICANT, find_valley
 
 _ALIKE = 0.85  # the least cosine between two mean waveforms that may be one cell

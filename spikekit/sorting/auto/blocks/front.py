@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spikekit.sorting.auto.clouds import Cloud
-from spikekit.sorting.auto.detection import Detector, Peaks, learn_detector
-from spikekit.sorting.auto.drift import EPOCHS
-from spikekit.sorting.auto.whitening import Whitener, fit_whitener, highpass
-from spikekit.sorting.auto.windows import PHASES, Window, cut
-from spikekit.sorting.jit import quiet_blas
+from spikekit.sorting.auto.blocks.detection import Detector, Peaks, learn_detector
+from spikekit.sorting.auto.blocks.whitening import Whitener, fit_whitener, highpass
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut
+from spikekit.sorting.auto.learning.clouds import Cloud
+from spikekit.sorting.auto.learning.drift import EPOCHS
+from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.traces import Block, Traces
 
 APART_MS = 1.5

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.grouping import Plane, principal_plane, project
 from spikekit.sorting.pair import record_decision
-from spikekit.sorting.search import Bank, Optimum
-from spikekit.sorting.shapes import even_cut, first_densities, peak_rows
+from spikekit.sorting.patent.regions import Plane, principal_plane, project
+from spikekit.sorting.patent.search import Bank, Optimum
+from spikekit.sorting.patent.shapes import even_cut, first_densities, peak_rows
 from spikekit.sorting.valley import Valley, find_valley
 
 MIN_SPIKES = 10

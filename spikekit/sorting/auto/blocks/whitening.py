@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spikekit.sorting.jit import inner, kernel
+from spikekit.sorting.kernels import inner, kernel
 
 HIGHPASS_HZ = 200.0
 MEMORY_MS = 0.4

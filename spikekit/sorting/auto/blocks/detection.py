@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.whitening import Whitener
-from spikekit.sorting.auto.windows import PHASES, Window, cut
-from spikekit.sorting.jit import kernel
+from spikekit.sorting.auto.blocks.whitening import Whitener
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut
+from spikekit.sorting.kernels import kernel
 
 _HALF_MS = 0.4
 _TILE = 512

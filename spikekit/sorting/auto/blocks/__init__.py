@@ -1,0 +1,1 @@
+"""What happens to every block: high-pass, whitening, detection and alignment."""

@@ -1,0 +1,1 @@
+"""Learning the units from a bounded sample of spikes."""

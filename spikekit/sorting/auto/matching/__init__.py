@@ -1,0 +1,1 @@
+"""Explaining whitened traces as a sum of templates."""
