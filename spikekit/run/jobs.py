@@ -95,7 +95,8 @@ class TracesJob(Job):
         skipped, notes = screen.account(traces)
         skipped = damage.joined(np.vstack([[0, self.span[0]], skipped, [self.span[1], recording.n_samples]]))
         duration_s = (recording.n_samples - int(np.diff(skipped).sum())) / recording.rate_hz
-        return self._group(bad, spikes, duration_s=duration_s, skipped=skipped, notes=tuple(notes))
+        group = self._group(bad, spikes, duration_s=duration_s, skipped=skipped, notes=tuple(notes))
+        return group if traces.positions_um is None else replace(group, positions_um=traces.positions_um)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

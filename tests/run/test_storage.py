@@ -64,7 +64,7 @@ def test_the_files_are_plain(sorting, saved):
     assert times[clusters == 4].tolist() == own.times[own.clusters == 4].tolist()
 
     index = json.loads((saved / "sorting.json").read_bytes(), parse_constant=pytest.fail)
-    assert (index["format_version"], index["spikekit_version"]) == (1, spikekit.__version__)
+    assert (index["format_version"], index["spikekit_version"]) == (2, spikekit.__version__)
     assert [(p["group"], p["channel"], p["scale_ms"], p["delta"]) for p in index["pairs"]][-1] == (2, 0, 0.2, 1.8)
 
     rows = list(csv.DictReader((saved / "units.csv").read_text(encoding="utf-8").splitlines()))
@@ -82,21 +82,30 @@ def test_a_stored_version_1_result_still_loads():
     assert sorting.pairs[0].surface.ndim == 3
 
 
-def test_format_1_is_still_written_as_it_was_stored(tmp_path):
-    """A field that is added, dropped or renamed shows here. That needs a new version, or a default."""
+def within(new, old):
+    """What `new` has under the keys that `old` has, at every depth."""
+    if isinstance(old, dict):
+        return {key: within(new[key], value) for key, value in old.items()}
+    return [within(a, b) for a, b in zip(new, old, strict=True)] if isinstance(old, list) else new
+
+
+def test_a_stored_result_that_is_saved_again_keeps_all_that_it_held(tmp_path):
+    """A field that is dropped or renamed shows here, and needs a migration."""
     stored, again = STORED / "version-1", spikekit.load(STORED / "version-1").save(tmp_path)
-    old, new = (json.loads((path / "sorting.json").read_bytes()) | {"spikekit_version": ""} for path in (stored, again))
-    assert old == new
+    old, new = (json.loads((path / "sorting.json").read_bytes()) for path in (stored, again))
+    del old["spikekit_version"], old["format_version"]
+    assert within(new, old) == old
     assert folder_bytes(again).keys() == folder_bytes(stored).keys()
     for name in ("spike_times.npy", "spike_clusters.npy", "spike_groups.npy"):
         assert_same(np.load(again / name), np.load(stored / name))
     with np.load(stored / "details.npz") as old, np.load(again / "details.npz") as new:
-        np.testing.assert_equal(dict(new), dict(old))
-    assert (again / "units.csv").read_text(encoding="utf-8") == (stored / "units.csv").read_text(encoding="utf-8")
+        np.testing.assert_equal({name: new[name] for name in old}, dict(old))
+    old, new = (list(csv.DictReader((p / "units.csv").read_text("utf-8").splitlines())) for p in (stored, again))
+    assert within(new, old) == old
 
 
 def test_a_newer_version_is_refused(saved):
-    (saved / "sorting.json").write_text('{"format": "spikekit-sorting", "format_version": 2}', encoding="utf-8")
+    (saved / "sorting.json").write_text('{"format": "spikekit-sorting", "format_version": 3}', encoding="utf-8")
     with pytest.raises(spikekit.SpikekitError, match=r"version 2.*upgrade"):
         spikekit.load(saved)
 
