@@ -11,7 +11,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
 from spikekit.core.snippets import Snippets
 from spikekit.core.words import counted
-from spikekit.io.build import grouped, listed
+from spikekit.io.parts.build import grouped, listed
 
 _MOST_SEGMENTS = 10
 

@@ -15,7 +15,7 @@ from spikekit.core.result import Sorting
 from spikekit.core.unit import Label
 from spikekit.export.layout import N_COMPONENTS, SIGNATURE, centred, components_by_wire, half_window, wires_of_groups
 from spikekit.io import read
-from spikekit.io.readers import FlatReader
+from spikekit.io.parts.readers import FlatReader
 from spikekit.io.tables import read_text
 
 log = logging.getLogger(__name__)

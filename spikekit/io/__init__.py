@@ -1,4 +1,8 @@
-"""Files, arrays and other libraries' objects in; a `Recording` or `Snippets` out. Vendor quirks end here."""
+"""Files, arrays and other libraries' objects in; a `Recording` or `Snippets` out. Vendor quirks end here.
+
+A path goes through `recognise`, is opened by `sources` in one of the `formats`, has one of its `streams` chosen, and
+is joined to the others in `combine`. The formats are in `vendors/` and `plain/`, and are built from `parts/`.
+"""
 
 import re
 from dataclasses import replace
@@ -9,9 +13,9 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.build import groups_by_label, noted
 from spikekit.io.options import FLAGS, Options
-from spikekit.io.precut import Cut, assemble
+from spikekit.io.parts.build import groups_by_label, noted
+from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.sources import open_source
 
 __all__ = ["read"]

@@ -11,7 +11,7 @@ from spikekit.core.clock import Segment, segment_edges
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Reader, Recording
 from spikekit.core.snippets import SnippetGroup, Snippets
-from spikekit.io.build import Data, grouped, listed, noted
+from spikekit.io.parts.build import Data, grouped, listed, noted
 
 _RATE_TOLERANCE = 1e-3
 

@@ -22,14 +22,14 @@ class Format(NamedTuple):
 
 
 FORMATS = {
-    "raw": Format("raw.read_raw", ".raw .bin .dat .i16"),
-    "synthetic": Format("raw.read_synthetic"),
-    "npy": Format("files.read_npy", ".npy", (b"\x93NUMPY",)),
-    "npz": Format("variables.read_npz", ".npz", (b"PK\x03\x04",)),
-    "mat": Format("variables.read_mat", ".mat", (b"MATLAB 5", b"MATLAB 7")),
-    "wav": Format("files.read_wav", ".wav", (b"RIFF", b"RIFX", b"RF64")),
-    "mda": Format("files.read_mda", ".mda"),
-    "text": Format("files.read_columns", ".txt .csv .tsv .asc"),
+    "raw": Format("plain.raw.read_raw", ".raw .bin .dat .i16"),
+    "synthetic": Format("plain.raw.read_synthetic"),
+    "npy": Format("plain.files.read_npy", ".npy", (b"\x93NUMPY",)),
+    "npz": Format("plain.variables.read_npz", ".npz", (b"PK\x03\x04",)),
+    "mat": Format("plain.variables.read_mat", ".mat", (b"MATLAB 5", b"MATLAB 7")),
+    "wav": Format("plain.files.read_wav", ".wav", (b"RIFF", b"RIFX", b"RF64")),
+    "mda": Format("plain.files.read_mda", ".mda"),
+    "text": Format("plain.files.read_columns", ".txt .csv .tsv .asc"),
     "neuralynx": Format("vendors.neuralynx.read", ".ncs .ntt .nst .nse .nrd", (b"########",)),
     "openephys": Format("vendors.openephys.read", ".continuous .spikes .openephys", (b"header.format",)),
     "openephysbinary": Format("vendors.openephys.read_binary", ".oebin"),
@@ -108,7 +108,7 @@ def _opener(name: str, path: Path) -> Callable[..., Recording | Snippets]:
         from spikekit.io.objects import read_neo_file
 
         return partial(read_neo_file, kind=_WHOLE_FILE_READERS[name])
-    from spikekit.io.neo_raw import raw_readers, read_neo
+    from spikekit.io.vendors.neo_raw import raw_readers, read_neo
 
     if kind := raw_readers().get(name.removesuffix("rawio")):
         return partial(read_neo, kind=kind)

@@ -12,7 +12,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.words import counted
 from spikekit.io import limits
-from spikekit.io.build import groups_by_label, listed
+from spikekit.io.parts.build import groups_by_label, listed
 from spikekit.io.tables import read_json, read_rows
 
 Groups = dict[str, tuple[int, ...]]

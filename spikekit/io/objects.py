@@ -13,13 +13,13 @@ from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.arrays import microvolts_in
-from spikekit.io.build import continuous, grouped, groups_by_label
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble, pooled
-from spikekit.io.readers import ArrayReader, Scale
-from spikekit.io.stamps import timed_segments
+from spikekit.io.parts.arrays import microvolts_in
+from spikekit.io.parts.build import continuous, grouped, groups_by_label
+from spikekit.io.parts.precut import Cut, assemble, pooled
+from spikekit.io.parts.readers import ArrayReader, Scale
+from spikekit.io.parts.stamps import timed_segments
 from spikekit.io.streams import Stream, choose
 
 _ELECTRODE_KEYS = ("tetrode", "electrode", "group", "channel_id")

@@ -5,10 +5,10 @@ from itertools import islice
 from pathlib import Path
 
 from spikekit.core.errors import SpikekitError
-from spikekit.io.build import grouped, listed, natural
 from spikekit.io.formats import BY_SUFFIX, FORMATS
 from spikekit.io.options import FLAGS, Options
-from spikekit.io.readers import head
+from spikekit.io.parts.build import grouped, listed, natural
+from spikekit.io.parts.readers import head
 
 Found = tuple[str, list[Path]]
 """A format, and the paths that make one recording in it."""
@@ -83,7 +83,7 @@ def _by_name(path: Path, options: Options) -> str | None:
 
 def _neo_names(suffix: str) -> list[str]:
     """Neo's raw readers for an extension, among the formats that are not handled here."""
-    from spikekit.io.neo_raw import raw_readers
+    from spikekit.io.vendors.neo_raw import raw_readers
 
     readers = {name: kind for name, kind in raw_readers().items() if name not in (*FORMATS, "phy", "rawbinarysignal")}
     return [

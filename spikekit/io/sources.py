@@ -10,9 +10,9 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import formats, objects
-from spikekit.io.arrays import from_array
 from spikekit.io.combine import in_series
 from spikekit.io.options import Options
+from spikekit.io.parts.arrays import from_array
 from spikekit.io.recognise import recognise
 
 
@@ -69,7 +69,7 @@ def _read_paths(paths: Sequence[Any], options: Options) -> Recording | Snippets:
 
 def _read_raw_reader(raw: Any, options: Options) -> Recording | Snippets:
     """Readers of the formats that Neo gets wrong are asked only for their files."""
-    from spikekit.io import neo_raw
+    from spikekit.io.vendors import neo_raw
 
     with formats.explained("The reader's file", type(raw).__name__):
         if corrected := neo_raw.files_to_correct(raw):

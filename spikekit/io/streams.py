@@ -9,8 +9,8 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.core.words import counted
-from spikekit.io.build import listed, noted
 from spikekit.io.options import FLAGS, Options
+from spikekit.io.parts.build import listed, noted
 
 SPIKE_BAND_HZ = 2500
 _AUXILIARY = re.compile(r"(?<![a-z])(aux|auxiliary|adc|ainp|aif?|analog|sync|stim|digital|nidq)(?![a-z])", re.I)

@@ -14,7 +14,7 @@ from spikekit.core import files
 from spikekit.core.errors import SpikekitError
 from spikekit.core.progress import Progress, silent
 from spikekit.core.recording import Recording
-from spikekit.io.raw import FORMAT_VERSION
+from spikekit.io.plain.raw import FORMAT_VERSION
 from spikekit.synth.recipe import Recipe, RecipeLike, load_recipe
 from spikekit.synth.simulation import GAIN_UV, build
 from spikekit.synth.truth import Truth, read_meta, stored_arrays

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
-from spikekit.io.raw import FORMAT_VERSION
+from spikekit.io.plain.raw import FORMAT_VERSION
 from spikekit.io.tables import read_json
 
 _ARRAYS = ("samples", "units", "amplitudes", "artefacts")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from vendor_files import counts
 
 from spikekit.core.clock import to_seconds
-from spikekit.io.stamps import stamped_segments
+from spikekit.io.parts.stamps import stamped_segments
 
 
 def notes(data):

@@ -17,11 +17,11 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.build import continuous, groups_by_label, noted
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble
-from spikekit.io.readers import Scale, head
-from spikekit.io.records import RecordReader, Records, truncation_note
+from spikekit.io.parts.build import continuous, groups_by_label, noted
+from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import Scale, head
+from spikekit.io.parts.records import RecordReader, Records, truncation_note
 from spikekit.io.streams import Stream, choose
 
 _DATA_START = b"data_start"

@@ -15,12 +15,12 @@ from neo.rawio import BlackrockRawIO
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.build import noted
-from spikekit.io.neo_raw import Handle, signal_streams, spike_streams
 from spikekit.io.options import Options
-from spikekit.io.readers import head
-from spikekit.io.records import Records
+from spikekit.io.parts.build import noted
+from spikekit.io.parts.readers import head
+from spikekit.io.parts.records import Records
 from spikekit.io.streams import choose
+from spikekit.io.vendors.neo_raw import Handle, signal_streams, spike_streams
 
 _SUFFIXES = (".ns1", ".ns2", ".ns3", ".ns4", ".ns5", ".ns6", ".nev")
 

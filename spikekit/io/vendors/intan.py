@@ -13,12 +13,12 @@ from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.build import continuous, noted
 from spikekit.io.combine import side_by_side
 from spikekit.io.options import Options
-from spikekit.io.readers import Scale, head
-from spikekit.io.records import Records
-from spikekit.io.stamps import counted_segments
+from spikekit.io.parts.build import continuous, noted
+from spikekit.io.parts.readers import Scale, head
+from spikekit.io.parts.records import Records
+from spikekit.io.parts.stamps import counted_segments
 from spikekit.io.streams import Stream, choose
 
 _RHS_MAGIC = b"\xac\x27\x91\xd6"

@@ -18,13 +18,13 @@ import numpy as np
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.build import continuous, grouped, listed, natural, noted
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble, pooled
-from spikekit.io.readers import Scale, head
-from spikekit.io.records import Records
-from spikekit.io.stamps import stamped_segments
+from spikekit.io.parts.build import continuous, grouped, listed, natural, noted
+from spikekit.io.parts.precut import Cut, assemble, pooled
+from spikekit.io.parts.readers import Scale, head
+from spikekit.io.parts.records import Records
+from spikekit.io.parts.stamps import stamped_segments
 from spikekit.io.streams import SPIKE_BAND_HZ, Stream, choose
 
 _HEADER_BYTES = 16384

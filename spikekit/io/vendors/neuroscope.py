@@ -12,8 +12,8 @@ from spikekit.core.recording import Recording
 from spikekit.io import limits
 from spikekit.io.groups import named_groups
 from spikekit.io.options import Options
-from spikekit.io.raw import read_raw
-from spikekit.io.readers import head
+from spikekit.io.parts.readers import head
+from spikekit.io.plain.raw import read_raw
 
 
 def read(path: Path, options: Options) -> Recording:

@@ -12,11 +12,11 @@ from spikekit.core.clock import Segment
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.build import continuous, groups_by_label, natural
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble
-from spikekit.io.readers import Hdf5Reader, Scale
-from spikekit.io.stamps import timed_segments
+from spikekit.io.parts.build import continuous, groups_by_label, natural
+from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import Hdf5Reader, Scale
+from spikekit.io.parts.stamps import timed_segments
 from spikekit.io.streams import Stream, choose
 
 

@@ -19,16 +19,16 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.build import continuous, grouped, natural, noted
 from spikekit.io.combine import in_series, side_by_side
-from spikekit.io.files import npy_header
-from spikekit.io.neo_raw import Handle, signal_streams
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble
-from spikekit.io.readers import Scale
-from spikekit.io.records import Records
-from spikekit.io.stamps import counted_segments, stamped_segments
+from spikekit.io.parts.build import continuous, grouped, natural, noted
+from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import Scale
+from spikekit.io.parts.records import Records
+from spikekit.io.parts.stamps import counted_segments, stamped_segments
+from spikekit.io.plain.files import npy_header
 from spikekit.io.streams import Stream, choose, is_auxiliary
+from spikekit.io.vendors.neo_raw import Handle, signal_streams
 
 # 100_CH1, 100_stream-name_CH1 or 100_1; later experiments add _2, _3 and so on.
 _SIGNAL_NAME = re.compile(r"(?P<source>\d+(_.*?)??)_(?P<channel>[A-Za-z]*\d+)(_(?P<experiment>\d+))?")

@@ -19,13 +19,13 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.build import continuous, grouped, groups_by_label, noted
 from spikekit.io.combine import side_by_side
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble
-from spikekit.io.readers import Scale, opened, read_items
-from spikekit.io.records import RecordReader, truncation_note
-from spikekit.io.stamps import stamped_segments
+from spikekit.io.parts.build import continuous, grouped, groups_by_label, noted
+from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import Scale, opened, read_items
+from spikekit.io.parts.records import RecordReader, truncation_note
+from spikekit.io.parts.stamps import stamped_segments
 from spikekit.io.streams import Stream, choose, is_auxiliary
 
 _SPIKE, _EVENT, _SIGNAL = 1, 4, 5

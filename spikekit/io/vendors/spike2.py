@@ -15,13 +15,13 @@ from neo.rawio import Spike2RawIO
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.arrays import microvolts_in
-from spikekit.io.build import grouped, listed
 from spikekit.io.combine import side_by_side
-from spikekit.io.neo_raw import Handle, signal_streams
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble
+from spikekit.io.parts.arrays import microvolts_in
+from spikekit.io.parts.build import grouped, listed
+from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.streams import Stream, choose
+from spikekit.io.vendors.neo_raw import Handle, signal_streams
 
 _WAVEMARK = 6
 

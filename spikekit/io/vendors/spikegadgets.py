@@ -11,13 +11,13 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.build import continuous, groups_by_label, natural, noted
-from spikekit.io.neo_raw import Handle
 from spikekit.io.options import Options
-from spikekit.io.readers import Scale, head
-from spikekit.io.records import Records
-from spikekit.io.stamps import counted_segments
+from spikekit.io.parts.build import continuous, groups_by_label, natural, noted
+from spikekit.io.parts.readers import Scale, head
+from spikekit.io.parts.records import Records
+from spikekit.io.parts.stamps import counted_segments
 from spikekit.io.streams import Stream, choose
+from spikekit.io.vendors.neo_raw import Handle
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:

@@ -17,13 +17,13 @@ from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.build import continuous, grouped, natural, noted
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble
-from spikekit.io.readers import Scale
-from spikekit.io.records import RecordReader, Records, truncation_note
-from spikekit.io.stamps import stamped_segments
+from spikekit.io.parts.build import continuous, grouped, natural, noted
+from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import Scale
+from spikekit.io.parts.records import RecordReader, Records, truncation_note
+from spikekit.io.parts.stamps import stamped_segments
 from spikekit.io.streams import Stream, choose
 
 _EVENT_WORDS = 10

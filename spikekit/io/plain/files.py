@@ -12,11 +12,11 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.arrays import from_array, is_precut, microvolts_in, one_segment, time_axis
-from spikekit.io.build import continuous, noted
 from spikekit.io.options import Options
-from spikekit.io.readers import ArrayReader, FlatReader, Scale, opened, read_items
-from spikekit.io.records import truncation_note
+from spikekit.io.parts.arrays import from_array, is_precut, microvolts_in, one_segment, time_axis
+from spikekit.io.parts.build import continuous, noted
+from spikekit.io.parts.readers import ArrayReader, FlatReader, Scale, opened, read_items
+from spikekit.io.parts.records import truncation_note
 from spikekit.io.tables import PER_SECOND, read_json, read_table, unit_in
 
 _MDA_TYPES = {-2: "u1", -3: "<f4", -4: "<i2", -5: "<i4", -6: "<u2", -7: "<f8", -8: "<u4"}

@@ -16,12 +16,12 @@ from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.arrays import microvolts_in
-from spikekit.io.build import continuous, grouped, natural
 from spikekit.io.combine import in_series
 from spikekit.io.options import Options
-from spikekit.io.precut import Cut, assemble, pooled
-from spikekit.io.readers import Scale
+from spikekit.io.parts.arrays import microvolts_in
+from spikekit.io.parts.build import continuous, grouped, natural
+from spikekit.io.parts.precut import Cut, assemble, pooled
+from spikekit.io.parts.readers import Scale
 from spikekit.io.streams import Stream, choose, is_auxiliary
 
 Clock = Callable[[Any, int, int, int, Segment], Sequence[Segment]]

@@ -11,11 +11,11 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.arrays import from_array, one_segment, time_axis
-from spikekit.io.build import listed, noted
 from spikekit.io.options import FLAGS, Options
-from spikekit.io.precut import Cut, assemble
-from spikekit.io.readers import Hdf5Reader, Scale
+from spikekit.io.parts.arrays import from_array, one_segment, time_axis
+from spikekit.io.parts.build import listed, noted
+from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import Hdf5Reader, Scale
 
 _RATES = ("sr", "fs", "srate", "rate", "ratehz", "samplerate", "samplingrate", "samplingfrequency")
 _INTERVALS_S = {"dt": 1.0, "interval": 1.0, "samplinginterval": 1e-3}

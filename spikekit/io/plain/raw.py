@@ -8,11 +8,11 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
-from spikekit.io.arrays import one_segment
-from spikekit.io.build import noted
 from spikekit.io.groups import named_groups
 from spikekit.io.options import FLAGS, Options
-from spikekit.io.readers import FlatReader, Scale
+from spikekit.io.parts.arrays import one_segment
+from spikekit.io.parts.build import noted
+from spikekit.io.parts.readers import FlatReader, Scale
 from spikekit.io.tables import read_json
 
 FORMAT_VERSION = 1

@@ -10,10 +10,10 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Reader, Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.build import continuous
 from spikekit.io.options import FLAGS, Options
-from spikekit.io.precut import Cut, assemble
-from spikekit.io.readers import ArrayReader, Scale
+from spikekit.io.parts.build import continuous
+from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import ArrayReader, Scale
 
 _MICROVOLTS = {"v": 1e6, "volt": 1e6, "mv": 1e3, "millivolt": 1e3, "uv": 1.0, "μv": 1.0, "microvolt": 1.0, "nv": 1e-3}
 _PROBE = 2000

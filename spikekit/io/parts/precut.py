@@ -11,7 +11,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Source
 from spikekit.core.snippets import SnippetGroup, Snippets
 from spikekit.io import limits
-from spikekit.io.build import grouped
+from spikekit.io.parts.build import grouped
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from spikekit.core.clock import Segment
 from spikekit.io import limits
-from spikekit.io.records import RecordReader
+from spikekit.io.parts.records import RecordReader
 
 # In samples: a larger step between two stamps is a gap; no stamp lies further from its segment's line;
 # and a rate that comes this close to the last stamp is kept as it is.

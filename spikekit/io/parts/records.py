@@ -10,7 +10,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
-from spikekit.io.readers import PIECE_BYTES, Scale, opened, read_items
+from spikekit.io.parts.readers import PIECE_BYTES, Scale, opened, read_items
 
 
 @dataclass(frozen=True, eq=False)
