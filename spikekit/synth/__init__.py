@@ -8,19 +8,19 @@ __all__ = ["Activity", "Truth", "cortex", "eci", "figures", "generate", "load_tr
 if TYPE_CHECKING:
     from spikekit.synth import cortex, eci, figures, retina
     from spikekit.synth.activity import Activity
-    from spikekit.synth.folder import generate
-    from spikekit.synth.recipe import recipes
-    from spikekit.synth.simulation import simulate
+    from spikekit.synth.generator.folder import generate
+    from spikekit.synth.generator.recipe import recipes
+    from spikekit.synth.generator.simulation import simulate
     from spikekit.synth.truth import Truth, load_truth
 else:
     # The same names load on first use: the models need numba, which a Poisson recording does not.
     _HOMES = {
         "Activity": "activity",
         "Truth": "truth",
-        "generate": "folder",
+        "generate": "generator.folder",
         "load_truth": "truth",
-        "recipes": "recipe",
-        "simulate": "simulation",
+        "recipes": "generator.recipe",
+        "simulate": "generator.simulation",
     }
 
     def __getattr__(name):

@@ -14,7 +14,7 @@ from spikekit.io import read
 from spikekit.run import sort
 from spikekit.run.times import span_of
 from spikekit.synth.checks import number, numbers, whole
-from spikekit.validation.figures import AddedUnit, Validation
+from spikekit.validation.metrics import AddedUnit, Validation
 from spikekit.validation.rounds import find_hosts, run_round
 
 __all__ = ["AddedUnit", "Validation", "validate"]

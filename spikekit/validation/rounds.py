@@ -12,10 +12,10 @@ from spikekit.core.result import Sorting
 from spikekit.core.snippets import Snippets
 from spikekit.run import sort
 from spikekit.scoring import Score, score
-from spikekit.synth.hybrid import MIN_SPIKES, Host, study_traces, with_spikes
-from spikekit.synth.hybrid_cut import CutHost, study_cut
-from spikekit.synth.waveforms import Firing
-from spikekit.validation.figures import AddedUnit
+from spikekit.synth.generator.waveforms import Firing
+from spikekit.synth.hybrid.cut import CutHost, study_cut
+from spikekit.synth.hybrid.traces import MIN_SPIKES, Host, study_traces, with_spikes
+from spikekit.validation.metrics import AddedUnit
 
 
 def find_hosts(data: Recording | Snippets, plain: Sorting) -> tuple[list[Host], list[str]]:

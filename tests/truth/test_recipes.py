@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spikekit import SpikekitError, synth
-from spikekit.synth.recipe import load_recipe
+from spikekit.synth.generator.recipe import load_recipe
 
 TEXT = 'description = "20 µm"\nseconds = 2.5\n\n[units]\ncount = 3\n'
 

@@ -10,9 +10,9 @@ from scipy import signal
 
 import spikekit
 from spikekit import SpikekitError, synth
-from spikekit.synth.cell import CONDUCTIVITY_S_PER_M, draw_cell
-from spikekit.synth.waveforms import Firing, window
-from spikekit.synth.yardstick import Yardstick, separation
+from spikekit.synth.generator.cell import CONDUCTIVITY_S_PER_M, draw_cell
+from spikekit.synth.generator.waveforms import Firing, window
+from spikekit.synth.generator.yardstick import Yardstick, separation
 
 RATE_HZ = 30_000.0
 PEAK, LENGTH = window(RATE_HZ)

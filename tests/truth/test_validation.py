@@ -10,7 +10,7 @@ from spikekit import SpikekitError, synth
 from spikekit.core.clock import Segment
 from spikekit.core.spikes import Group, Spikes
 from spikekit.scoring import Tally
-from spikekit.synth.hybrid import study_traces, with_spikes
+from spikekit.synth.hybrid.traces import study_traces, with_spikes
 from spikekit.validation import AddedUnit, Validation
 
 

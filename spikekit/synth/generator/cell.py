@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.synth.waveforms import resample
+from spikekit.synth.generator.waveforms import resample
 
 CONDUCTIVITY_S_PER_M = 0.3
 VARIANTS = 12

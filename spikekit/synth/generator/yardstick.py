@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spikekit.synth.waveforms import band_gain, bandpass, fade, window
+from spikekit.synth.generator.waveforms import band_gain, bandpass, fade, window
 
 _MAD_TO_SD = 1 / 0.6745
 _LAG_STEPS = 4

@@ -15,8 +15,8 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.progress import Progress, silent
 from spikekit.core.recording import Recording
 from spikekit.io.plain.raw import FORMAT_VERSION
-from spikekit.synth.recipe import Recipe, RecipeLike, load_recipe
-from spikekit.synth.simulation import GAIN_UV, build
+from spikekit.synth.generator.recipe import Recipe, RecipeLike, load_recipe
+from spikekit.synth.generator.simulation import GAIN_UV, build
 from spikekit.synth.truth import Truth, read_meta, stored_arrays
 
 _RAW, _TRUTH, _META = "recording.raw", "truth.npz", "meta.json"

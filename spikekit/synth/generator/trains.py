@@ -8,9 +8,9 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.activity import DEAD_S, Activity
-from spikekit.synth.noise import Drive
-from spikekit.synth.recipe import ActivityKeys, Recipe, refuse_unknown
-from spikekit.synth.units import share_of
+from spikekit.synth.generator.noise import Drive
+from spikekit.synth.generator.recipe import ActivityKeys, Recipe, refuse_unknown
+from spikekit.synth.generator.units import share_of
 
 _RECOVERY_S = 0.015
 _BURST_SPIKES = 2.5

@@ -8,9 +8,9 @@ import numpy as np
 from spikekit.core.clock import Segment, segment_edges
 from spikekit.core.recording import Recording, Source
 from spikekit.core.spikes import Group
-from spikekit.synth.trains import poisson_train, spike_sizes
-from spikekit.synth.waveforms import Firing, centred, fade, resample, window
-from spikekit.synth.yardstick import Yardstick, separation
+from spikekit.synth.generator.trains import poisson_train, spike_sizes
+from spikekit.synth.generator.waveforms import Firing, centred, fade, resample, window
+from spikekit.synth.generator.yardstick import Yardstick, separation
 
 MIN_SPIKES = 8
 APART_SD = 8.0

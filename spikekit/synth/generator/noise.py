@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from spikekit.synth.cell import draw_cell
-from spikekit.synth.recipe import NoiseKeys, Recipe
-from spikekit.synth.waveforms import AMPLIFIER_HZ, add_waveforms, window
+from spikekit.synth.generator.cell import draw_cell
+from spikekit.synth.generator.recipe import NoiseKeys, Recipe
+from spikekit.synth.generator.waveforms import AMPLIFIER_HZ, add_waveforms, window
 
 TILE = 8192
 BACKGROUND_RATE_HZ = 8.0

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
-from spikekit.synth.cell import draw_cell
-from spikekit.synth.recipe import Recipe
-from spikekit.synth.waveforms import centred, fade, resample
-from spikekit.synth.yardstick import Yardstick, separation
+from spikekit.synth.generator.cell import draw_cell
+from spikekit.synth.generator.recipe import Recipe
+from spikekit.synth.generator.waveforms import centred, fade, resample
+from spikekit.synth.generator.yardstick import Yardstick, separation
 
 _TRIES, _RESTARTS = 150, 30
 _DISTANCES_UM = np.geomspace(14, 120, 10)

@@ -148,7 +148,7 @@ def refuse_unknown(given: Iterable[Any], known: Iterable[str], prefix: str) -> N
 
 
 def _shipped() -> dict[str, Path]:
-    here = Path(__file__).parent
+    here = Path(__file__).parents[1]
     folder = here / "datasets" if (here / "datasets").is_dir() else here.parents[1] / "datasets"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from spikekit.core.snippets import SnippetGroup, Snippets
 from spikekit.core.spikes import Group
-from spikekit.synth.hybrid import MIN_SPIKES, Host, clear_spans, donors
-from spikekit.synth.waveforms import Firing, resample
-from spikekit.synth.yardstick import Yardstick
+from spikekit.synth.generator.waveforms import Firing, resample
+from spikekit.synth.generator.yardstick import Yardstick
+from spikekit.synth.hybrid.traces import MIN_SPIKES, Host, clear_spans, donors
 
 _NOISE_SPIKES = 4000
 _LOUDEST = 3.0  # what remains of a spike with more than this times the usual energy is a misfit, not noise

@@ -8,13 +8,13 @@ import numpy as np
 from spikekit.core.clock import Segment
 from spikekit.core.recording import Recording, Source
 from spikekit.io.groups import MAX_UNGROUPED
-from spikekit.synth.noise import LocalNoise, SharedNoise
-from spikekit.synth.recipe import Recipe, RecipeLike, load_recipe
-from spikekit.synth.trains import Trains, draw_trains, spike_sizes
+from spikekit.synth.generator.noise import LocalNoise, SharedNoise
+from spikekit.synth.generator.recipe import Recipe, RecipeLike, load_recipe
+from spikekit.synth.generator.trains import Trains, draw_trains, spike_sizes
+from spikekit.synth.generator.units import place_units
+from spikekit.synth.generator.waveforms import Firing, window
+from spikekit.synth.generator.yardstick import Yardstick, separation
 from spikekit.synth.truth import Truth
-from spikekit.synth.units import place_units
-from spikekit.synth.waveforms import Firing, window
-from spikekit.synth.yardstick import Yardstick, separation
 
 GAIN_UV = 0.195
 _GROUP_PITCH_UM = 300.0

@@ -1,0 +1,1 @@
+"""Known spikes added to a real recording, or to its pre-cut spikes."""
