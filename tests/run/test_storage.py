@@ -106,7 +106,7 @@ def test_a_stored_result_that_is_saved_again_keeps_all_that_it_held(tmp_path):
 
 def test_a_newer_version_is_refused(saved):
     (saved / "sorting.json").write_text('{"format": "spikekit-sorting", "format_version": 3}', encoding="utf-8")
-    with pytest.raises(spikekit.SpikekitError, match=r"version 2.*upgrade"):
+    with pytest.raises(spikekit.SpikekitError, match=r"version 3.*upgrade"):
         spikekit.load(saved)
 
 
