@@ -48,6 +48,9 @@ Snippets = Annotated[
 Groups = Annotated[
     str | None, _flag("--groups", "GROUPS", "Wires sorted together: a size (4), ranges (0-3,4-7) or a file.", _CHOOSING)
 ]
+Probe = Annotated[
+    Path | None, _flag("--probe", "FILE", "The sites' positions and wiring, as probeinterface JSON.", _CHOOSING)
+]
 Channels = Annotated[str | None, _flag("--use-channels", "LIST", "Names, indexes from 0, or ranges.", _CHOOSING)]
 Start = Annotated[float | None, _flag("--start", "S", "Begin this many seconds into the recording.", _CHOOSING)]
 Stop = Annotated[float | None, _flag("--stop", "S", "End this many seconds into the recording.", _CHOOSING)]

@@ -18,8 +18,10 @@ _MOST_SEGMENTS = 10
 
 def describe_source(data: Recording | Snippets, groups: Any, channels: Any) -> Iterator[str]:
     """What is in a recording, and how it would be grouped or why it would be refused."""
+    from spikekit.io.groups import with_positions
     from spikekit.run.grouping import check_sortable, grouping
 
+    data = with_positions(data, groups)
     yield _headline(data)
     if isinstance(data, Recording):
         yield f"{counted(data.n_channels, 'channel')}: {listed(data.channel_names, 32)}"

@@ -12,7 +12,7 @@ from typing import Any
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io import limits
+from spikekit.io import limits, probes
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.build import groups_by_label, noted
 from spikekit.io.parts.precut import Cut, assemble
@@ -35,6 +35,7 @@ def read(
     variable: str | None = None,
     times_s: Any = None,
     snippets: bool = False,
+    probe: Any = None,
 ) -> Recording | Snippets:
     """Open a continuous recording, lazily, or load pre-cut spikes.
 
@@ -50,6 +51,8 @@ def read(
     variable : which array of a .mat or .npz file to read.
     times_s : the time of each pre-cut spike of an array, (spikes,).
     snippets : read a 2-D array as (spikes, samples), or take the pre-cut spikes of a file that also has traces.
+    probe : the sites' positions and wiring: a probeinterface file, Probe or ProbeGroup, or an array of micrometres,
+        (channels, 2). Its shanks become the groups, and channels that it does not wire are not sorted.
 
     Raises
     ------
@@ -66,7 +69,17 @@ def read(
         snippets=snippets,
     )
     if isinstance(source, Recording | Snippets):
-        return _as_it_is(source, options.given() | ({} if times_s is None else {"times_s": None}))
+        data = _as_it_is(source, options.given() | ({} if times_s is None else {"times_s": None}))
+    else:
+        data = _opened(source, options, times_s)
+    if probe is None:
+        return data
+    if isinstance(data, Snippets):
+        raise SpikekitError(f"Pre-cut spikes keep the groups that they were cut in: leave out {probes.FLAG}.")
+    return probes.with_probe(data, probe)
+
+
+def _opened(source: Any, options: Options, times_s: Any) -> Recording | Snippets:
     data = open_source(source, options)
     _check(data, options)
     data = noted(data, *_clock_notes(data), **options.given() | dict(data.source.options))

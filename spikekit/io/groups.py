@@ -8,11 +8,13 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.words import counted
-from spikekit.io import limits
-from spikekit.io.parts.build import groups_by_label, listed
+from spikekit.io import probes
+from spikekit.io.parts.build import Data, groups_by_label, listed
 from spikekit.io.tables import read_json, read_rows
 
 Groups = dict[str, tuple[int, ...]]
@@ -40,23 +42,37 @@ def resolve_groups(
     chosen = tuple(range(len(names))) if channels is None else tuple(dict.fromkeys(parse_channels(channels, names)))
     if not chosen:
         raise SpikekitError("--use-channels (channels=) chooses no channel: give names, indexes or ranges.")
+    unwired = [] if recording.positions_um is None else [c for c in chosen if np.isnan(recording.positions_um[c, 0])]
     if groups is not None:
         found, how = _given(groups, names, chosen)
     elif recording.groups:
-        found, how = dict(recording.groups), own or f"as the {source} says"
+        probe = recording.source.options.get("probe")
+        found, how = dict(recording.groups), own or f"as {probe['name'] if probe else f'the {source}'} says"
+    elif recording.positions_um is not None and len(chosen) > MAX_UNGROUPED:
+        found, how = {"0": chosen}, f"since the {source} gives their positions and names no shanks"
     elif len(chosen) <= MAX_UNGROUPED:
         found, how = {"0": chosen}, f"since the {source} names no groups"
         how += " (--groups 1 sorts each wire alone)" if len(chosen) > 1 else ""
     else:
         raise SpikekitError(
             f"The {source} does not say how its {len(chosen)} channels are grouped: give {_FLAG}, "
-            "as in --groups 4 for tetrodes, --groups 1 for independent wires, or --groups 0-3,4-7."
+            "as in --groups 4 for tetrodes, --groups 1 for independent wires, or --groups 0-3,4-7; "
+            f"or give a silicon probe's geometry with {probes.FLAG}."
         )
-    wanted = set(chosen)
+    wanted = set(chosen) - set(unwired)
     kept = {name: used for name, wires in found.items() if (used := tuple(c for c in wires if c in wanted))}
     if not kept:
         raise SpikekitError(f"None of the chosen channels is in a group: check --use-channels (channels=) and {_FLAG}.")
-    return kept, _sentence(kept, how, names)
+    return kept, _sentence(kept, how, names, unwired)
+
+
+def with_positions(data: Data, groups: Any) -> Data:
+    """A probeinterface file that is given as the groups also places the sites, unless a probe was given."""
+    if isinstance(data, Recording) and "probe" not in data.source.options and isinstance(groups, str | os.PathLike):
+        path = Path(groups)
+        if path.suffix.lower() == ".json" and _is_probe(read_json(path)):
+            return probes.with_probe(data, path)  # type: ignore[return-value]
+    return data
 
 
 def parse_channels(channels: Any, names: Sequence[str]) -> tuple[int, ...]:
@@ -152,25 +168,11 @@ def _from_file(path: Path, names: Sequence[str]) -> Any:
     content = read_json(path)
     if not isinstance(content, dict | list):
         raise SpikekitError(f'{path.name} holds no groups: write them as {{"TT1": [0, 1, 2, 3]}}.')
-    return _from_probes(content["probes"], path) if isinstance(content, dict) and "probes" in content else content
+    return probes.read_sites(path).groups if _is_probe(content) else content
 
 
-def _from_probes(probes: Any, path: Path) -> dict[str, list[int]]:
-    """One group for each shank of each probe in a probeinterface file."""
-    found: dict[str, list[int]] = {}
-    try:
-        for number, probe in enumerate(probes):
-            wiring = probe["device_channel_indices"]
-            limits.check_channels(len(wiring), path.name)
-            for channel, shank in zip(wiring, probe.get("shank_ids") or [""] * len(wiring), strict=True):
-                if channel >= 0:
-                    name = f"{number}.{shank}" if shank != "" and len(probes) > 1 else str(shank) or str(number)
-                    found.setdefault(name, []).append(channel)
-    except (KeyError, TypeError, ValueError):
-        raise SpikekitError(
-            f"{path.name} does not wire every probe to channels: call set_device_channel_indices before writing it."
-        ) from None
-    return found
+def _is_probe(content: Any) -> bool:
+    return isinstance(content, dict) and "probes" in content
 
 
 def _from_table(path: Path, names: Sequence[str]) -> dict[str, list[int]]:
@@ -221,10 +223,12 @@ def _are_channels(cell: str, names: Sequence[str]) -> bool:
     return cell in names or bool(re.fullmatch(r"\d[-\d\s,;+]*", cell)) or cell.split("-")[0] in names
 
 
-def _sentence(groups: Groups, how: str, names: Sequence[str]) -> str:
+def _sentence(groups: Groups, how: str, names: Sequence[str], unwired: Sequence[int]) -> str:
     sizes = sorted({len(wires) for wires in groups.values()})
     size = f"{sizes[0]} to {sizes[-1]}" if len(sizes) > 1 else str(sizes[0])
     text = f"{counted(len(groups), 'group')} of {size} channel{'s' * (sizes[-1] > 1)}, {how}"
-    used = {c for wires in groups.values() for c in wires}
+    if unwired:
+        text += f"; wired to no site, and left out: {listed(names[c] for c in unwired)}"
+    used = {*unwired, *(c for wires in groups.values() for c in wires)}
     unused = [name for c, name in enumerate(names) if c not in used]
     return f"{text}; not used: {listed(unused)}." if unused else f"{text}."

@@ -20,6 +20,7 @@ from spikekit.io.parts.build import continuous, grouped, groups_by_label
 from spikekit.io.parts.precut import Cut, assemble, pooled
 from spikekit.io.parts.readers import ArrayReader, Scale
 from spikekit.io.parts.stamps import timed_segments
+from spikekit.io.probes import stated_positions
 from spikekit.io.streams import Stream, choose
 
 _ELECTRODE_KEYS = ("tetrode", "electrode", "group", "channel_id")
@@ -165,8 +166,9 @@ def from_spikeinterface(recording: Any, options: Options) -> Recording:
         parts.append(
             continuous(_SpikeInterfaceReader(recording, index, scale), segments, recording.channel_ids, calibrated)
         )
+    positions_um = recording.get_channel_locations() if recording.has_channel_location() else None
     return replace(
         in_series(parts, range(len(parts))),
         groups=groups if len(groups) > 1 else None,  # one group is its default, and says nothing
-        positions_um=recording.get_channel_locations() if recording.has_channel_location() else None,
+        positions_um=stated_positions(positions_um, groups),
     )

@@ -21,6 +21,7 @@ from spikekit.core.spikes import Group
 from spikekit.core.storage import REPORT
 from spikekit.core.unit import Unit
 from spikekit.io import read
+from spikekit.io.groups import with_positions
 from spikekit.quality import judge
 from spikekit.run import pools
 from spikekit.run.checkpoints import Checkpoints
@@ -73,7 +74,8 @@ def sort(
     report, overwrite : whether `out` gets a report.html, and whether an earlier result in it is replaced.
     progress : called with the name of a stage and the share of the work that is done.
     parameters : the settings as one object.
-    options : the keywords of `spikekit.read`, and fields of `Parameters`, which replace those of `parameters`.
+    options : the keywords of `spikekit.read`, such as `probe`, and fields of `Parameters`, which replace those of
+        `parameters`.
 
     Returns
     -------
@@ -85,7 +87,7 @@ def sort(
     """
     parameters, reading = _divided(options | ({} if method is None else {"method": method}), parameters or Parameters())
     workers, progress = pools.count_workers(jobs), progress or silent
-    data = read(source, rate_hz, **reading)
+    data = with_positions(read(source, rate_hz, **reading), groups)
     planned = plan(
         data,
         parameters,

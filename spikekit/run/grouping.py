@@ -33,7 +33,7 @@ def grouping(data: Recording | Snippets, groups: Any = None, channels: Any = Non
     return found, how
 
 
-def check_sortable(data: Recording | Snippets, groups: Groups, span: tuple[int, int]) -> None:
+def check_sortable(data: Recording | Snippets, groups: Groups, span: tuple[int, int], method: str = "auto") -> None:
     """Refuse what no method can sort. `span` holds the first sample to sort, and the one after the last."""
     if isinstance(data, Snippets):
         return
@@ -45,8 +45,14 @@ def check_sortable(data: Recording | Snippets, groups: Groups, span: tuple[int, 
     if (ms := 1000 * (span[1] - span[0]) / data.rate_hz) < MIN_MS:
         raise SpikekitError(f"There are only {ms:.2g} ms of signal: give {MIN_MS:g} ms or more, and check the rate.")
     for name, wires in groups.items():
-        if len(wires) > MAX_GROUP_CHANNELS:
+        if len(wires) > MAX_GROUP_CHANNELS and method == "patent":
             raise SpikekitError(
-                f"Group {name} has {len(wires)} channels, above the limit of {MAX_GROUP_CHANNELS}: divide it with "
-                "--groups (groups=) into neighbouring contacts, at best 8 or fewer."
+                f"Group {name} has {len(wires)} channels, above the patented method's limit of {MAX_GROUP_CHANNELS}: "
+                "leave out --method, or divide it with --groups (groups=) into neighbouring contacts."
+            )
+        if len(wires) > MAX_GROUP_CHANNELS and data.positions_um is None:
+            raise SpikekitError(
+                f"Group {name} has {len(wires)} channels, above the limit of {MAX_GROUP_CHANNELS} for sites whose "
+                "positions are not known: give them as a probeinterface file with --probe (probe=), or divide the "
+                "group with --groups (groups=) into neighbouring contacts."
             )

@@ -53,7 +53,7 @@ def plan(
             spans, note = artefact_spans(artefacts, data.segments, data.rate_hz)
             options["n_artefacts"] = len(spans)
             notes.append(note)
-    check_sortable(data, found, span)
+    check_sortable(data, found, span, parameters.method)
     shared: dict[str, Any] = {"parameters": parameters, "span": span, "artefacts": spans}
     if isinstance(data, Snippets):
         if reference:

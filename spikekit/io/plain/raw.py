@@ -71,4 +71,4 @@ def _positions(stated: list | None, n_channels: int, path: Path) -> np.ndarray |
     positions_um = np.array(stated, np.float64)
     if positions_um.ndim != 2 or len(positions_um) != n_channels:
         raise SpikekitError(f"channel_positions_um in {path} does not fit {n_channels} channels: give one row to each.")
-    return positions_um
+    return positions_um if positions_um.shape[1] > 1 and np.isfinite(positions_um).all() else None

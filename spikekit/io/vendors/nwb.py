@@ -17,6 +17,7 @@ from spikekit.io.parts.build import continuous, groups_by_label, natural
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Hdf5Reader, Scale
 from spikekit.io.parts.stamps import timed_segments
+from spikekit.io.probes import stated_positions
 from spikekit.io.streams import Stream, choose
 
 
@@ -70,13 +71,14 @@ def _signals(path: Path, series: Any, options: Options) -> Recording:
 
     gain_uv, calibrated = _gain(series, options)
     groups = groups_by_label(map(_text, column("group_name")))
+    axes = [axis for axis in map(column, ("rel_x", "rel_y", "rel_z")) if len(axis) and not np.isnan(axis).all()]
     return continuous(
         Hdf5Reader(path, data.name, 0, Scale(gain_uv, 1e6 * float(data.attrs.get("offset", 0.0)))),
         segments,
         [*map(_text, column("channel_name"))] or column("id").tolist() or range(n_channels),
         calibrated,
         groups=groups if len(groups) > 1 else None,  # converters put all wires in one group by default
-        positions_um=np.c_[column("rel_x"), column("rel_y")] if len(column("rel_x")) and len(column("rel_y")) else None,
+        positions_um=stated_positions(np.transpose(axes) if len(axes) > 1 else None, groups),
     )
 
 
