@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from spikekit.core.errors import SpikekitError
 from spikekit.scoring.comparison import compare
-from spikekit.scoring.figures import Score, Tally, UnitScore
+from spikekit.scoring.metrics import Score, Tally, UnitScore
 from spikekit.scoring.sources import open_side
 from spikekit.scoring.timebase import TIME_UNITS, on_one_clock
 

@@ -6,7 +6,7 @@ from math import nan
 
 import numpy as np
 
-from spikekit.scoring.figures import Score, Tally, UnitScore, shown
+from spikekit.scoring.metrics import Score, Tally, UnitScore, shown
 from spikekit.scoring.sources import Side, UnitId
 
 PAIRED = 0.5

@@ -7,7 +7,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.scoring import Tally
-from spikekit.scoring.figures import accuracy_axes, json_safe, mean, shown, text_table
+from spikekit.scoring.metrics import accuracy_axes, json_safe, mean, shown, text_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

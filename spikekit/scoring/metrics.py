@@ -1,4 +1,4 @@
-"""The figures of a comparison, as numbers, text and a plot."""
+"""The metrics of a comparison, as numbers, text and a plot."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
@@ -74,7 +74,7 @@ class UnitScore:
 
 @dataclass(frozen=True, kw_only=True)
 class Score:
-    """What `spikekit.score` found. A figure that cannot be known is NaN or None.
+    """What `spikekit.score` found. A metric that cannot be known is NaN or None.
 
     Attributes
     ----------
@@ -115,7 +115,7 @@ class Score:
         return sum((unit.isolated or Tally() for unit in self.units), Tally())
 
     def to_dict(self) -> dict[str, Any]:
-        """All figures, fit for JSON: None stands for NaN."""
+        """All metrics, fit for JSON: None stands for NaN."""
         units = [
             {"unit": unit.unit, "found": unit.found, "snr": unit.snr, "n_spikes": unit.spikes.n_true}
             | unit.spikes.to_dict()
