@@ -6,7 +6,7 @@ from spikekit.core.clock import Segment
 from spikekit.core.parameters import Parameters
 from spikekit.core.recording import Source
 from spikekit.core.result import Sorting
-from spikekit.core.spikes import Coefficient, Group, PairDecision, Spikes
+from spikekit.core.spikes import Coefficient, Frames, Group, Movement, PairDecision, Spikes
 from spikekit.quality import judge
 
 RATE_HZ, PEAK, NOISE_UV, KEPT = 30_000.0, 12, 5.0, 50
@@ -105,3 +105,59 @@ def tetrode(seed=0, seconds=60.0, **options):
     trains = [train(rng, rate_hz, seconds) for rate_hz in (4, 10, 6)]
     templates = [cell(20, 8, 4, 2), cell(3, 14, 6, 2), cell(2, 3, 5, 10)]
     return group(trains, templates, seconds=seconds, seed=seed, **options)
+
+
+def probe(n_sites=48, n_cells=8, seconds=30.0, rate_hz=6.0, seed=0):
+    """A shank of two columns, stored sparsely: features on the axes of a home site, and waveforms on 16 sites.
+
+    Gives the group, and the true templates (cells, sites, samples). The cells stand 10 µm higher in the second half.
+    """
+    rng, near, k = np.random.default_rng(seed), 16, 12
+    positions_um = np.column_stack([32.0 * (np.arange(n_sites) % 2), 20.0 * (np.arange(n_sites) // 2)])
+    sites = np.argsort(np.linalg.norm(positions_um[:, None] - positions_um, axis=2), axis=1, kind="stable")[:, :near]
+    places_um = np.column_stack([rng.uniform(0, 32, n_cells), np.linspace(10, positions_um[-1, 1] - 10, n_cells)])
+    reach = np.exp(-0.5 * (np.linalg.norm(places_um[:, None] - positions_um, axis=2) / 25) ** 2)
+    sizes_uv = reach / reach.max(axis=1, keepdims=True) * rng.uniform(8, 25, (n_cells, 1)) * NOISE_UV
+    course = SHAPE / np.linalg.norm(SHAPE)
+    templates = sizes_uv[:, :, None] * SHAPE / np.abs(SHAPE).max()
+    trains = [train(rng, rate_hz, seconds) for _ in range(n_cells)]
+    order = np.argsort(times := np.concatenate(trains), kind="stable")
+    cells = np.repeat(np.arange(n_cells), [len(t) for t in trains])[order]
+    homes = np.argsort(-reach, axis=1)[cells, (rng.random(len(cells)) < 0.2).astype(int)]
+    axes = np.zeros((n_sites, near, 1, k), np.float32)
+    axes[:, :k, 0] = np.linalg.qr(rng.standard_normal((n_sites, k, k)))[0]  # each home has axes of its own
+    on_sites = (templates @ course)[cells[:, None], sites[homes]] / NOISE_UV + rng.standard_normal((len(cells), near))
+    features = np.empty((len(cells), k), np.float32)
+    for home in range(n_sites):
+        features[homes == home] = on_sites[homes == home] @ axes[home, :, 0]
+    rows = np.sort(np.concatenate([np.flatnonzero(cells == c)[:: len(t) // KEPT + 1] for c, t in enumerate(trains)]))
+    noise = rng.standard_normal((len(rows), near, len(SHAPE)))
+    waveforms_uv = NOISE_UV * (noise + (on_sites[rows] - noise @ course)[:, :, None] * course)
+    half = int(seconds * RATE_HZ / 2)
+    spikes = Spikes(
+        times=times[order],
+        clusters=cells.astype(np.int32),
+        amplitudes_uv=(on_sites[:, 0] * NOISE_UV * np.abs(course).max()).astype(np.float32),
+        features=features,
+        waveforms_uv=waveforms_uv.astype(np.float32),
+        waveform_rows=rows,
+        waveform_sites=sites[homes[rows]].astype(np.int16),
+        frames=Frames(homes=homes.astype(np.int16), sites=sites.astype(np.int16), axes=axes),
+        movement=Movement(
+            times=np.array([0, half]),
+            state=np.float32([[0, 0], [10, 10]]),
+            depths_um=np.float32(positions_um[[0, -1], 1]),
+        ),
+        peak_index=PEAK,
+        noise_uv=np.full(n_sites, NOISE_UV, np.float32),
+        threshold_uv=np.zeros(n_sites, np.float32),
+    )
+    made = Group(
+        name="shank",
+        channels=tuple(range(n_sites)),
+        channel_names=tuple(f"ch{c}" for c in range(n_sites)),
+        spikes=spikes,
+        duration_s=seconds,
+        positions_um=positions_um.astype(np.float32),
+    )
+    return made, templates

@@ -30,6 +30,7 @@ class Contents:
     options: Mapping[str, Any] = field(default_factory=dict)
     groups: tuple[Group, ...]
     units: tuple[Unit, ...]
+    edits: tuple[str, ...] = ()  # what curation did since the sort, a sentence for each step
 
     def __repr__(self) -> str:
         return f"<Sorting: {self.summary}>"

@@ -1,5 +1,6 @@
 """What the formats share: names, features, all groups in one array, and all files on one clock."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,13 @@ import numpy as np
 from spikekit.core.clock import Segment
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import Spikes
-from spikekit.quality.rebuild import waveform_map
+from spikekit.quality.metrics import evenly
+from spikekit.quality.rebuild import WaveformMap
 
 BASE_NAME = "spikes"
 SIGNATURE = "Exported by spikekit"
 N_COMPONENTS = 3
+_MOST_COURSES = 20_000  # plenty to find three principal ones
 
 
 def wires_of_groups(sorting: Sorting) -> list[np.ndarray]:
@@ -31,13 +34,32 @@ def half_window(sorting: Sorting) -> int:
     return max(max(g.spikes.peak_index, g.spikes.waveforms_uv.shape[2] - g.spikes.peak_index) for g in sorting.groups)
 
 
-def components_by_wire(spikes: Spikes) -> np.ndarray:
-    """Each spike on the principal time courses of the group's waveforms, (spikes, components, channels)."""
-    courses = spikes.waveforms_uv.reshape(-1, spikes.waveforms_uv.shape[2]).astype(float)
+def time_courses(spikes: Spikes) -> np.ndarray:
+    """The principal time courses of a group's waveforms, (samples, components)."""
+    wires = spikes.waveforms_uv.shape[1]
+    courses = (
+        evenly(spikes.waveforms_uv, _MOST_COURSES // wires).reshape(-1, spikes.waveforms_uv.shape[2]).astype(float)
+    )
     axes = np.linalg.eigh(courses.T @ courses)[1][:, ::-1][:, :N_COMPONENTS]
-    axes *= np.where(courses.mean(axis=0) @ axes < 0, -1, 1)
-    origin, shapes = ((part @ axes).swapaxes(-1, -2).astype(np.float32) for part in waveform_map(spikes))
-    return origin + np.tensordot(spikes.features, shapes, 1)
+    return axes * np.where(courses.mean(axis=0) @ axes < 0, -1, 1)
+
+
+def maps_of_units(spikes: Spikes, channels: dict[int, np.ndarray]) -> Iterator[tuple[np.ndarray, WaveformMap]]:
+    """The spikes of each of these units, and the map that rebuilds them on its `channels`. Neighbours share maps."""
+    maps: dict[tuple[int, bytes], WaveformMap] = {}
+    for unit, wires in channels.items():
+        rows = np.flatnonzero(spikes.clusters == unit)
+        key = (spikes.home_of(rows), wires.tobytes())
+        if key not in maps:
+            maps[key] = WaveformMap.around(spikes, key[0], wires)
+        yield rows, maps[key]
+
+
+def mean_waveform(sorting: Sorting, unit: int) -> tuple[np.ndarray, np.ndarray]:
+    """The channels of its group on which a unit's waveforms were kept, and their mean there, (channels, samples)."""
+    spikes = sorting.groups[sorting.unit(unit).group].spikes
+    channels = spikes.channels_of(unit)
+    return channels, spikes.waveforms_of(unit, channels).mean(axis=0)
 
 
 def on_one_clock(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:

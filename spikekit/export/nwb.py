@@ -13,7 +13,7 @@ from pynwb.misc import Units
 from spikekit._version import __version__
 from spikekit.core.clock import Segment, segment_edges, to_seconds
 from spikekit.core.result import Sorting
-from spikekit.export.layout import centred, half_window, on_one_clock, wires_of_groups
+from spikekit.export.layout import centred, half_window, mean_waveform, on_one_clock, wires_of_groups
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNIX_TIMES_S = (1e9, 4e9)  # 2001 to 2096: no clock that starts with the amplifier runs that long
@@ -52,9 +52,11 @@ def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -
     ]
     if any(group.channel_names for group in sorting.groups):
         file.add_electrode_column("channel_name", "the wire's name in the recording")
+    placed = all(len(group.positions_um) == len(group.channel_names) for group in sorting.groups)
     for group, home in zip(sorting.groups, homes, strict=True):
-        for name in group.channel_names:
-            file.add_electrode(group=home, location="unknown", channel_name=name)
+        for place, name in enumerate(group.channel_names):
+            where = dict(zip(("rel_x", "rel_y"), group.positions_um[place].tolist(), strict=True)) if placed else {}
+            file.add_electrode(group=home, location="unknown", channel_name=name, **where)
 
     file.units = Units(
         name="units",
@@ -95,11 +97,13 @@ def _add_units(sorting: Sorting, table: Units, homes: list) -> None:
     if not sorting.calibrated:
         table.add_column(waveform_column, "the mean waveform in the recording's own counts")
     clock, wires = on_one_clock(sorting.segments), wires_of_groups(sorting)
+    width = max(group.spikes.waveforms_uv.shape[1] for group in sorting.groups)
     observed_s = [_searched_s(group.skipped, clock) for group in sorting.groups]
     for row in sorting.units:
-        spikes, own = sorting.groups[row.group].spikes, wires[row.group]
-        waveform = np.full((2 * half_window(sorting), max(map(len, wires))), np.nan, np.float32)
-        waveform[:, : len(own)] = scale * centred(sorting, spikes, sorting.template(row.unit))
+        spikes, (channels, mean_uv) = sorting.groups[row.group].spikes, mean_waveform(sorting, row.unit)
+        own = wires[row.group][channels]
+        waveform = np.full((2 * half_window(sorting), width), np.nan, np.float32)
+        waveform[:, : len(own)] = scale * centred(sorting, spikes, mean_uv)
         table.add_unit(
             id=row.unit,
             spike_times=to_seconds(spikes.times[spikes.clusters == row.unit], clock),

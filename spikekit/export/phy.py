@@ -13,7 +13,16 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
 from spikekit.core.unit import Label
-from spikekit.export.layout import N_COMPONENTS, SIGNATURE, centred, components_by_wire, half_window, wires_of_groups
+from spikekit.export.layout import (
+    N_COMPONENTS,
+    SIGNATURE,
+    centred,
+    half_window,
+    maps_of_units,
+    mean_waveform,
+    time_courses,
+    wires_of_groups,
+)
 from spikekit.io import read
 from spikekit.io.parts.readers import FlatReader
 from spikekit.io.tables import read_text
@@ -22,11 +31,15 @@ log = logging.getLogger(__name__)
 
 MARKER = "params.py"
 FILES = (
-    *(MARKER, "amplitudes.npy", "templates.npy", "similar_templates.npy", "cluster_*.tsv"),
+    *(MARKER, "amplitudes.npy", "templates.npy", "template_ind.npy", "similar_templates.npy", "cluster_*.tsv"),
     *("spike_*.npy", "channel_*.npy", "pc_feature*.npy", "whitening_mat*.npy", "_phy_spikes_subset.*.npy"),
 )
 
+_Means = dict[int, tuple[np.ndarray, np.ndarray]]
+
 _PHY_LABELS: dict[Label, str] = {"single": "good", "multi": "mua", "noise": "noise"}
+_FEATURE_WIRES = 12  # Phy shows no more, and features on all sites of a probe would take gigabytes
+_SHANK_GAP_UM = 100.0
 _RAW_SUFFIXES = (".bin", ".dat", ".raw")
 
 
@@ -38,7 +51,7 @@ def write(sorting: Sorting, folder: Path) -> None:
     wires = wires_of_groups(sorting)
     raw = _raw_files(sorting)
     shanks = np.repeat(np.arange(len(wires), dtype=np.int32), [len(own) for own in wires])
-    places = np.concatenate([np.arange(len(own)) for own in wires])
+    means = {unit: mean_waveform(sorting, unit) for unit in sorting.unit_ids}
     channels = [c for group in sorting.groups for c in group.channels] if raw else range(len(shanks))
     arrays: dict[str, np.ndarray] = {
         "spike_times": sorting.spike_times[assigned].astype(np.uint64),
@@ -46,11 +59,11 @@ def write(sorting: Sorting, folder: Path) -> None:
         "spike_templates": sorting.spike_clusters[assigned].astype(np.int32),
         "channel_map": np.array(channels, np.int32),
         "channel_shanks": shanks,
-        "channel_positions": np.column_stack([100.0 * shanks + 20 * (places % 2), 20.0 * (places // 2)]),
+        "channel_positions": _positions_um(sorting),
         "whitening_mat": np.eye(len(shanks)),
         "whitening_mat_inv": np.eye(len(shanks)),
-        **_per_unit(sorting, wires),
-        **_per_spike(sorting, wires),
+        **_templates(sorting, wires, means),
+        **_features(sorting, wires, means),
         **({} if raw else _stored_waveforms(sorting, wires)),
     }
     for name, array in arrays.items():
@@ -79,44 +92,81 @@ def _write_lines(path: Path, lines: list[str]) -> None:
     path.write_text("\n".join(lines) + "\n", encoding="ascii")
 
 
-def _per_unit(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
+def _positions_um(sorting: Sorting) -> np.ndarray:
+    """The true places of the sites where they are known, else two columns. Phy needs them all to differ."""
+    placed = np.zeros((0, 2))
+    for group in sorting.groups:
+        own, places = group.positions_um.astype(float), np.arange(len(group.channel_names))
+        if not (known := len(own) == len(np.unique(own, axis=0)) == len(places)):
+            own = 20.0 * np.column_stack([places % 2, places // 2])
+        if (
+            len(placed)
+            and len(own)
+            and (not known or len(np.unique(np.r_[placed, own], axis=0)) < len(placed) + len(own))
+        ):
+            own[:, 0] += placed[:, 0].max() - own[:, 0].min() + _SHANK_GAP_UM
+        placed = np.r_[placed, own]
+    return placed
+
+
+def _n_templates(sorting: Sorting) -> int:
     """A unit's id is the index of its template. There are at least two, since Phy loses an axis of length one."""
-    n_templates = max([1, *sorting.unit_ids]) + 1
-    templates = np.zeros((n_templates, 2 * half_window(sorting), sum(map(len, wires))), np.float32)
-    columns = np.full((n_templates, max(map(len, wires))), -1, np.int32)
+    return max([1, *sorting.unit_ids]) + 1
+
+
+def _templates(sorting: Sorting, wires: list[np.ndarray], means: _Means) -> dict[str, np.ndarray]:
+    """Where waveforms were kept on a few sites, so are the templates, and `template_ind` names those sites."""
+    templates = np.zeros((_n_templates(sorting), 2 * half_window(sorting), sum(map(len, wires))), np.float32)
+    columns = np.full((len(templates), max(g.spikes.waveforms_uv.shape[1] for g in sorting.groups)), -1, np.int32)
     for row in sorting.units:
-        own = wires[row.group]
-        templates[row.unit][:, own] = centred(sorting, sorting.groups[row.group].spikes, sorting.template(row.unit))
-        columns[row.unit, : len(own)] = own
-    flat = templates.reshape(n_templates, -1)
+        channels, mean_uv = means[row.unit]
+        own = wires[row.group][channels]
+        templates[row.unit][:, own] = centred(sorting, sorting.groups[row.group].spikes, mean_uv)
+        columns[row.unit, : len(own)] = own[np.argsort(-np.ptp(mean_uv, axis=1), kind="stable")]
+    flat = templates.reshape(len(templates), -1)
     flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
-    return {"templates": templates, "similar_templates": flat @ flat.T, "pc_feature_ind": columns}
+    arrays = {"templates": templates, "similar_templates": flat @ flat.T}
+    if any(group.spikes.waveform_sites.size for group in sorting.groups):
+        sparse = np.take_along_axis(templates, columns[:, None], axis=2) * (columns[:, None] >= 0)
+        arrays |= {"templates": sparse, "template_ind": columns}
+    return arrays
 
 
-def _per_spike(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
+def _features(sorting: Sorting, wires: list[np.ndarray], means: _Means) -> dict[str, np.ndarray]:
+    """Each spike's amplitude, and its components on the wires where its unit is largest."""
     homes = sorting.spike_groups[sorting.spike_clusters >= 0]
-    amplitudes = np.zeros(len(homes), np.float32)
-    components = np.zeros((len(homes), N_COMPONENTS, max(map(len, wires))), np.float32)
+    width = min(max(map(len, wires)), _FEATURE_WIRES)
+    amplitudes, components = np.zeros(len(homes), np.float32), np.zeros((len(homes), N_COMPONENTS, width), np.float32)
+    columns = np.full((_n_templates(sorting), width), -1, np.int32)
     for index, group in enumerate(sorting.groups):
-        assigned = group.spikes.clusters >= 0
-        if assigned.any():
-            amplitudes[homes == index] = group.spikes.amplitudes_uv[assigned]
-            components[homes == index, :, : len(wires[index])] = components_by_wire(group.spikes)[assigned]
-    return {"amplitudes": amplitudes, "pc_features": components}
+        spikes, largest = group.spikes, {}
+        for unit in (row.unit for row in sorting.units if row.group == index):
+            channels, mean_uv = means[unit]
+            largest[unit] = np.sort(channels[np.argsort(-np.ptp(mean_uv, axis=1), kind="stable")[:width]])
+            columns[unit, : len(largest[unit])] = wires[index][largest[unit]]
+        if not largest:
+            continue
+        places, courses = np.zeros(len(spikes.times), np.int64), time_courses(spikes)
+        places[spikes.clusters >= 0] = np.flatnonzero(homes == index)
+        for rows, fitted in maps_of_units(spikes, largest):
+            amplitudes[places[rows]] = spikes.amplitudes_uv[rows]
+            components[places[rows], :, : len(fitted.channels)] = fitted.waveforms_uv(rows, courses).swapaxes(1, 2)
+    return {"amplitudes": amplitudes, "pc_features": components, "pc_feature_ind": columns}
 
 
 def _stored_waveforms(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np.ndarray]:
     """What Phy's waveform view shows where it has no raw trace."""
-    width = max(2, *map(len, wires))
+    width = max(2, *(group.spikes.waveforms_uv.shape[1] for group in sorting.groups))
     numbers = np.cumsum(sorting.spike_clusters >= 0) - 1
     ids, waveforms, columns = [], [], []
     for index, (group, own) in enumerate(zip(sorting.groups, wires, strict=True)):
-        spikes, spare = group.spikes, (0, width - len(own))
+        spikes, spare = group.spikes, (0, width - group.spikes.waveforms_uv.shape[1])
         kept = spikes.clusters[spikes.waveform_rows] >= 0
         if kept.any():
             ids.append(numbers[sorting.spike_groups == index][spikes.waveform_rows[kept]])
             waveforms.append(np.pad(centred(sorting, spikes, spikes.waveforms_uv[kept]), ((0, 0), (0, 0), spare)))
-            columns.append(np.tile(np.pad(own, spare, constant_values=-1), (len(ids[-1]), 1)).astype(np.int32))
+            held = own[spikes.waveform_sites[kept]] if spikes.waveform_sites.size else np.tile(own, (kept.sum(), 1))
+            columns.append(np.pad(held, ((0, 0), spare), constant_values=-1).astype(np.int32))
     if not ids:
         return {}
     order = np.argsort(np.concatenate(ids))

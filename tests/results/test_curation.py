@@ -105,3 +105,29 @@ def test_pair_decisions_follow_the_edits(result):
 def test_bad_edits_say_what_to_do(result, edit, arguments, message):
     with pytest.raises(SpikekitError, match=message):
         edit(result, *arguments)
+
+
+def test_each_edit_is_listed_and_saved(result, tmp_path):
+    edited = drop(relabel(split(merge(result, [2, 1]), 1), [0, 3], "multi"), 4)
+    assert spikekit.load(edited.save(tmp_path / "result")).edits == (
+        "Merged units 1 and 2 into 1.",
+        f"Split {result.unit(2).n_spikes} spikes of unit 1 off into unit 6.",
+        "Labelled units 0 and 3 multi.",
+        "Dropped unit 4.",
+    )
+    assert result.edits == ()
+
+
+def test_edits_on_a_probe_compare_spikes_on_one_site_and_keep_the_storage_sparse(tmp_path):
+    shank, templates = handmade.probe(n_cells=16)
+    result = handmade.sorting(shank, seconds=30)
+    merged = merge(drop(result, 0), [7, 8])
+    again = split(merged, 7)
+    assert {tuple(again.spike_train(unit)) for unit in (7, 16)} == {tuple(result.spike_train(unit)) for unit in (7, 8)}
+
+    spikes = merged.groups[0].spikes
+    unstored = ~np.isin(np.arange(len(spikes.times)), spikes.waveform_rows)
+    of_eight = np.isin(spikes.times, result.spike_times[result.spike_clusters == 8])
+    parted = spikekit.load(split(merged, 7, (unstored & of_eight)[spikes.clusters == 7]).save(tmp_path / "result"))
+    assert parted.groups[0].spikes.waveforms_uv.shape[1] == 16
+    np.testing.assert_allclose(parted.template(16), templates[8], atol=handmade.NOISE_UV)

@@ -1,0 +1,120 @@
+"""What follows from giving spikes other units: templates, pair decisions, metrics and labels."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from spikekit.core.errors import SpikekitError
+from spikekit.core.result import Sorting
+from spikekit.core.spikes import Group, PairDecision, Spikes
+from spikekit.core.unit import Unit
+from spikekit.quality import judge
+from spikekit.quality.metrics import evenly
+from spikekit.quality.rebuild import WaveformMap
+
+BY_USER = "set by the user"
+_N_REBUILT = 20
+
+
+def with_clusters(sorting: Sorting, clusters: Mapping[int, np.ndarray], sentence: str) -> Sorting:
+    """The sorting with new `clusters` for the groups at these indexes, and `sentence` among its edits."""
+    clusters = {i: new for i, new in clusters.items() if not np.array_equal(new, sorting.groups[i].spikes.clusters)}
+    if not clusters:
+        return sorting
+    groups = list(sorting.groups)
+    kept = {row.unit: row for row in sorting.units if row.group not in clusters}
+    owners = {unit: groups[row.group].name for unit, row in kept.items()}
+    for index, new in clusters.items():
+        group, rows = groups[index], {row.unit: row for row in sorting.units if row.group == index}
+        heirs, sizes = _heirs(group.spikes.clusters, new, rows)
+        for unit in sizes:
+            if unit in owners:
+                raise SpikekitError(
+                    f"Unit {unit} would have spikes of groups {owners[unit]} and {group.name}: join units of one "
+                    "group only."
+                )
+            owners[unit] = group.name
+        kept |= {heir: rows[old] for old, heir in heirs.items() if sizes[heir] == rows[old].n_spikes}
+        spikes = replace(group.spikes, clusters=new, pairs=_standing_pairs(group.spikes.pairs, heirs))
+        group = _with_templates(replace(group, spikes=spikes), sizes)
+        groups[index] = group if sorting.precut else replace(group, spikes=_assigned(group.spikes))
+    units = (_carried_over(row, kept.get(row.unit)) for row in judge(groups, sorting.segments, sorting.rate_hz))
+    return replace(sorting, groups=tuple(groups), units=tuple(units), edits=(*sorting.edits, sentence))
+
+
+def _heirs(old: np.ndarray, new: np.ndarray, rows: Mapping[int, Unit]) -> tuple[dict[int, int], dict[int, int]]:
+    """For each old unit that was neither divided nor dropped, the unit that holds its spikes; and each unit's size."""
+    heirs, sizes = {unit: unit for unit in rows}, {unit: row.n_spikes for unit, row in rows.items()}
+    changed = old != new
+    moves, counts = np.unique((old[changed].astype(np.int64) << 32) + (new[changed] + np.int64(1)), return_counts=True)
+    for move, count in zip(moves.tolist(), counts.tolist(), strict=True):
+        source, target = move >> 32, (move & 0xFFFFFFFF) - 1
+        sizes[source] = sizes.get(source, 0) - count
+        sizes[target] = sizes.get(target, 0) + count
+        heirs.pop(source, None)
+        if min(source, target) >= 0 and count == rows[source].n_spikes:
+            heirs[source] = target
+    return heirs, {unit: size for unit, size in sizes.items() if unit >= 0 and size}
+
+
+def _standing_pairs(pairs: Iterable[PairDecision], heirs: Mapping[int, int]) -> tuple[PairDecision, ...]:
+    """The decisions that the edit has not overruled, under the new ids."""
+    return tuple(
+        replace(pair, units=(heirs[a], heirs[b]))
+        for pair in pairs
+        for a, b in [pair.units]
+        if a in heirs and b in heirs and (a == b) == (heirs[a] == heirs[b])
+    )
+
+
+def _with_templates(group: Group, units: Iterable[int]) -> Group:
+    """Only a sample of waveforms is stored. A new unit that holds none gets some, regressed on its features."""
+    spikes = group.spikes
+    bare = np.setdiff1d(list(units), spikes.clusters[spikes.waveform_rows]).tolist()
+    if not bare:
+        return group
+    parts = [(spikes.waveform_rows, spikes.waveforms_uv, spikes.waveform_sites)]
+    for unit in bare:
+        rows = evenly(np.flatnonzero(spikes.clusters == unit), _N_REBUILT)
+        fitted = WaveformMap.around(spikes, spikes.home_of(rows))
+        parts.append((rows, fitted.waveforms_uv(rows), np.tile(fitted.channels.astype(np.int16), (len(rows), 1))))
+    every_row, waveforms_uv, sites = zip(*parts, strict=True)
+    order = np.argsort(rows := np.concatenate(every_row))
+    spikes = replace(
+        spikes,
+        waveform_rows=rows[order],
+        waveforms_uv=np.concatenate(waveforms_uv)[order],
+        waveform_sites=np.concatenate(sites)[order] if spikes.waveform_sites.size else spikes.waveform_sites,
+    )
+    notes = [
+        f"The waveforms of unit {unit} are rebuilt from its features: none of its own was stored." for unit in bare
+    ]
+    return replace(group, spikes=spikes, notes=(*group.notes, *notes))
+
+
+def _assigned(spikes: Spikes) -> Spikes:
+    keep = spikes.clusters >= 0
+    if keep.all():
+        return spikes
+    kept = keep[spikes.waveform_rows]
+    return replace(
+        spikes,
+        times=spikes.times[keep],
+        clusters=spikes.clusters[keep],
+        amplitudes_uv=spikes.amplitudes_uv[keep],
+        features=spikes.features[keep],
+        waveforms_uv=spikes.waveforms_uv[kept],
+        waveform_rows=(np.cumsum(keep) - 1)[spikes.waveform_rows[kept]],
+        waveform_sites=spikes.waveform_sites[kept] if spikes.waveform_sites.size else spikes.waveform_sites,
+        frames=spikes.frames and replace(spikes.frames, homes=spikes.frames.homes[keep]),
+    )
+
+
+def _carried_over(new: Unit, old: Unit | None) -> Unit:
+    """What an untouched unit keeps. Dropping a neighbour mends none of its errors, so its accuracy cannot rise."""
+    if old is None:
+        return new
+    if old.predicted_accuracy < new.predicted_accuracy:
+        return replace(new, predicted_accuracy=old.predicted_accuracy, label=old.label, reason=old.reason)
+    return replace(new, label=old.label, reason=BY_USER) if old.reason == BY_USER else new
