@@ -150,7 +150,8 @@ def score(
     window_ms: Annotated[float, Option(metavar="MS", help="How far apart two spikes may be to count as one.")] = 0.4,
 ) -> None:
     """Compare a sorting with known spikes."""
-    _check_free(plot, overwrite)
+    if plot:
+        files.check_replaceable(plot, files.is_plot, overwrite)
     scored = spikekit.score(result, truth, **_given(context, "result", "truth", "as_json", "plot", "overwrite"))
     if plot:
         _save_plot(scored.plot, plot)
@@ -188,8 +189,8 @@ def validate(
 ) -> None:
     """Add known spikes to a recording, sort it, and say what came back."""
     saved = [out / "validation.json", out / "validation.png"] if out else []
-    for path in saved:
-        _check_free(path, overwrite)
+    for path, is_ours in zip(saved, (files.signed('"own_snr"'), files.is_plot), strict=False):
+        files.check_replaceable(path, is_ours, overwrite)
     with showing_progress() as progress:
         validation = spikekit.validate(paths, progress=progress, **_given(context, "out", "as_json", "overwrite"))
     say(_json(validation) if as_json else validation)

@@ -4,7 +4,7 @@ import csv
 import math
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,42 @@ from typing import Any
 from spikekit.core.errors import SpikekitError
 
 _PARTIAL, _READY = ".spikekit-partial", ".spikekit-ready"
+_SIGNED_BYTES = 2**16
+
+
+def check_replaceable(path: Path, is_ours: Callable[[Path], bool], overwrite: bool = True) -> None:
+    """The rule for every file that is written: it replaces only an earlier one of its own kind, and only if asked.
+
+    `is_ours` tells that kind by the content, so no name can lead to the loss of a result, a recording or a note.
+    """
+    with writing(path):
+        if not path.exists():
+            return
+        if not path.is_file() or (path.stat().st_size and not is_ours(path)):
+            raise SpikekitError(
+                f"{path} already exists and is not an earlier output of this kind, so it is never replaced, "
+                "even with --overwrite: choose another name."
+            )
+    if not overwrite:
+        raise SpikekitError(f"{path} already exists: choose another name, or add --overwrite (overwrite=True).")
+
+
+def signed(*words: str) -> Callable[[Path], bool]:
+    """An `is_ours` for files that have all of these words near their start or their end."""
+
+    def is_ours(path: Path) -> bool:
+        with path.open("rb") as file:
+            ends = file.read(_SIGNED_BYTES)
+            file.seek(max(len(ends), path.stat().st_size - _SIGNED_BYTES))
+            ends += file.read()
+        return all(word.encode() in ends for word in words)
+
+    return is_ours
+
+
+def is_plot(path: Path) -> bool:
+    """An `is_ours` for pictures. Matplotlib signs each kind that it draws."""
+    return path.suffix.lower() in (".png", ".pdf", ".svg") and signed("Matplotlib")(path)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A sorting as the objects of Neo and SpikeInterface."""
 
 from dataclasses import asdict
+from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,8 @@ def to_neo(sorting: Contents) -> Any:
     import neo
     import quantities as pq
 
-    block = neo.Block(name="spikekit")
+    stated = sorting.source.start_date
+    block = neo.Block(name="spikekit", rec_datetime=datetime.fromisoformat(stated) if stated else None)
     block.segments.extend([neo.Segment(index=i, file=segment.file) for i, segment in enumerate(sorting.segments)])
     for unit in sorting.units:
         group, figures = neo.Group(name=f"unit {unit.unit}"), _figures(sorting, unit)

@@ -10,7 +10,7 @@ from typing import Literal, get_args
 
 from spikekit.core import files
 from spikekit.core.errors import SpikekitError
-from spikekit.core.result import Sorting
+from spikekit.core.result import Sorting, as_sorting
 from spikekit.export.layout import BASE_NAME, SIGNATURE
 from spikekit.export.phy import read_phy
 
@@ -19,12 +19,13 @@ __all__ = ["read_phy", "register_sorter", "write"]
 Format = Literal["phy", "nwb", "nix", "csv", "klusters"]
 
 # A format's module has `write(sorting, path)`. One that writes a folder also names its MARKER file and its FILES.
+# One that writes a file puts the SIGNATURE into it, or has `is_export(path)` to know it by.
 _FOLDER_FORMATS = ("phy", "klusters")
 _EXTRAS = {"nwb": "pynwb", "nix": "nixio", "spikeinterface": "spikeinterface"}
 
 
 def write(
-    sorting: Sorting,
+    sorting: Sorting | str | os.PathLike[str],
     path: str | os.PathLike[str],
     to: Format = "phy",
     *,
@@ -34,11 +35,12 @@ def write(
     """Export a sorting, whole or not at all, and return where it is.
 
     "phy" and "klusters" are folders. The others are one file, named `spikes` if `path` is an existing folder.
-    `overwrite` replaces that file, or the files of an earlier export in that folder, and no others.
+    `overwrite` replaces an earlier export to the same format, and no other file.
     `session_start` dates an NWB file; without a time zone it is local time.
     """
     if to not in get_args(Format):
         raise SpikekitError(f"There is no export to {to!r}: choose one of {', '.join(get_args(Format))} with --to.")
+    sorting = as_sorting(sorting)
     if not sorting.has_times and to != "csv":
         raise SpikekitError(f"These spikes came without times, which {to} needs: export to csv, or sort with times_s.")
     if session_start is not None and (to != "nwb" or not isinstance(session_start, datetime)):
@@ -51,7 +53,7 @@ def write(
             stage = files.staged_folder(path, module.MARKER, stale)
         else:
             path = path / f"{BASE_NAME}.{to}" if path.is_dir() else path
-            _check_file(path, sorting, overwrite)
+            files.check_replaceable(path, getattr(module, "is_export", files.signed(SIGNATURE)), overwrite)
             stage = files.staged_file(path)
         with stage as partial:
             module.write(sorting, partial, **options)
@@ -72,16 +74,6 @@ def _module(name: str) -> ModuleType:
         except ImportError:
             raise SpikekitError(f"{package} is not installed, and this needs it: run pip install {package}.") from None
     return import_module(f"{__name__}.{name}")
-
-
-def _check_file(path: Path, sorting: Sorting, overwrite: bool) -> None:
-    if not path.exists():
-        return
-    sources = [source for source in map(Path, sorting.source.paths) if source.exists()]
-    if any(source.samefile(path) or source.samefile(path.parent) for source in sources):
-        raise SpikekitError(f"{path} lies in the recording, and is never replaced: choose another name with -o.")
-    if not overwrite:
-        raise SpikekitError(f"{path} already exists: choose another name with -o, or add --overwrite (overwrite=True).")
 
 
 def _replaceable(folder: Path, marker: str, patterns: tuple[str, ...], overwrite: bool) -> list[str]:

@@ -13,8 +13,16 @@ _ROWS_AT_ONCE = 100_000
 
 
 def write(sorting: Sorting, path: Path) -> None:
-    when = ["time_s", "sample", "segment"] if sorting.has_times else ["row"]
-    write_csv(path, ["unit", *when, "group", "label"], _rows(sorting))
+    write_csv(path, _header(sorting.has_times), _rows(sorting))
+
+
+def is_export(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.readline(200).rstrip() in [",".join(_header(timed)).encode() for timed in (True, False)]
+
+
+def _header(timed: bool) -> list[str]:
+    return ["unit", *(["time_s", "sample", "segment"] if timed else ["row"]), "group", "label"]
 
 
 def _rows(sorting: Sorting) -> Iterator[tuple]:

@@ -1,20 +1,25 @@
 """An NWB file with a units table and the electrodes that it refers to."""
 
+import io
 import json
 import uuid
+from contextlib import suppress
 from dataclasses import asdict
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import h5py
 import numpy as np
 from pynwb import NWBHDF5IO, NWBFile
 from pynwb.misc import Units
 
 from spikekit._version import __version__
 from spikekit.core.clock import Segment, segment_edges, to_seconds
+from spikekit.core.recording import Source
 from spikekit.core.result import Sorting
 from spikekit.export.layout import centred, half_window, mean_waveform, on_one_clock, wires_of_groups
 
+_SORTED_BY = "Sorted by spikekit"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNIX_TIMES_S = (1e9, 4e9)  # 2001 to 2096: no clock that starts with the amplifier runs that long
 _COLUMNS = {
@@ -36,7 +41,7 @@ _COLUMNS = {
 
 
 def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -> None:
-    start, clock_zero = _dates(sorting.segments[0].t_start_s, session_start)
+    start, clock_zero = _dates(sorting.source, sorting.segments[0].t_start_s, session_start)
     file = NWBFile(
         session_description="Sorted spikes."
         + " The date is not known: session_start_time is a placeholder." * (start is _EPOCH),
@@ -60,7 +65,7 @@ def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -
 
     file.units = Units(
         name="units",
-        description=f"Sorted by spikekit {__version__}",
+        description=f"{_SORTED_BY} {__version__}",
         electrode_table=file.electrodes,
         waveform_rate=float(sorting.rate_hz or 0),
         resolution=1 / (sorting.rate_hz or 1),
@@ -69,16 +74,27 @@ def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -
         _add_units(sorting, file.units, homes)
     else:  # readers expect the column, and an empty list has no type
         file.units.add_column("spike_times", "the spike times of each unit", data=np.zeros(0), index=True)
-    with NWBHDF5IO(path, "w") as io:
-        io.write(file)
+    memory = io.BytesIO()  # HDF5 crashes the process when a disk fills up
+    with h5py.File(memory, "w") as image, NWBHDF5IO(file=image, mode="w") as writer:
+        writer.write(file)
+    path.write_bytes(memory.getbuffer())
 
 
-def _dates(first_s: float, given: datetime | None) -> tuple[datetime, datetime]:
+def is_export(path: Path) -> bool:
+    """Our units and nothing else: no data was added to them since."""
+    with suppress(OSError, KeyError), h5py.File(path, "r") as file:
+        added = any(len(file.get(name, ())) for name in ("acquisition", "analysis", "intervals", "processing"))
+        return _SORTED_BY in str(file["units"].attrs["description"]) and not added
+    return False
+
+
+def _dates(source: Source, first_s: float, given: datetime | None) -> tuple[datetime, datetime]:
     """When the session began, and when the file's clock read zero."""
-    start = given.astimezone(given.tzinfo) if given else _EPOCH
-    if _UNIX_TIMES_S[0] < first_s < _UNIX_TIMES_S[1]:
-        return start if given else datetime.fromtimestamp(first_s, UTC), _EPOCH
-    return start, start
+    unix = _UNIX_TIMES_S[0] < first_s < _UNIX_TIMES_S[1]
+    if stated := given or (source.start_date and datetime.fromisoformat(source.start_date)):
+        start = stated.astimezone(stated.tzinfo)
+        return start, _EPOCH if unix else start - timedelta(seconds=0 if given else source.start_clock_s)
+    return datetime.fromtimestamp(first_s, UTC) if unix else _EPOCH, _EPOCH
 
 
 def _searched_s(skipped: np.ndarray, clock: tuple[Segment, ...]) -> np.ndarray:

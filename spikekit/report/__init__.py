@@ -10,8 +10,8 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from spikekit._version import __version__
-from spikekit.core.files import staged_file
-from spikekit.core.result import Sorting
+from spikekit.core.files import check_replaceable, signed, staged_file
+from spikekit.core.result import Sorting, as_sorting
 from spikekit.core.spikes import PairDecision
 from spikekit.core.storage import REPORT
 from spikekit.core.words import counted
@@ -26,10 +26,12 @@ __all__ = ["write_report"]
 _MOST_PAIRS = 5
 
 
-def write_report(sorting: Sorting, path: str | os.PathLike[str]) -> Path:
+def write_report(sorting: Sorting | str | os.PathLike[str], path: str | os.PathLike[str]) -> Path:
     """Write the report to `path`, or to `report.html` in it if it is a folder. An earlier report is replaced."""
     target = Path(path).expanduser()
     target = target / REPORT if target.is_dir() else target
+    check_replaceable(target, signed('<meta name="generator" content="spikekit'))
+    sorting = as_sorting(sorting)
     with staged_file(target) as stage:
         stage.write_bytes(_render(sorting).encode("utf-8", "replace"))
     return target

@@ -15,7 +15,7 @@ from spikekit.core.errors import SpikekitError, one_line
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.recording import Recording
-from spikekit.core.result import Sorting
+from spikekit.core.result import Sorting, load
 from spikekit.core.snippets import Snippets
 from spikekit.core.spikes import Group
 from spikekit.core.storage import REPORT
@@ -99,17 +99,21 @@ def sort(
         reference=reference,
     )
     folder = None if out is None else Path(out).expanduser()
-    with Checkpoints(folder, overwrite, data, len(planned.jobs)) as checkpoints, one_blas_thread():
-        done = _run(planned.jobs, checkpoints, workers, scheduler, lambda stage, x: progress(stage, _SORTING_SHARE * x))
-        progress("Judging the units", _SORTING_SHARE)
-        sorting = _assembled(data, planned, done)
-        if folder is not None:
-            sorting.save(folder, overwrite=overwrite)
-        if not any(group.error for group in done):
-            checkpoints.discard()
-    if folder is not None and report:
-        progress("Writing the report", (1 + _SORTING_SHARE) / 2)
-        _report(sorting, folder)
+    with Checkpoints(folder, overwrite, data, planned.jobs) as checkpoints, one_blas_thread():
+        if folder is not None and checkpoints.saved:
+            logger.warning("Resuming: an earlier run saved the result, and was stopped before its report.")
+            sorting = load(folder)
+        else:
+            done = _run(planned.jobs, checkpoints, workers, scheduler, lambda at, x: progress(at, _SORTING_SHARE * x))
+            progress("Judging the units", _SORTING_SHARE)
+            sorting = _assembled(data, planned, done)
+            if folder is not None:
+                sorting.save(folder, overwrite=overwrite)
+                checkpoints.mark_saved()
+        if folder is not None and report:
+            progress("Writing the report", (1 + _SORTING_SHARE) / 2)
+            _report(sorting, folder)
+        checkpoints.finish(keep_groups=any(group.error for group in sorting.groups))
     progress("Done", 1.0)
     return sorting
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.core.spikes import Group
-from spikekit.core.storage import FORMAT_VERSION, check_output
+from spikekit.core.storage import FORMAT_VERSION, INDEX, check_output
 from spikekit.run.jobs import Job, SnippetsJob
 
 _FOLDER = ".spikekit-groups"
@@ -25,16 +26,20 @@ _PROBES, _PROBE_SAMPLES = 4, 256
 class Checkpoints:
     """Claims the folder `out`, if there is one. A group's file is named by a hash of all that its result depends on."""
 
-    def __init__(self, out: Path | None, overwrite: bool, data: Recording | Snippets, n_jobs: int) -> None:
+    def __init__(self, out: Path | None, overwrite: bool, data: Recording | Snippets, jobs: Sequence[Job]) -> None:
         self._folder = (out or Path()) / _FOLDER
         self._source: str | None = None
         self._made: list[Path] = []
+        self._keeps_groups, self._saved, self.saved = len(jobs) > 1, self._folder / "saved", False
         if out is None:
             return
         paths = [Path(path) for path in data.source.paths]
-        check_output(out, overwrite, data.source)
-        if paths and n_jobs > 1:  # data in memory leaves no cheap proof that it is the same next time
+        if paths:  # data in memory leaves no cheap proof that it is the same next time
             self._source = _fingerprint(data, paths, out)
+            run = hashlib.sha256("".join(self._path(job).name for job in jobs).encode())
+            self._saved = self._folder / f"saved-{run.hexdigest()[:32]}"
+            self.saved = not overwrite and self._saved.is_file() and (out / INDEX).is_file()
+        check_output(out, overwrite or self.saved, data.source)
         self._made = [self._folder] if out.exists() else [self._folder, out]
         with files.writing(out):
             self._folder.mkdir(parents=True, exist_ok=True)  # fails now, rather than after hours
@@ -49,21 +54,29 @@ class Checkpoints:
 
     def get(self, job: Job) -> Group | None:
         with suppress(*packing.DAMAGE):  # absent or damaged, it is sorted again
-            if self._source is not None:
+            if self._source is not None and self._keeps_groups:
                 arrays = packing.read_arrays(self._path(job))
                 return packing.unpack(Group, json.loads(arrays["json"].tobytes()), arrays, "group")
         return None
 
     def put(self, job: Job, group: Group) -> None:
-        if self._source is not None:
+        if self._source is not None and self._keeps_groups:
             arrays: packing.Arrays = {}
             arrays["json"] = np.frombuffer(json.dumps(packing.pack(group, arrays, "group")).encode(), np.uint8)
             with files.staged_file(self._path(job)) as path:
                 packing.write_arrays(path, arrays)
 
-    def discard(self) -> None:
+    def mark_saved(self) -> None:
+        """If the report is now cut short, the same command finds `saved` true, and goes on from there."""
+        if self._source is not None:
+            with files.writing(self._folder):
+                self._saved.touch()
+
+    def finish(self, *, keep_groups: bool) -> None:
         if self._made:
-            shutil.rmtree(self._folder, ignore_errors=True)
+            self._saved.unlink(missing_ok=True)
+            if not keep_groups:
+                shutil.rmtree(self._folder, ignore_errors=True)
 
     def _path(self, job: Job) -> Path:
         arrays: packing.Arrays = {}

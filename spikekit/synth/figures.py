@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from spikekit.core import files
 from spikekit.core.errors import SpikekitError
 from spikekit.core.progress import Progress, silent
 from spikekit.synth import cortex, eci, retina
@@ -21,13 +22,16 @@ _BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2, "fon
 def draw_all(folder: str | os.PathLike[str], progress: Progress | None = None) -> list[Path]:
     """Simulate and draw every figure into `folder`, as PNG files that replace those of an earlier call."""
     progress, paths = progress or silent, [Path(folder) / f"{name}.png" for name in _FIGURES]
+    for path in paths:
+        files.check_replaceable(path, files.is_plot)
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
         for done, (path, draw) in enumerate(zip(paths, _FIGURES.values(), strict=True)):
             progress(f"Drawing {path.stem}", done / len(paths))
             figure = Figure(layout="constrained")
             draw(figure)
-            figure.savefig(path, dpi=100)
+            with files.staged_file(path) as stage:
+                figure.savefig(stage, dpi=100)
     except OSError as error:
         raise SpikekitError(f"Cannot write figures to {folder} ({error.strerror}): give another folder.") from None
     progress("Figures drawn", 1.0)
