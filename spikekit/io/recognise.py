@@ -9,6 +9,7 @@ from spikekit.io.formats import BY_SUFFIX, FORMATS
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.build import grouped, listed, natural
 from spikekit.io.parts.readers import head
+from spikekit.io.plain.raw import DAY_FILE
 
 Found = tuple[str, list[Path]]
 """A format, and the paths that make one recording in it."""
@@ -59,7 +60,8 @@ def _recognise_file(path: Path, options: Options) -> str:
 def _by_name(path: Path, options: Options) -> str | None:
     """The format by the extension, and for headerless files by what lies beside them."""
     suffix = path.suffix.lower()
-    if path.name in ("recording.raw", "meta.json") and all(
+    is_day = DAY_FILE.fullmatch(path.name) and not options.n_channels
+    if (is_day or path.name in ("recording.raw", "meta.json")) and all(
         path.with_name(n).is_file() for n in ("recording.raw", "meta.json")
     ):
         return "synthetic"

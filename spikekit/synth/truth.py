@@ -28,6 +28,7 @@ class Truth:
     stimulus : what drove the network model; see its `spike_trains`.
     amplitudes, artefacts : the size of each spike, of which 1 is the full one, and the samples where artefacts start.
     groups : the channels of each group, by name.
+    troubles : the times and sizes of the recipe's troubles, as docs/troubles.md lists them.
     exhaustive : False where the recording also holds sortable cells that are not listed.
     """
 
@@ -39,6 +40,7 @@ class Truth:
     amplitudes: np.ndarray | None = field(default=None, repr=False)
     artefacts: np.ndarray | None = field(default=None, repr=False)
     groups: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    troubles: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     exhaustive: bool = True
 
     @property
@@ -55,6 +57,7 @@ def stored_arrays(truth: Truth) -> dict[str, Any]:
     """The content of `truth.npz`."""
     arrays = {name: getattr(truth, name) for name in _ARRAYS}
     arrays |= {f"unit_{name}": values for name, values in truth.properties.items()}
+    arrays |= {f"trouble_{name}": values for name, values in truth.troubles.items()}
     return arrays | {f"stimulus_{name}": values for name, values in truth.stimulus.items()}
 
 
@@ -83,6 +86,7 @@ def load_truth(folder: str | os.PathLike[str]) -> Truth:
         rate_hz=meta["sampling_rate"],
         properties=({"snr": np.array(meta["unit_snr"])} if "unit_snr" in meta else {}) | under("unit_"),
         stimulus=under("stimulus_"),
+        troubles=under("trouble_"),
         amplitudes=arrays.get("amplitudes"),
         artefacts=arrays.get("artefacts"),
         groups={name: tuple(channels) for name, channels in meta.get("groups", {}).items()},

@@ -71,8 +71,19 @@ def test_base_is_changed_key_by_key():
     assert (recipe.activity.model, recipe.units.count, recipe.units.shrink, recipe.seed) == ("eci", 3, 0.3, 4)
 
 
+PLAIN = ["demo", "cbrd", "eci", "retina", "patent-pair", "wire", "drive", "dense", "bursts", "drift", "messy", "calm"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(synth.recipes().keys() - {*PLAIN, "pixels", "pixels-drift"}))
+def test_shipped_recipes_with_troubles_and_probes_can_be_made(name):
+    recording, truth = synth.simulate(name, seconds=10)
+    assert np.isfinite(recording.read(0, 3000)).all()
+    assert len(truth.unit_ids) == load_recipe(name).units.count * len(truth.groups)
+
+
 @pytest.mark.parametrize("seeds", [[0], pytest.param(range(1, 9), marks=pytest.mark.slow)], ids=["one", "many"])
-@pytest.mark.parametrize("name", synth.recipes())
+@pytest.mark.parametrize("name", PLAIN)
 def test_shipped_recipes_keep_their_rule(name, seeds):
     keys = load_recipe(name).units
     for seed in seeds:

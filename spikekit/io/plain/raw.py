@@ -1,13 +1,17 @@
 """Raw binary, alone or in a synthetic recording's folder with its `meta.json`."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from spikekit.core.clock import Segment, segment_edges
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
+from spikekit.core.snippets import SnippetGroup, Snippets
+from spikekit.io import limits
 from spikekit.io.groups import named_groups
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.arrays import one_segment
@@ -16,6 +20,8 @@ from spikekit.io.parts.readers import FlatReader, Scale
 from spikekit.io.tables import read_json
 
 FORMAT_VERSION = 1
+CUT_FILE = "cut.npz"
+DAY_FILE = re.compile(r"day(\d)\.raw")
 _META_KEYS = {"rate_hz": "sampling_rate", "n_channels": "n_channels", "dtype": "dtype", "gain_uv": "gain_uv"}
 
 
@@ -41,8 +47,8 @@ def read_raw(path: Path, options: Options) -> Recording:
     return recording if options.dtype else noted(recording, "No sample type was given: read as int16.")
 
 
-def read_synthetic(path: Path, options: Options) -> Recording:
-    """A folder with `recording.raw` and `meta.json`, or either of those files."""
+def read_synthetic(path: Path, options: Options) -> Recording | Snippets:
+    """A folder with `recording.raw` and `meta.json`, either of those files, or the file of one of its days."""
     folder = path if path.is_dir() else path.parent
     meta_path = folder / "meta.json"
     meta = read_json(meta_path)
@@ -57,12 +63,32 @@ def read_synthetic(path: Path, options: Options) -> Recording:
         stated = Options(**keywords | options.given())
     except SpikekitError as error:
         raise SpikekitError(f"{meta_path} holds a bad value for {error}") from None
-    recording = read_raw(folder / "recording.raw", stated)
-    return replace(
+    day = DAY_FILE.fullmatch(path.name) if path.is_file() else None
+    recording = read_raw(path if day else folder / "recording.raw", stated)
+    rate_hz, counts = recording.rate_hz, [int(count) for count in meta.get("day_samples", ())]
+    days = tuple(Segment(count, sum(counts[:i]) / rate_hz, rate_hz, i) for i, count in enumerate(counts))
+    recording = replace(
         recording,
+        segments=days if not day and sum(counts) == recording.n_samples else recording.segments,
         groups=named_groups(meta["groups"], recording.channel_names) if meta.get("groups") else None,
         positions_um=_positions(meta.get("channel_positions_um"), recording.n_channels, meta_path),
     )
+    if options.snippets and (folder / CUT_FILE).is_file():
+        return _cut_spikes(folder / CUT_FILE, recording, int(segment_edges(days)[int(day[1])]) if day else 0)
+    return recording
+
+
+def _cut_spikes(path: Path, recording: Recording, first: int) -> Snippets:
+    """The pre-cut spikes of a recording that begins at sample `first` of its folder."""
+    with np.load(path, allow_pickle=False) as file:
+        limits.check_loaded(sum(item.file_size for item in file.zip.infolist()), path.name)
+        waveforms_uv, times, homes = file["waveforms_uv"], file["samples"] - first, file["groups"]
+    groups, wiring = [], recording.groups or {"0": tuple(range(recording.n_channels))}
+    for index, (name, wires) in enumerate(wiring.items()):
+        own = (homes == index) & (times >= 0) & (times < recording.n_samples)
+        names = tuple(recording.channel_names[wire] for wire in wires)
+        groups.append(SnippetGroup(name, names, np.ascontiguousarray(waveforms_uv[own], np.float32), times[own]))
+    return Snippets(tuple(groups), recording.rate_hz, recording.segments, recording.source)
 
 
 def _positions(stated: list | None, n_channels: int, path: Path) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from spikekit.synth.generator.cell import draw_cell
-from spikekit.synth.generator.recipe import NoiseKeys, Recipe
+from spikekit.synth.generator.keys import NoiseKeys, Recipe
 from spikekit.synth.generator.waveforms import AMPLIFIER_HZ, add_waveforms, window
 
 TILE = 8192

@@ -1,11 +1,11 @@
-"""Recipes: the versioned TOML description of a synthetic recording. docs/synthetic.md explains every key."""
+"""Reading and checking a recipe: the versioned TOML description of a synthetic recording."""
 
 import difflib
 import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -16,94 +16,15 @@ from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
 from spikekit.io.tables import read_text
 from spikekit.synth.checks import refusal
+from spikekit.synth.generator.keys import FORMAT_VERSION, MAX_CONTACTS, Range, Recipe, UnitKeys
 
-FORMAT_VERSION = 1
 MAX_RECIPE_BYTES = 2**20
-MAX_CONTACTS = 384
 MAX_CHANNELS = 1024
 MAX_UNIT_WIRES = 50_000
 MAX_UNIT_SECONDS = 5_000_000
+_LEAST_DAY_S = 0.1
 
 RecipeLike = str | os.PathLike[str] | Mapping[str, Any]
-Range = tuple[float, float]
-
-
-def _key(default: Any, low: float, high: float) -> Any:
-    return field(default=default, metadata={"limits": (low, high)})
-
-
-@dataclass(frozen=True)
-class ActivityKeys:
-    model: Literal["poisson", "cortex", "eci", "retina"] = "poisson"
-    rates_hz: tuple[float, float] = _key((3.0, 12.0), 0.001, 200)
-    bursting: float = _key(0.0, 0, 1)
-    poisson_control: bool = False
-    options: dict = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class ElectrodeKeys:
-    layout: Literal["tetrode", "wire", "stereotrode", "linear", "staggered"] = "tetrode"
-    contacts: int = _key(8, 1, MAX_CONTACTS)
-    pitch_um: float = _key(20.0, 1, 1000)
-    positions_um: Any = None
-    groups: int = _key(1, 1, 256)
-
-
-@dataclass(frozen=True)
-class UnitKeys:
-    count: int = _key(6, 0, 500)
-    snr: tuple[float, float] = _key((8.0, 24.0), 1, 200)
-    separation: float = _key(10.0, 0, 100)
-    max_separation: float = _key(1e6, 1, 1e6)
-    interneurons: float = _key(0.25, 0, 1)
-    upward: float = _key(0.0, 0, 1)
-    amplitude_sd: float = _key(0.04, 0, 0.3)
-    shrink: float = _key(0.15, 0, 0.6)
-    drift_um: float = _key(0.0, 0, 200)
-    templates: Any = None
-    templates_rate_hz: float = _key(0.0, 1000, 200_000)
-    scale_templates: bool = False
-
-
-@dataclass(frozen=True)
-class NoiseKeys:
-    amplifier_uv: float = _key(9.0, 0.1, 1000)
-    background_cells: int = _key(150, 0, 2000)
-    background_uv: float = _key(20.0, 0, 1000)
-    field_uv: float = _key(80.0, 0, 2000)
-    model_field_uv: float = _key(80.0, 0, 2000)
-    hum_uv: float = _key(10.0, 0, 2000)
-    hum_hz: float = _key(50.0, 10, 400)
-    artefacts_per_min: float = _key(0.0, 0, 600)
-    artefact_uv: float = _key(1000.0, 0, 6000)
-
-
-@dataclass(frozen=True)
-class Recipe:
-    format_version: int = _key(FORMAT_VERSION, 1, FORMAT_VERSION)
-    description: str = ""
-    seconds: float = _key(120.0, 0.01, 86_400)
-    seed: int = _key(0, 0, 2**32 - 1)
-    rate_hz: float = _key(30_000.0, 5000, 100_000)
-    activity: ActivityKeys = ActivityKeys()
-    electrode: ElectrodeKeys = ElectrodeKeys()
-    units: UnitKeys = UnitKeys()
-    noise: NoiseKeys = NoiseKeys()
-
-    @property
-    def n_samples(self) -> int:
-        return round(self.seconds * self.rate_hz)
-
-    @property
-    def contacts_um(self) -> np.ndarray:
-        """Where the contacts of one group lie, (contacts, 3)."""
-        keys = self.electrode
-        if keys.positions_um is not None:
-            return np.pad(keys.positions_um, ((0, 0), (0, 3 - keys.positions_um.shape[1])))
-        i = np.arange({"wire": 1, "stereotrode": 2, "tetrode": 4}.get(keys.layout, keys.contacts))
-        x, y = {"tetrode": (i // 2, i % 2), "staggered": (i % 2 * 0.75**0.5, i / 2)}.get(keys.layout, (0 * i, i))
-        return keys.pitch_um * np.column_stack([x, y, 0 * i])
 
 
 def recipes() -> dict[str, str]:
@@ -134,7 +55,44 @@ def load_recipe(recipe: RecipeLike, *, seconds: float | None = None, seed: int |
     limits.check(
         n_units * checked.seconds, MAX_UNIT_SECONDS, "units.count times electrode.groups times seconds", smaller
     )
-    return replace(checked, units=units)
+    checked = replace(checked, units=units)
+    _check_troubles(checked)
+    return checked
+
+
+def _check_troubles(recipe: Recipe) -> None:
+    """Refuse troubles that the rest of the recipe leaves no room for."""
+    units, electrode, n_contacts = recipe.units, recipe.electrode, len(recipe.contacts_um)
+    parts = {
+        "purkinje.count": 2 * recipe.purkinje.count,
+        "remapping.pairs": 2 * recipe.remapping.pairs,
+        "coupling.pairs": 2 * recipe.coupling.pairs,
+        "light.tagged": recipe.light.tagged,
+        "days.lost": recipe.days.lost,
+        "days.new": recipe.days.new,
+    }
+    if (needed := sum(parts.values())) > units.count:
+        asking = " and ".join(key for key, n in parts.items() if n)
+        raise _bad("units.count", units.count, f"{needed} or more, which are needed for {asking}")
+    if recipe.days.count == 1 and (
+        recipe.days.lost or recipe.days.new or recipe.days.shift_um or recipe.days.gain != 1
+    ):
+        raise _bad("days.count", 1, "2 or more, since the other keys of [days] act between files")
+    if recipe.days.count > 1 and recipe.seconds < _LEAST_DAY_S * recipe.days.count:
+        raise _bad("seconds", recipe.seconds, f"at least {_LEAST_DAY_S:g} for each of the {recipe.days.count} days")
+    if recipe.copies.count and electrode.groups == 1:
+        raise _bad("electrode.groups", 1, "2 or more, since copies.count puts cells on a second group")
+    if recipe.copies.count > units.count:
+        raise _bad("copies.count", recipe.copies.count, f"at most units.count, {units.count}")
+    if electrode.dead + electrode.noisy > n_contacts * electrode.groups:
+        raise _bad("electrode.dead plus electrode.noisy", electrode.dead + electrode.noisy, "at most the channel count")
+    if recipe.cut.threshold_sd:
+        limits.check(n_contacts, limits.MAX_SNIPPET_CHANNELS, "The number of contacts to cut", "leave out [cut]")
+    if units.templates is not None and (recipe.moves or recipe.remapping.pairs):
+        raise SpikekitError(
+            "Given templates have no position to move from: remove units.templates, or [movement], [remapping] and "
+            "days.shift_um."
+        )
 
 
 def refuse_unknown(given: Iterable[Any], known: Iterable[str], prefix: str) -> None:
@@ -204,10 +162,11 @@ def _bad(key: str, value: Any, wanted: str) -> SpikekitError:
 
 def _section(kind: Any, content: Mapping[str, Any], prefix: str) -> Any:
     known = {item.name: item for item in fields(kind)}
-    homes = {key.name: item.name for item in fields(Recipe) if is_dataclass(item.type) for key in fields(item.type)}
+    tables = {item.name: item.type.__annotations__ for item in fields(Recipe) if is_dataclass(item.type)}
     for key in content.keys() - known.keys():
-        if key in homes or key in Recipe.__annotations__:
-            place = f"under [{homes[key]}]" if key in homes else "to the top, above every [table]"
+        homes = " or ".join(f"[{name}]" for name, keys in tables.items() if key in keys)
+        if homes or key in Recipe.__annotations__:
+            place = f"under {homes}" if homes else "to the top, above every [table]"
             raise SpikekitError(f"The recipe's key {prefix}{key} is in the wrong place: move it {place}.")
     refuse_unknown(content, known, prefix)
     return kind(**{k: _value(known[k].type, known[k].metadata, value, prefix + k) for k, value in content.items()})

@@ -2,16 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from spikekit.core.clock import Segment
 from spikekit.core.recording import Recording, Source
 from spikekit.io.groups import MAX_UNGROUPED
+from spikekit.synth.generator.keys import Recipe
 from spikekit.synth.generator.noise import LocalNoise, SharedNoise
-from spikekit.synth.generator.recipe import Recipe, RecipeLike, load_recipe
-from spikekit.synth.generator.trains import Trains, draw_trains, spike_sizes
-from spikekit.synth.generator.units import place_units
+from spikekit.synth.generator.recipe import RecipeLike, load_recipe
+from spikekit.synth.generator.trains import Trains, draw_trains, fatigue, spike_sizes
+from spikekit.synth.generator.troubles.disturbances import Disturbances
+from spikekit.synth.generator.troubles.movement import Path
+from spikekit.synth.generator.troubles.roles import Roles
+from spikekit.synth.generator.troubles.shapes import Changing, complex_tails, with_twins
+from spikekit.synth.generator.units import Placed, place_units
 from spikekit.synth.generator.waveforms import Firing, window
 from spikekit.synth.generator.yardstick import Yardstick, separation
 from spikekit.synth.truth import Truth
@@ -21,7 +27,7 @@ _GROUP_PITCH_UM = 300.0
 _CALIBRATION_S = 4.0
 _PIECE = 2**16
 # Each part has its own random stream, so that changing one key of a recipe leaves the other parts as they were.
-_TRAINS, _NOISE, _CELLS, _SIZES, _ARTEFACTS = range(1, 6)
+_TRAINS, _NOISE, _CELLS, _SIZES, _ARTEFACTS, _PATH, _OUTSIDE, _ROLES, _TWINS, _TAILS = range(1, 11)
 
 
 def simulate(recipe: RecipeLike, *, seconds: float | None = None, seed: int | None = None) -> tuple[Recording, Truth]:
@@ -33,83 +39,122 @@ def simulate(recipe: RecipeLike, *, seconds: float | None = None, seed: int | No
 
 
 @dataclass(frozen=True, eq=False)
-class _Renderer:
-    """A `Reader` that sums noise and spikes, and rounds them as a 16-bit converter does."""
+class _Group:
+    """`units` are in the truth, with a row of `properties` each. `extras` are spikelets, slow waves and copies."""
 
-    n_samples: int
+    noise: LocalNoise
+    units: list[Firing | Changing]
+    extras: list[Firing | Changing]
+    properties: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Renderer:
+    """A `Reader` that sums noise and spikes, applies the day's gain, and rounds as a 16-bit converter does."""
+
+    day_edges: np.ndarray
+    day_gains: np.ndarray
     shared: SharedNoise
-    groups: list[tuple[LocalNoise, list[Firing]]]
+    disturbances: Disturbances
+    groups: list[_Group]
 
     def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
         out = np.empty((stop - start, len(channels)), np.float32)
-        groups, contacts = np.divmod(np.array(channels, int), len(self.groups[0][0].modes))
+        indexes, contacts = np.divmod(np.array(channels, int), len(self.groups[0].noise.modes))
+        gain = self.day_gains[np.searchsorted(self.day_edges[1:-1], start, "right")]
         for first in range(start, stop, _PIECE):
             last = min(first + _PIECE, stop)
             shared_uv = self.shared.render(first, last)[:, None]
-            for group in np.unique(groups):
-                noise, firings = self.groups[group]
-                traces = noise.render(first, last) + shared_uv
-                for firing in firings:
-                    firing.add_to(traces, first, self.n_samples)
-                counts = np.rint(traces[:, contacts[groups == group]] / GAIN_UV).clip(-32768, 32767)
-                out[first - start : last - start, groups == group] = counts.astype(np.float32) * np.float32(GAIN_UV)
+            for index in np.unique(indexes).tolist():
+                group = self.groups[index]
+                traces = group.noise.render(first, last) + shared_uv
+                for firing in (*group.units, *group.extras):
+                    firing.add_to(traces, first, int(self.day_edges[-1]))
+                self.disturbances.apply(traces, first, index)
+                counts = np.rint(gain * traces[:, contacts[indexes == index]] / GAIN_UV).clip(-32768, 32767)
+                out[first - start : last - start, indexes == index] = counts.astype(np.float32) * np.float32(GAIN_UV)
         return out
 
 
 def build(recipe: Recipe) -> tuple[Recording, Truth]:
     """`simulate`, for a recipe that is already checked."""
-    trains = draw_trains(recipe, np.random.default_rng([recipe.seed, _TRAINS]))
-    shared = SharedNoise.draw(recipe, trains.drive, np.random.default_rng([recipe.seed, _ARTEFACTS]))
-    n_groups, contacts_um = recipe.electrode.groups, recipe.contacts_um
+    rate_hz, edges, n_groups, contacts_um = (
+        recipe.rate_hz,
+        recipe.day_edges,
+        recipe.electrode.groups,
+        recipe.contacts_um,
+    )
+    trains = draw_trains(recipe, _stream(recipe, _TRAINS))
+    shared = SharedNoise.draw(recipe, trains.drive, _stream(recipe, _ARTEFACTS))
+    path, disturbances = Path.draw(recipe, (recipe.seed, _PATH)), Disturbances.draw(recipe, (recipe.seed, _OUTSIDE))
     offsets_um = np.outer(np.arange(n_groups), [np.ptp(contacts_um[:, 0]) + _GROUP_PITCH_UM, 0, 0])
-    noises, firings, rows = zip(*(_group(recipe, trains, *each) for each in enumerate(offsets_um)), strict=True)
+    made = [_group(recipe, trains, path, disturbances.flashes / rate_hz, *each) for each in enumerate(offsets_um)]
     channels = np.arange(n_groups * len(contacts_um)).reshape(n_groups, -1)
     groups = {str(name): tuple(wires) for name, wires in enumerate(channels.tolist())}
+    # The second day has the recipe's gain, the third its inverse, and so on in turn.
+    gains = recipe.days.gain ** np.resize([0.0, 1.0, -1.0], recipe.days.count)
+    troubles = (path.known() if path else {}) | disturbances.known()
+    if recipe.days.count > 1:
+        troubles |= {"day_starts": edges[:-1], "day_gains": gains}
+    if recipe.copies.count:
+        troubles["copied"] = np.arange(recipe.units.count)[-recipe.copies.count :]
+        originals = made[0].units[-recipe.copies.count :]
+        made[1].extras.extend(replace(unit, amplitudes=unit.amplitudes * recipe.copies.size) for unit in originals)
 
     recording = Recording(
-        _Renderer(recipe.n_samples, shared, list(zip(noises, firings, strict=True))),
-        recipe.rate_hz,
-        (Segment(recipe.n_samples, 0.0, recipe.rate_hz),),
+        _Renderer(edges, gains, shared, disturbances, made),
+        rate_hz,
+        tuple(Segment(b - a, a / rate_hz, rate_hz, day) for day, (a, b) in enumerate(pairwise(edges.tolist()))),
         tuple(map(str, channels.flat)),
         Source("simulation"),
         groups=groups if channels.size > MAX_UNGROUPED or n_groups > 1 else None,
         positions_um=np.concatenate(contacts_um + offsets_um[:, None])[:, : 3 if contacts_um[:, 2].any() else 2],
     )
 
-    units = [firing for group in firings for firing in group]
+    units, rows = [unit for group in made for unit in group.units], [group.properties for group in made]
     samples = np.concatenate([np.zeros(0, np.int64), *(unit.samples for unit in units)])
     amplitudes = np.concatenate([np.zeros(0, np.float32), *(unit.amplitudes for unit in units)])
     order = np.argsort(samples, kind="stable")
     return recording, Truth(
         samples=samples[order],
         units=np.repeat(np.arange(len(units)), [len(unit.samples) for unit in units])[order],
-        rate_hz=recipe.rate_hz,
+        rate_hz=rate_hz,
         properties=trains.properties | {name: np.concatenate([row[name] for row in rows]) for name in rows[0]},
         stimulus=trains.stimulus,
         amplitudes=amplitudes[order],
         artefacts=shared.artefacts,
         groups=groups,
+        troubles=troubles,
     )
 
 
+def _stream(recipe: Recipe, *part: int) -> np.random.Generator:
+    return np.random.default_rng([recipe.seed, *part])
+
+
 def _group(
-    recipe: Recipe, trains: Trains, index: int, offset_um: np.ndarray
-) -> tuple[LocalNoise, list[Firing], dict[str, np.ndarray]]:
-    """The noise and the units of one group, and the units' properties."""
+    recipe: Recipe, trains: Trains, path: Path | None, flashes_s: np.ndarray, index: int, offset_um: np.ndarray
+) -> _Group:
     keys, rate_hz = recipe.units, recipe.rate_hz
     noise = LocalNoise.draw(recipe, (recipe.seed, _NOISE, index))
     yardstick = Yardstick(noise.render(0, round(_CALIBRATION_S * rate_hz)), rate_hz)
     own = slice(index * keys.count, (index + 1) * keys.count)
     kinds = trains.properties["kind"][own].tolist() if "kind" in trains.properties else []
-    placed = place_units(recipe, kinds, yardstick, np.random.default_rng([recipe.seed, _CELLS, index]))
-    rng, (before, length) = np.random.default_rng([recipe.seed, _SIZES, index]), window(rate_hz)
-    firings = []
-    for unit, times_s in zip(placed, trains.times_s[own], strict=True):
-        # Only whole spikes are added, so that every spike of the truth can be found.
-        times_s = times_s[(times_s * rate_hz >= before) & (times_s * rate_hz < recipe.n_samples - length + before)]
-        sizes = spike_sizes(times_s, keys.shrink, keys.amplitude_sd, rng)
-        firings.append(Firing.at(unit.waveforms_uv, rate_hz, times_s * rate_hz, sizes))
-    waveforms = np.reshape([firing.waveform_uv for firing in firings], (keys.count, length, len(noise.modes)))
+    casting = _stream(recipe, _ROLES, index)
+    roles = Roles.cast(recipe, casting)
+    placed = place_units(recipe, kinds, yardstick, _stream(recipe, _CELLS, index))
+    placed = with_twins(placed, roles, recipe, yardstick, _stream(recipe, _TWINS, index))
+    rng, tails = _stream(recipe, _SIZES, index), _stream(recipe, _TAILS, index)
+    units, extras = [], []
+    for unit, role, times_s in zip(
+        placed, roles.names, roles.play(trains.times_s[own], flashes_s, casting), strict=True
+    ):
+        firing = _firing(unit, _whole(times_s, recipe), role == "complex", path, recipe, rng)
+        units.append(firing)
+        if role == "complex":
+            assert isinstance(firing, Changing)
+            extras += complex_tails(firing, recipe, tails)
+    waveforms = np.reshape([unit.waveform_uv for unit in units], (keys.count, window(rate_hz)[1], len(noise.modes)))
     whites = [yardstick.whiten(waveform) for waveform in waveforms]
     apart = [separation(white, whites[:i] + whites[i + 1 :], 1 - keys.shrink) for i, white in enumerate(whites)]
     properties = {
@@ -120,4 +165,24 @@ def _group(
         "cell_type": np.array([unit.cell_type for unit in placed], str),
         "waveform_uv": waveforms.transpose(0, 2, 1),
     }
-    return replace(noise, drive=trains.drive), firings, properties
+    return _Group(replace(noise, drive=trains.drive), units, list(extras), properties | roles.known(own.start))
+
+
+def _whole(times_s: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """The spikes that lie wholly within one file, so that every spike of the truth can be found."""
+    (before, length), edges, positions = window(recipe.rate_hz), recipe.day_edges, times_s * recipe.rate_hz
+    day = np.searchsorted(edges[1:-1], positions, "right")
+    return times_s[(positions >= edges[day] + before) & (positions < edges[day + 1] - length + before)]
+
+
+def _firing(
+    unit: Placed, times_s: np.ndarray, is_complex: bool, path: Path | None, recipe: Recipe, rng: np.random.Generator
+) -> Firing | Changing:
+    keys, positions = recipe.units, times_s * recipe.rate_hz
+    sizes = spike_sizes(times_s, keys.shrink, keys.amplitude_sd, rng)
+    if not (path or keys.widen or is_complex):
+        return Firing.at(unit.waveforms_uv, recipe.rate_hz, positions, sizes)
+    waveforms_uv, places = unit.waveforms_uv, positions / recipe.n_samples * (len(unit.waveforms_uv) - 1)
+    if path:
+        waveforms_uv, places = path.follow(unit, times_s)
+    return Changing.at(waveforms_uv, recipe.rate_hz, positions, sizes, places, 1 + keys.widen * fatigue(times_s))

@@ -8,8 +8,9 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.activity import DEAD_S, Activity
+from spikekit.synth.generator.keys import ActivityKeys, Recipe
 from spikekit.synth.generator.noise import Drive
-from spikekit.synth.generator.recipe import ActivityKeys, Recipe, refuse_unknown
+from spikekit.synth.generator.recipe import refuse_unknown
 from spikekit.synth.generator.units import share_of
 
 _RECOVERY_S = 0.015
@@ -85,9 +86,14 @@ def _bursts(expected: float, seconds: float, rng: np.random.Generator) -> np.nda
 
 
 def spike_sizes(times_s: np.ndarray, shrink: float, sd: float, rng: np.random.Generator) -> np.ndarray:
-    """Sizes around 1. Each spike uses up half of what is left of a reserve, which is worth `shrink` of the size."""
-    spent, sizes = 0.0, []
+    """Sizes around 1, of which an empty reserve costs `shrink`."""
+    return (1 - shrink * fatigue(times_s)) * rng.normal(1, sd, len(times_s))
+
+
+def fatigue(times_s: np.ndarray) -> np.ndarray:
+    """The share of a reserve that is spent when each spike comes. A spike uses up half of what is left."""
+    spent, shares = 0.0, []
     for decay in np.exp(-np.diff(times_s, prepend=-1) / _RECOVERY_S).tolist():
         spent = (1 + spent) / 2 * decay
-        sizes.append(1 - shrink * spent)
-    return np.array(sizes) * rng.normal(1, sd, len(sizes))
+        shares.append(spent)
+    return np.array(shares)

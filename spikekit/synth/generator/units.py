@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
-from spikekit.synth.generator.cell import draw_cell
-from spikekit.synth.generator.recipe import Recipe
+from spikekit.synth.generator.cell import Cell, draw_cell
+from spikekit.synth.generator.keys import Recipe
 from spikekit.synth.generator.waveforms import centred, fade, resample
 from spikekit.synth.generator.yardstick import Yardstick, separation
 
@@ -17,11 +17,20 @@ _DRIFT_STEP_UM = 3.0
 
 
 class Placed(NamedTuple):
-    """`waveforms_uv` is (places, samples, contacts) along the drift; `position_um` is the soma's, half-way."""
+    """`waveforms_uv` is (places, samples, contacts) along the drift; `position_um` is the soma's, half-way.
+
+    The waveforms are the potential of `cell` times `scale`. A given template has no cell.
+    """
 
     waveforms_uv: np.ndarray
     position_um: np.ndarray
     cell_type: str
+    cell: Cell | None = None
+    scale: float = 1.0
+
+    @property
+    def middle_uv(self) -> np.ndarray:
+        return self.waveforms_uv[len(self.waveforms_uv) // 2]
 
 
 def place_units(recipe: Recipe, kinds: list[str], yardstick: Yardstick, rng: np.random.Generator) -> list[Placed]:
@@ -53,7 +62,7 @@ def _place_in_turn(
     whites: list[np.ndarray] = []
     for cell_type, signed_snr in zip(types, signed_snrs, strict=True):
         for unit in filter(None, (_candidate(cell_type, signed_snr, recipe, yardstick, rng) for _ in range(_TRIES))):
-            white = yardstick.whiten(unit.waveforms_uv[len(unit.waveforms_uv) // 2])
+            white = yardstick.whiten(unit.middle_uv)
             if not whites or keys.separation <= separation(white, whites, 1 - keys.shrink) <= keys.max_separation:
                 placed.append(unit)
                 whites.append(white)
@@ -94,4 +103,16 @@ def _candidate(
     if np.linalg.norm(points_um, axis=2).min() < _NEAREST_UM or waveforms[half].max() > -0.7 * waveforms[half].min():
         return None
     # The distance gives nearly the SNR. The rest is put down to the size of the cell.
-    return Placed(waveforms * signed_snr / yardstick.snr(waveforms[half]), position_um, cell_type)
+    own_snr = yardstick.snr(waveforms[half])
+    return Placed(waveforms * signed_snr / own_snr, position_um, cell_type, cell, float(signed_snr / own_snr))
+
+
+def moved_uv(unit: Placed, offsets_um: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """A unit's waveforms (places, samples, contacts) with its soma moved by `offsets_um`, (places, 3).
+
+    The cell gives way to a contact that would touch its soma. So movement has no say in which cells are drawn.
+    """
+    assert unit.cell is not None
+    points_um = recipe.contacts_um - (unit.position_um + offsets_um)[:, None]
+    points_um *= np.maximum(_NEAREST_UM / np.linalg.norm(points_um, axis=2, keepdims=True), 1)
+    return unit.scale * centred(unit.cell.potential_uv(points_um), recipe.rate_hz)
