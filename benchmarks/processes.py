@@ -11,7 +11,11 @@ import psutil
 
 def measure(*arguments):
     """Wall seconds and peak megabytes of Python run with these arguments, its children included."""
-    line = [sys.executable, *map(str, arguments)]
+    return measure_command([sys.executable, *map(str, arguments)])
+
+
+def measure_command(line):
+    """The same for any program, given as a list of words."""
     with tempfile.TemporaryFile() as log:
         start_s, peak_bytes = time.perf_counter(), 0
         process = psutil.Popen(line, stdout=log, stderr=log)
