@@ -9,7 +9,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import Group, PairDecision, Spikes
 from spikekit.core.unit import Unit
-from spikekit.quality import judge
+from spikekit.quality import REPEATS, judge
 from spikekit.quality.metrics import evenly
 from spikekit.quality.rebuild import WaveformMap
 
@@ -39,7 +39,8 @@ def with_clusters(sorting: Sorting, clusters: Mapping[int, np.ndarray], sentence
         spikes = replace(group.spikes, clusters=new, pairs=_standing_pairs(group.spikes.pairs, heirs))
         group = _with_templates(replace(group, spikes=spikes), sizes)
         groups[index] = group if sorting.precut else replace(group, spikes=_assigned(group.spikes))
-    units = (_carried_over(row, kept.get(row.unit)) for row in judge(groups, sorting.segments, sorting.rate_hz))
+    judged = judge(groups, sorting.segments, sorting.rate_hz, kept)
+    units = (_carried_over(row, kept.get(row.unit), kept) for row in judged)
     return replace(sorting, groups=tuple(groups), units=tuple(units), edits=(*sorting.edits, sentence))
 
 
@@ -111,10 +112,14 @@ def _assigned(spikes: Spikes) -> Spikes:
     )
 
 
-def _carried_over(new: Unit, old: Unit | None) -> Unit:
+def _carried_over(new: Unit, old: Unit | None, kept: Mapping[int, Unit]) -> Unit:
     """What an untouched unit keeps. Dropping a neighbour mends none of its errors, so its accuracy cannot rise."""
     if old is None:
         return new
-    if old.predicted_accuracy < new.predicted_accuracy:
-        return replace(new, predicted_accuracy=old.predicted_accuracy, label=old.label, reason=old.reason)
-    return replace(new, label=old.label, reason=BY_USER) if old.reason == BY_USER else new
+    freed = old.reason.startswith(REPEATS)  # a copy is the cell's only unit once the original is gone
+    if old.predicted_accuracy < new.predicted_accuracy and not freed:
+        partner = old.partner if old.partner in kept else -1
+        new = replace(
+            new, predicted_accuracy=old.predicted_accuracy, label=old.label, reason=old.reason, partner=partner
+        )
+    return replace(new, label=old.label, reason=BY_USER, partner=-1) if old.reason == BY_USER else new

@@ -1,4 +1,4 @@
-"""The usual figures of a unit, on plain arrays. The definitions are SpikeInterface's."""
+"""The usual metrics of a unit, on plain arrays. The definitions are SpikeInterface's."""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +13,12 @@ N_COMPONENTS = 8  # the size of feature space for which isolation distance and L
 
 _CUTOFF_BINS, _CUTOFF_SMOOTHING_BINS, _CUTOFF_MIN_SPIKES = 100, 3, 500
 _CHUNK = 8192
+_FAR = 100  # a spike at this squared distance adds under 1e-17 to an L-ratio
 
 
 def evenly(rows: np.ndarray, most: int) -> np.ndarray:
     """At most `most` of the rows, spread evenly from first to last."""
-    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(np.int64)]
+    return rows if len(rows) <= most else rows[np.arange(most) * (len(rows) - 1) // max(most - 1, 1)]
 
 
 def intervals(times: np.ndarray, segments: Sequence[Segment]) -> np.ndarray:
@@ -86,10 +87,29 @@ def isolation(components: np.ndarray, rows: np.ndarray) -> tuple[float, float]:
         white -= centre
         np.einsum("ij,ij->j", white, white, out=squared[start : start + _CHUNK])
     squared[rows] = np.inf
-    l_ratio = float(_chi2_tail(np.compress(squared < 100, squared), dof).sum()) / n_own  # the rest add under 1e-17 each
+    l_ratio = float(_chi2_tail(np.compress(squared < _FAR, squared), dof).sum()) / n_own
     if n_own > n_other:
         return math.nan, l_ratio
     return _nth_smallest(squared, n_own), l_ratio
+
+
+def sampled_isolation(own: np.ndarray, n_own: int, others: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """`isolation` from samples of features, (n, k). Each of the `others` stands for as many spikes as its weight."""
+    components = principal_components(np.concatenate([own, others]))
+    dof, own, others = len(components), components[:, : len(own)], components[:, len(own) :]
+    if not 0 < 2 * dof < n_own or len(weights) < 2:
+        return math.nan, math.nan
+    try:
+        whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(own)))).astype(np.float32)
+    except np.linalg.LinAlgError:
+        return math.nan, math.nan
+    white = whiten @ (others - own.mean(axis=1, keepdims=True))
+    squared = np.einsum("ij,ij->j", white, white)
+    close = squared < _FAR
+    l_ratio = float(_chi2_tail(squared[close], dof) @ weights[close]) / n_own
+    order = np.argsort(squared)
+    reached = np.searchsorted(np.cumsum(weights[order]), n_own)
+    return float(squared[order[reached]]) if reached < len(order) else math.nan, l_ratio
 
 
 def _nth_smallest(values: np.ndarray, n: int) -> float:
@@ -100,7 +120,7 @@ def _nth_smallest(values: np.ndarray, n: int) -> float:
 
 
 def _chi2_tail(squared: np.ndarray, dof: int) -> np.ndarray:
-    """P(χ² > squared), by its finite series: importing scipy.stats would take longer than all the figures."""
+    """P(χ² > squared), by its finite series: importing scipy.stats would take longer than all the metrics."""
     half = squared.astype(float) / 2
     term, tail = np.exp(-half), np.zeros(len(half))
     if dof % 2:

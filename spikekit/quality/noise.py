@@ -1,22 +1,25 @@
 """Signs that a unit is no cell. Each check gives its reason, or "" if it finds nothing."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from spikekit.core.spikes import Group
-from spikekit.quality.metrics import evenly
+from spikekit.quality.partners import lags
+from spikekit.quality.profiles import Profile, likeness
 
 _NOISE_FLOOR_SD = 4.5
+_ROUGH = 8  # a template under this many standard errors is too rough for its shape to mean anything
 _HALF_WIDTH_MS = (0.06, 1.8)
 _MOST_LOBES = 4
-_BEAT_MS = 0.15  # even a pacemaker cell jitters by far more
-_HALF_MAINS_PERIODS_MS = (1000 / 100, 1000 / 120)
-_MAINS_LAG_MS = (300.0, 1000.0)
-_MIN_EVENTS = 8
-_COINCIDENT_MS = 0.3
-_CELL_REACH_WIRES = 4
+_PHASE = 0.35  # a lobe of this share of the extremum is one of a waveform's main phases
+_EDGE_MS = 0.07  # slopes are taken over this time, which evens out the noise and the sampling rates
+# A step's briefest phase, in ms, and its steepest slope in heights per that time. A Gaussian bump has 1.4.
+_STEP, _STEP_LIKE = (0.4, 4.0), (0.25, 3.5)
+_EVEN = 0.45  # from outside the brain, no wire of a group gets under this share of another's voltage
+_ONE_COURSE = 0.003  # the share of the energy, beyond noise, that one time course on all wires leaves
+_MIRRORED = 0.9
+_CONTACT_MS = 150.0  # the longest touch or flash whose two edges are paired
 
 
 def noise_crossings(size_sd: float, n_spikes: int, n_samples: float) -> str:
@@ -30,9 +33,9 @@ def noise_crossings(size_sd: float, n_spikes: int, n_samples: float) -> str:
 
 
 def odd_shape(waveform: np.ndarray, noise: float, rate_hz: float | None) -> str:
-    """Whether a mean waveform, (samples,), rings or has a width that no spike has. `noise` is its standard error."""
+    """Whether a mean waveform, (samples,), has a shape that no spike has. `noise` is its standard error."""
     peak = int(np.abs(waveform).argmax())
-    if abs(waveform[peak]) <= 8 * noise:  # too rough for its shape to mean anything
+    if abs(waveform[peak]) <= _ROUGH * noise:
         return ""
     shape = waveform / waveform[peak]
     if np.count_nonzero(np.diff(np.sign(shape[np.abs(shape) > 0.5]))) >= _MOST_LOBES:
@@ -42,7 +45,63 @@ def odd_shape(waveform: np.ndarray, noise: float, rate_hz: float | None) -> str:
     width_ms = (_half_way(shape[peak:]) + _half_way(shape[peak::-1])) * 1000 / rate_hz
     if width_ms < _HALF_WIDTH_MS[0]:
         return "too brief for a spike"
-    return "too slow for a spike" if width_ms > _HALF_WIDTH_MS[1] else ""
+    if width_ms > _HALF_WIDTH_MS[1]:
+        return "too slow for a spike"
+    return "a step that fades, as from a lick or a light" if _is_step(shape, rate_hz, *_STEP) else ""
+
+
+def _is_step(shape: np.ndarray, rate_hz: float, slowest_ms: float, steepest: float) -> bool:
+    """Whether a waveform that peaks at 1 sets in far more abruptly than it goes on.
+
+    A spike's steepest slope belongs to a brief phase. A voltage that is switched on has the slope without the phase.
+    """
+    widths = []
+    for signed in (shape, -shape):
+        peak = int(signed.argmax())
+        lobe = signed / max(signed[peak], 1e-30)
+        cut_off = max(lobe[:peak].min(initial=1), lobe[peak:].min()) >= 0.5  # by the edge of the window
+        if signed[peak] > _PHASE:
+            widths.append((bool(cut_off), _half_way(lobe[peak:]) + _half_way(lobe[peak::-1])))
+    width = min(widths)[1] if not min(widths)[0] else widths[0][1]
+    span = max(round(_EDGE_MS * rate_hz / 1000), 1)
+    slope = np.abs(shape[span:] - shape[:-span]).max(initial=0) / span
+    return bool(width * 1000 / rate_hz >= slowest_ms and slope * width >= steepest)
+
+
+def step_like(profile: Profile) -> bool:
+    """Whether a unit's shape is nearer to a step than most cells' are. It takes a second sign to condemn it."""
+    waveform = profile.template[profile.wire]
+    if profile.rate_hz is None or profile.peaks_uv[profile.wire] <= _ROUGH * profile.error_uv:
+        return False
+    return _is_step(waveform / waveform[np.abs(waveform).argmax()], profile.rate_hz, *_STEP_LIKE)
+
+
+def from_afar(profile: Profile) -> bool:
+    """Whether all wires have one time course at a like size. On a single wire that cannot be ruled out."""
+    template, peaks_uv = profile.template[profile.channels], profile.peaks_uv[profile.channels]
+    if len(template) < 2:
+        return True
+    left = np.linalg.eigvalsh(template @ template.T)[:-1].sum() - profile.error_uv**2 * template[1:].size
+    return bool(peaks_uv.min() > _EVEN * peaks_uv.max() and left < _ONE_COURSE * profile.energy)
+
+
+def mirror_of(profile: Profile, others: Sequence[Profile]) -> int:
+    """The unit of the opposite sign that comes in pairs with this one, as a contact's two edges do; or -1."""
+    for other in others:
+        if profile.rate_hz is None or min(len(profile), len(other)) < _ROUGH:
+            continue
+        signs = (p.template[profile.wire, p.spikes.peak_index] for p in (profile, other))
+        if math.prod(signs) >= 0 or likeness(profile, other, -1).whole < _MIRRORED:
+            continue
+        sparse, dense = sorted((profile, other), key=len)
+        if len(dense) > 4 * len(sparse):
+            continue
+        # Each edge follows the other far more evenly than independent events would.
+        for lags_ms in lags(sparse.times, dense.times, profile.rate_hz):
+            low, middle, high = np.sort(lags_ms)[len(lags_ms) * np.arange(1, 4) // 4]
+            if middle < _CONTACT_MS and high - low < middle * min(0.6, 0.2 * math.log(len(lags_ms))):
+                return other.unit
+    return -1
 
 
 def _half_way(flank: np.ndarray) -> float:
@@ -51,51 +110,3 @@ def _half_way(flank: np.ndarray) -> float:
     if not len(below):
         return len(flank)
     return float(below[0] - (0.5 - flank[below[0]]) / (flank[below[0] - 1] - flank[below[0]]))
-
-
-def clockwork(intervals_ms: np.ndarray, rate_hz: float) -> str:
-    """Whether most intervals are whole multiples of one period: a stimulus, or the mains."""
-    sample = evenly(intervals_ms, 500)
-    if len(sample) < _MIN_EVENTS:
-        return ""
-    slack_ms = max(_BEAT_MS, 1500 / rate_hz)
-    short_ms = np.sort(sample)[len(sample) // 4]
-    beat_ms = sample[np.abs(sample - short_ms) <= 2 * slack_ms].mean()
-    for period_ms in (beat_ms, *_HALF_MAINS_PERIODS_MS):
-        beats = np.maximum(np.round(sample / max(period_ms, slack_ms)), 1)
-        if period_ms > 20 * slack_ms and np.mean(np.abs(sample - beats * period_ms) <= slack_ms) > 0.7:
-            return "regular as clockwork: a stimulus or the mains"
-    return "keeps time with the mains" if _locked_to_mains(np.cumsum(intervals_ms)) else ""
-
-
-def _locked_to_mains(times_ms: np.ndarray) -> bool:
-    """Whether events that jitter still hold the mains' phase over many cycles, as a pacemaker cell does not."""
-    first = evenly(times_ms, 500)
-    lags_ms = times_ms[np.minimum(np.searchsorted(times_ms, first + _MAINS_LAG_MS[0]), len(times_ms) - 1)] - first
-    lags_ms = lags_ms[(lags_ms >= _MAINS_LAG_MS[0]) & (lags_ms < _MAINS_LAG_MS[1])]
-    locking = np.cos(2 * np.pi * np.divide.outer(lags_ms, _HALF_MAINS_PERIODS_MS)).sum(axis=0)
-    return bool(locking.max() > max(0.5 * len(lags_ms), 4 * len(lags_ms) ** 0.5))
-
-
-def on_most_groups(
-    group: Group, rows: Mapping[int, np.ndarray], groups: Sequence[Group], rate_hz: float
-) -> dict[int, str]:
-    """The units of `group` whose spikes come at the same instant, and about as large, on most other groups."""
-    others = [g for g in groups if g is not group and len(g.spikes.times)]
-    others = others[:: len(others) // 16 + 1]
-    if sum(len(g.channels) for g in (group, *others)) <= _CELL_REACH_WIRES or not others:
-        return {}
-    samples = [evenly(own, 64) for own in rows.values()]
-    chosen = np.concatenate(samples)
-    times, sizes = group.spikes.times[chosen], group.spikes.amplitudes_uv[chosen]
-    reach = math.ceil(_COINCIDENT_MS * rate_hz / 1000)
-    seen = np.zeros(len(chosen))
-    for other in others:
-        near = np.minimum(np.searchsorted(other.spikes.times, times - reach), len(other.spikes.times) - 1)
-        ratio = other.spikes.amplitudes_uv[near] / np.maximum(sizes, 1e-30)
-        seen += (np.abs(other.spikes.times[near] - times) <= reach) & (ratio > 0.4) & (ratio < 2.5)
-    shared = np.split(seen > len(others) / 2, np.cumsum([len(s) for s in samples])[:-1])
-    found = [unit for unit, hits in zip(rows, shared, strict=True) if len(hits) >= 3 and hits.mean() > 0.6]
-    if len(found) > max(2, 0.75 * len(rows)):  # groups that share nearly all their units sit at the same cells
-        return {}
-    return dict.fromkeys(found, "at the same instant on most groups")

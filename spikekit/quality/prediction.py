@@ -2,24 +2,25 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.core.spikes import Group, Spikes
-from spikekit.quality.metrics import REFRACTORY_MS, evenly
+from spikekit.quality.doubts import Doubt
+from spikekit.quality.metrics import REFRACTORY_MS
+from spikekit.quality.profiles import DEAD_MS, Neighbourhood, Profile
 from spikekit.sorting.bound import error_bound
 
 SINGLE_ACCURACY = 0.9
 """The predicted accuracy from which a unit is labelled single."""
 
-_SAMPLE = 1000
 _NORMAL = NormalDist()
-_PAIRED, _DOUBT = 0.5, 0.1  # as in scoring, less agreement than half counts as none; the SD of a prediction near that
+_PAIRED = 0.5  # as in scoring, less agreement than half counts as none
+_SD_OF_COUNTS, _SD_OF_ERRORS = 0.02, 0.16  # a prediction's SD: the least, and its growth with the estimated errors
 _SOFT_SD = 0.3  # stands in for the false spikes that noise and background bring near the threshold
-_DEAD_MS = 0.5  # two spikes closer than this are seldom both found
+_WEIGHED = 5  # the costliest doubts, of which every combination is weighed
 
 # A standard Gaussian cut off below each of _CUTS: the share lost, and the median and lower decile of the rest.
 _CUTS = np.linspace(-6, 3, 91)
@@ -31,88 +32,109 @@ _SHARES = np.geomspace(1e-4, 0.7, 60)
 _PRIOR = _SHARES**-0.5
 
 
+class Errors(NamedTuple):
+    """The errors of any unit, as shares: swapped with neighbours, most with `nearest`; undetected; of other cells."""
+
+    confused: float
+    nearest: int
+    lost: float
+    foreign: float
+
+    def accuracy(self, missed: float = 0.0, false: float = 0.0) -> float:
+        """With so many more misses and false spikes for each of the unit's own."""
+        hits = 1 - max(self.confused, self.foreign, false)  # all three also break the refractory period
+        return hits / (1 + self.confused + missed + hits * self.lost / (1 - self.lost))
+
+
 class Prediction(NamedTuple):
-    """The predicted accuracy, and in a few words what costs the most."""
+    """The predicted accuracy, in a few words what costs the most, and the unit that those words name, or -1."""
 
     accuracy: float
     cause: str
+    partner: int
 
 
-class Cloud(NamedTuple):
-    """A unit in feature space: its spike count, mean (k,) and covariance (k, k)."""
-
-    n_spikes: int
-    mean: np.ndarray
-    covariance: np.ndarray
-
-
-def predicted_accuracy(
-    group: Group, rows: Mapping[int, np.ndarray], intervals_ms: Mapping[int, np.ndarray], rate_hz: float | None
-) -> dict[int, Prediction]:
-    """Predict each unit of a group. `rows` are its spikes; `intervals_ms` is empty where there are no times."""
-    spikes, duration_s = group.spikes, group.duration_s
-    clouds = {unit: fit_cloud(spikes.features, own) for unit, own in rows.items()}
-    swapped: dict[int, dict[int, float]] = {unit: {} for unit in rows}
-    for (a, b), errors in zip(itertools.combinations(rows, 2), _pair_errors(list(clouds.values())), strict=True):
-        swapped[a][b] = swapped[b][a] = errors
-
-    predictions = {}
-    for unit, own in rows.items():
-        # About half of a pair's errors are this unit's misses, and half its false spikes.
-        confused = min(sum(swapped[unit].values()) / (2 * len(own)), 1.0)
-        lost = _lost_at_threshold(spikes, evenly(own, _SAMPLE), clouds[unit], duration_s * (rate_hz or 0))
-        foreign = _contamination(intervals_ms[unit], len(own), duration_s) if intervals_ms else 0.0
-        hits = 1 - max(confused, foreign)  # spikes taken from a neighbour also break the refractory period
-        accuracy = hits / (1 + confused + hits * lost / (1 - lost))
-        accuracy *= _NORMAL.cdf((accuracy - _PAIRED) / _DOUBT)
-        nearest = max(swapped[unit], key=swapped[unit].__getitem__, default=None)
-        costs = {
-            "loses spikes at the threshold": lost,
-            "breaks the refractory period": foreign,
-            f"overlaps unit {nearest}": 2 * confused,
-        }
-        predictions[unit] = Prediction(accuracy, max(costs, key=costs.__getitem__))
-    return predictions
+def errors_of(profile: Profile, place: Neighbourhood, intervals_ms: np.ndarray | None) -> Errors:
+    """Estimate a unit's errors. `intervals_ms` is None where there are no times."""
+    others, duration_s = place.near(profile.unit), place.group.duration_s
+    swapped = _swapped(profile, others, place)
+    # About half of a pair's errors are this unit's misses, and half its false spikes.
+    return Errors(
+        confused=min(float(swapped.sum()) / (2 * len(profile)), 1.0),
+        nearest=others[swapped.argmax()].unit if others else -1,
+        lost=_lost_at_threshold(profile, duration_s * (place.rate_hz or 0)),
+        foreign=0.0 if intervals_ms is None else _contamination(intervals_ms, len(profile), duration_s),
+    )
 
 
-def fit_cloud(features: np.ndarray, rows: np.ndarray) -> Cloud:
-    """The Gaussian of some rows, without the outliers that collisions make. Few spikes lean on the noise's own."""
-    sample = features[evenly(rows, _SAMPLE)].astype(float)
-    distance = np.linalg.norm(sample - sample.mean(axis=0), axis=1)
-    sample = sample[distance <= 2 * np.sort(distance)[len(distance) // 2]]
-    mean, k = sample.mean(axis=0), sample.shape[1]
-    scatter = (sample - mean).T @ (sample - mean)
-    return Cloud(len(rows), mean, (scatter + (k + 1) * np.eye(k)) / (len(sample) + k))
+def cost(doubt: Doubt, n_spikes: int) -> float:
+    """The accuracy that a doubt is expected to cost a unit that has no other errors."""
+    return doubt.probability * (1 - (n_spikes - doubt.false) / (n_spikes + doubt.missed))
 
 
-def separation(a: Cloud, b: Cloud) -> tuple[np.ndarray, float]:
-    """The unit vector along which two clouds are best told apart, pointing to `b`, and their Δ along it."""
-    axis = np.linalg.solve(a.covariance + b.covariance, b.mean - a.mean)
-    axis /= max(math.sqrt(axis @ axis), 1e-30)
+def predict(errors: Errors, doubts: Iterable[Doubt], n_spikes: int) -> Prediction:
+    """The expected accuracy, over the ways in which the doubts may be right or wrong."""
+    doubts = sorted(doubts, key=lambda doubt: -cost(doubt, n_spikes))[:_WEIGHED]
+    expected, sd = 0.0, _SD_OF_COUNTS + _SD_OF_ERRORS * (1 - errors.accuracy())
+    for verdicts in itertools.product((False, True), repeat=len(doubts)):
+        chance, missed, false = 1.0, 0.0, 0.0
+        for doubt, right in zip(doubts, verdicts, strict=True):
+            chance *= doubt.probability if right else 1 - doubt.probability
+            missed, false = missed + right * doubt.missed, false + right * doubt.false
+        accuracy = errors.accuracy(missed / n_spikes, min(false / n_spikes, 1.0))
+        expected += chance * accuracy * _NORMAL.cdf((accuracy - _PAIRED) / sd)
+    causes = [
+        (errors.lost, "loses spikes at the threshold", -1),
+        (errors.foreign, "breaks the refractory period", -1),
+        (min(2 * errors.confused, 1.0), f"overlaps unit {errors.nearest}", errors.nearest),
+    ]
+    # Two cells in one unit also break the refractory period, and a doubt tells the user more.
+    causes += [(2 * cost(doubt, n_spikes), doubt.reason, doubt.partner) for doubt in doubts[:1]]
+    return Prediction(expected, *max(causes, key=lambda cause: cause[0])[1:])
+
+
+def _swapped(profile: Profile, others: list[Profile], place: Neighbourhood) -> np.ndarray:
+    """The number of spikes that the erfc bound puts on the wrong side, for each other unit."""
+    if not others:
+        return np.zeros(0)
+    own, counts = profile.cloud, np.array([len(other) for other in others])
+    means, spreads = np.stack([o.cloud.mean for o in others]), np.stack([o.cloud.covariance for o in others])
+    if place.spikes.frames is None:
+        delta = _delta(means - own.mean, own.covariance[None], spreads)
+    else:
+        # Each home sees only a part of the other unit, so the better view counts. What it does not see is noise.
+        turns, noise = np.stack([place.turn(o.home, profile.home) for o in others]), np.eye(len(own.mean))
+        back = turns.transpose(0, 2, 1)
+        here = _delta(
+            (means[:, None] @ turns)[:, 0] - own.mean, own.covariance[None], back @ (spreads - noise) @ turns + noise
+        )
+        there = _delta(means - turns @ own.mean, turns @ (own.covariance - noise) @ back + noise, spreads)
+        delta = np.maximum(here, there)
+    return error_bound(delta, len(profile) / counts) * (len(profile) + counts)
+
+
+def _delta(gaps: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Δ of pairs of Gaussians along their best axes, from their gaps (n, k) and covariances (n or 1, k, k)."""
+    axes = np.linalg.solve(first + second, gaps[:, :, None])
+    axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), 1e-30)
     # No cell is tighter than the noise: a narrower cloud has been cut out of a larger one.
-    spread = sum(math.sqrt(max(axis @ cloud.covariance @ axis, 1.0)) for cloud in (a, b))
-    return axis, max(float(axis @ (b.mean - a.mean)), 0.0) / (math.sqrt(2) * spread)
+    spread = sum(np.sqrt(np.maximum(np.sum(axes * (side @ axes), axis=(1, 2)), 1.0)) for side in (first, second))
+    return np.maximum(np.sum(axes[:, :, 0] * gaps, axis=1), 0.0) / (math.sqrt(2) * spread)
 
 
-def _pair_errors(clouds: list[Cloud]) -> np.ndarray:
-    """The number of spikes that the erfc bound puts on the wrong side, for each pair in turn."""
-    pairs = [(separation(a, b)[1], a.n_spikes, b.n_spikes) for a, b in itertools.combinations(clouds, 2)]
-    delta, first, second = np.reshape(pairs, (-1, 3)).T
-    return error_bound(delta, first / second) * (first + second)
-
-
-def _lost_at_threshold(spikes: Spikes, rows: np.ndarray, cloud: Cloud, n_samples: float) -> float:
+def _lost_at_threshold(profile: Profile, n_samples: float) -> float:
     """The share of a cell's spikes that were too small for the amplitude threshold or for template matching."""
-    lost = 0.0
-    if spikes.threshold_norm > 0 and cloud.mean.any():
+    spikes, lost = profile.spikes, 0.0
+    if spikes.threshold_norm > 0 and profile.size_sd > 0:
         # The firing rate is matching's prior odds, which a spike must outweigh: the rarer, the larger it has to be.
-        by_odds = math.sqrt(2 * math.log(n_samples / cloud.n_spikes)) if n_samples > cloud.n_spikes else 0.0
-        sizes = spikes.features[rows] @ (cloud.mean / np.linalg.norm(cloud.mean))
+        by_odds = math.sqrt(2 * math.log(n_samples / len(profile))) if n_samples > len(profile) else 0.0
+        sizes = profile.features @ (profile.cloud.mean / profile.size_sd)
         lost = _cut_off(sizes, max(spikes.threshold_norm, by_odds + _SOFT_SD), 1.0)
     live = spikes.threshold_uv > 0
     if live.any():
         wire = np.flatnonzero(live)[spikes.threshold_uv[live].argmin()]
-        lost = max(lost, _cut_off(spikes.amplitudes_uv[rows], spikes.threshold_uv[wire], spikes.noise_uv[wire]))
+        sizes_uv = spikes.amplitudes_uv[profile.sample]
+        lost = max(lost, _cut_off(sizes_uv, spikes.threshold_uv[wire], spikes.noise_uv[wire]))
     return lost
 
 
@@ -129,8 +151,8 @@ def _contamination(intervals_ms: np.ndarray, n_spikes: int, duration_s: float) -
     """The expected share of foreign spikes, given the count of intervals that no single cell can make."""
     if not duration_s > 0:
         return 0.0
-    count = np.count_nonzero((intervals_ms >= _DEAD_MS) & (intervals_ms < REFRACTORY_MS))
-    if_random = n_spikes**2 * (REFRACTORY_MS - _DEAD_MS) / 1000 / duration_s
+    count = np.count_nonzero((intervals_ms >= DEAD_MS) & (intervals_ms < REFRACTORY_MS))
+    if_random = n_spikes**2 * (REFRACTORY_MS - DEAD_MS) / 1000 / duration_s
     expected = if_random * _SHARES * (2 - _SHARES)
     evidence = count * np.log(expected) - expected
     posterior = _PRIOR * np.exp(evidence - evidence.max())

@@ -187,7 +187,9 @@ def test_events_on_most_groups_are_noise_unless_one_cell_could_reach_them(n_wire
         )
         for index in range(4)
     ]
-    assert labels(*groups)[:2] == [label, "single"]
+    found = labels(*groups)
+    assert found[1] == "single"
+    assert sorted(found[: 2 * n_reached : 2]) == [label if label == "noise" else "multi"] * (n_reached - 1) + [label]
 
 
 def test_without_times_or_rate_the_other_figures_stand():

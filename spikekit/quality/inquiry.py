@@ -1,0 +1,141 @@
+"""All that can be held against the units of one group. Each thing is worked out once, and only if asked for."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from spikekit.core.clock import Segment
+from spikekit.core.spikes import Group
+from spikekit.quality import metrics, noise, rhythms
+from spikekit.quality.copies import on_most_groups
+from spikekit.quality.doubts import Doubt
+from spikekit.quality.modes import as_two_cells
+from spikekit.quality.partners import TURNS, alternation, kinship, lags
+from spikekit.quality.prediction import Errors, cost, errors_of
+from spikekit.quality.profiles import Neighbourhood, Profile
+from spikekit.quality.sums import as_a_sum
+
+_CLEAR = 0.75  # the accuracy from which a unit can be a witness, or a part of a sum
+_NEGLIGIBLE = 0.002  # of accuracy
+_SAME_WIRES = 0.3  # the cosine between two units' sizes on the wires, below which they have nothing in common
+_LATENCY_MS = (0.8, 20.0)  # of a cell's answer to a stimulus
+_UNSURE = 0.5
+
+
+class Inquiry:
+    """The checks on `groups[index]`. Without `segments` the spikes have no times."""
+
+    def __init__(self, index: int, groups: Sequence[Group], segments: Sequence[Segment], rate_hz: float | None) -> None:
+        self.group, self._groups, self._segments, self._sampled_hz = groups[index], groups, segments, rate_hz
+        self.place = Neighbourhood(self.group, rate_hz if segments and rate_hz else None)
+        self.units, self.rate_hz = self.place.units, self.place.rate_hz
+        self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
+        self.no_cell, self._misshapen = cache(self._no_cell), cache(self._shape_sign)
+        self._clear, self._kinship, self._sum = (
+            cache(self._clear_near),
+            cache(self._pair_doubts),
+            cache(self._sum_doubts),
+        )
+
+    def doubts(self, unit: int) -> list[Doubt]:
+        """What may refute that a unit is one whole cell, as far as its own group shows."""
+        if self.no_cell(unit):
+            return []
+        profile = self.units[unit]
+        found = [*self._artefact(profile), *as_two_cells(profile, self.place, self._clear(unit)), *self._sum(unit)]
+        for other in self._cells_near(profile):
+            found += [*self._kinship(*sorted((unit, other.unit))), *self._sum(other.unit)]
+        found = self._without_rivals([doubt for doubt in found if doubt.unit == unit])
+        # A sum also shares a refractory period with its parts: of the doubts about one partner, one counts.
+        found = sorted(found, key=lambda doubt: cost(doubt, len(profile)))
+        distinct = {doubt.partner if doubt.partner >= 0 else doubt.remedy: doubt for doubt in found}
+        return [doubt for doubt in distinct.values() if cost(doubt, len(profile)) > _NEGLIGIBLE]
+
+    def _without_rivals(self, doubts: list[Doubt]) -> list[Doubt]:
+        """Two partners that fire side by side are not both this cell at other times: the likelier one is."""
+        kept = [doubt for doubt in doubts if not doubt.by_turns]
+        partners: list[Profile] = []
+        for doubt in sorted((d for d in doubts if d.by_turns), key=lambda doubt: -doubt.probability):
+            if all(alternation(self.units[doubt.partner], other) < TURNS for other in partners):
+                kept.append(doubt)
+                partners.append(self.units[doubt.partner])
+        return kept
+
+    def _intervals_ms(self, unit: int) -> np.ndarray | None:
+        if self.rate_hz is None:
+            return None
+        return metrics.intervals(self.units[unit].times, self._segments) * (1000 / self.rate_hz)
+
+    def _errors(self, unit: int) -> Errors:
+        return errors_of(self.units[unit], self.place, self.intervals_ms(unit))
+
+    def _cells_near(self, profile: Profile) -> list[Profile]:
+        return [other for other in self._sharing_wires(profile) if not self.no_cell(other.unit)]
+
+    def _sharing_wires(self, profile: Profile) -> list[Profile]:
+        return [o for o in self.place.near(profile.unit) if profile.footprint @ o.footprint > _SAME_WIRES]
+
+    def _clear_near(self, unit: int) -> list[Profile]:
+        near = self.place.near(unit)
+        return [p for p in near if self.errors(p.unit).accuracy() >= _CLEAR and not self.no_cell(p.unit)]
+
+    def _pair_doubts(self, first: int, second: int) -> list[Doubt]:
+        return list(kinship(self.units[first], self.units[second], self.place, self._clear(first)))
+
+    def _sum_doubts(self, unit: int) -> list[Doubt]:
+        whole = self.units[unit]
+        return list(as_a_sum(whole, [p for p in self._sharing_wires(whole) if p in self._clear(unit)], self.place))
+
+    @cached_property
+    def _shared(self) -> dict[int, str]:
+        return on_most_groups(self.group, list(self.units.values()), self._groups, self.rate_hz) if self.rate_hz else {}
+
+    def _shape_sign(self, unit: int) -> str:
+        profile = self.units[unit]
+        return noise.odd_shape(profile.template[profile.wire], profile.error_uv, self._sampled_hz)
+
+    def _no_cell(self, unit: int) -> str:
+        """Why a unit is noise, or ""."""
+        profile, noise_uv = self.units[unit], self.group.spikes.noise_uv
+        snr = profile.peaks_uv[profile.wire] / noise_uv[profile.wire] if noise_uv[profile.wire] > 0 else 0.0
+        n_samples = self.group.duration_s * self.rate_hz * len(profile.channels) if self.rate_hz else math.nan
+        sign = noise.noise_crossings(max(profile.size_sd, snr), len(profile), n_samples) or self._misshapen(unit)
+        intervals_ms = self.intervals_ms(unit)
+        if sign or intervals_ms is None or self.rate_hz is None:
+            return sign
+        if unit in self._shared:
+            return self._shared[unit]
+        if noise.from_afar(profile) and noise.mirror_of(profile, self._sharing_wires(profile)) >= 0:
+            return "pairs with its mirror image, as the two edges of a lick or a flash do"
+        beat = rhythms.beat_of(intervals_ms, self.rate_hz)
+        if beat is None:
+            return ""
+        if beat.mains and noise.from_afar(profile):
+            return "keeps time with the mains"
+        if self._answers_an_artefact(profile):
+            return ""
+        if beat.mains:
+            return "keeps time with the mains"
+        cell = not noise.step_like(profile) and (beat.lively or not noise.from_afar(profile))
+        return "" if cell else "regular as clockwork: a stimulus or the mains"
+
+    def _answers_an_artefact(self, profile: Profile) -> bool:
+        """Whether a unit follows the artefacts of a stimulus after a cell's latency, and with a cell's shape."""
+        stimuli = [other.times for other in self.place.near(profile.unit) if self._misshapen(other.unit)]
+        if not stimuli or self.rate_hz is None or noise.step_like(profile):
+            return False
+        found = lags(profile.times, np.sort(np.concatenate(stimuli)), self.rate_hz)
+        return found.within(*_LATENCY_MS)[0] > len(found.since) / 2 and rhythms.scatters(found.since, self.rate_hz)
+
+    def _artefact(self, profile: Profile) -> Iterator[Doubt]:
+        """Signs that a few cells show too."""
+        intervals_ms = self.intervals_ms(profile.unit)
+        if intervals_ms is None or not noise.from_afar(profile):
+            return
+        if rhythms.in_bouts(intervals_ms):
+            yield Doubt(profile.unit, "drop", _UNSURE, "comes in even bouts, as licks do", false=len(profile))
+        elif len(profile.channels) > 2 and noise.step_like(profile):
+            reason = "sets in abruptly and alike on all wires, as artefacts do"
+            yield Doubt(profile.unit, "drop", _UNSURE, reason, false=len(profile))

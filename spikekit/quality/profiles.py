@@ -1,0 +1,228 @@
+"""A group's units as the checks see them: a bounded sample of each, and who is near whom."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.core.spikes import Group, Spikes
+from spikekit.quality.metrics import evenly
+
+SAMPLE = 1000
+BURST_MS = 30.0  # a spike that comes later than this after the last has its full size again
+DEAD_MS = 0.5  # two spikes closer than this are seldom both found
+_SHARED_SITES = 1 / 3  # homes with fewer sites in common see different cells
+_SLIP_MS = 0.3  # how far apart the extrema of two like waveforms may lie
+
+
+class Cloud(NamedTuple):
+    """A unit in feature space: its spike count, mean (k,) and covariance (k, k)."""
+
+    n_spikes: int
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
+def fit_cloud(sample: np.ndarray, n_spikes: int) -> Cloud:
+    """The Gaussian of (n, k) features, without the outliers that collisions make. Few spikes lean on the noise's."""
+    sample = sample.astype(float)
+    distance = np.linalg.norm(sample - sample.mean(axis=0), axis=1)
+    sample = sample[distance <= 2 * np.sort(distance)[len(distance) // 2]]
+    mean, k = sample.mean(axis=0), sample.shape[1]
+    scatter = (sample - mean).T @ (sample - mean)
+    return Cloud(n_spikes, mean, (scatter + (k + 1) * np.eye(k)) / (len(sample) + k))
+
+
+def rows_by_unit(clusters: np.ndarray) -> dict[int, np.ndarray]:
+    """The ascending rows of each unit, in the order of the ids."""
+    if not len(clusters):
+        return {}
+    small = clusters.max() < 2**15  # NumPy sorts 16 bits in linear time
+    order = np.argsort(clusters.astype(np.int16) if small else clusters, kind="stable")
+    parts = np.split(order, np.flatnonzero(np.diff(clusters[order])) + 1)
+    return {int(clusters[rows[0]]): rows for rows in parts if clusters[rows[0]] >= 0}
+
+
+class Profile:
+    """Some spikes of a group, as a rule a unit's. Everything is worked out when it is first needed.
+
+    `rows` are the spikes, and `kept` indexes those of them that have a stored waveform.
+    """
+
+    def __init__(self, spikes: Spikes, rate_hz: float | None, unit: int, rows: np.ndarray, kept: np.ndarray) -> None:
+        self.spikes, self.rate_hz, self.unit, self.rows, self.kept = spikes, rate_hz, unit, rows, kept
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def part(self, chosen: np.ndarray) -> "Profile":
+        """The profile of the spikes that a mask over `rows` chooses."""
+        places = np.searchsorted(self.rows, self.spikes.waveform_rows[self.kept])
+        return Profile(self.spikes, self.rate_hz, self.unit, self.rows[chosen], self.kept[chosen[places]])
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        return self.spikes.times[self.rows]
+
+    @cached_property
+    def onsets(self) -> np.ndarray:
+        """The rows of the spikes that follow no other in a burst; all rows where there are no times."""
+        if self.rate_hz is None:
+            return self.rows
+        return self.rows[np.r_[True, np.diff(self.times) > BURST_MS * self.rate_hz / 1000]]
+
+    @cached_property
+    def onset_times(self) -> np.ndarray:
+        return self.spikes.times[self.onsets]
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        return evenly(self.rows, SAMPLE)
+
+    @cached_property
+    def home(self) -> int:
+        return self.spikes.home_of(self.sample)
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """(sample, k), on the axes of `home`."""
+        return self.spikes.features_at(self.sample, self.home)
+
+    @cached_property
+    def rested(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the features of a sample of `onsets`, whose shape owes nothing to bursts."""
+        rows = evenly(self.onsets, SAMPLE)
+        return self.spikes.times[rows], self.spikes.features_at(rows, self.home)
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        return fit_cloud(self.features, len(self))
+
+    @cached_property
+    def size_sd(self) -> float:
+        """How far the unit stands out of the noise, over all wires and samples together."""
+        return float(np.linalg.norm(self.cloud.mean))
+
+    @cached_property
+    def template(self) -> np.ndarray:
+        """The mean waveform in microvolts, (channels of the group, samples); zero where none was kept."""
+        waveforms_uv = self.spikes.waveforms_uv
+        if not self.spikes.waveform_sites.size:
+            return waveforms_uv[self.kept].sum(axis=0) / max(len(self.kept), 1)
+        total = np.zeros((len(self.spikes.noise_uv), waveforms_uv.shape[2]), np.float32)
+        left = self.kept
+        while len(left):
+            sites = self.spikes.waveform_sites[left]
+            same = (sites == sites[0]).all(axis=1)
+            total[sites[0]] += waveforms_uv[left[same]].sum(axis=0)
+            left = left[~same]
+        return total / max(len(self.kept), 1)
+
+    @cached_property
+    def peaks_uv(self) -> np.ndarray:
+        """The size of the template's extremum on each channel."""
+        return np.abs(self.template).max(axis=1)
+
+    @cached_property
+    def footprint(self) -> np.ndarray:
+        """`peaks_uv` at a length of 1."""
+        return self.peaks_uv / max(float(np.linalg.norm(self.peaks_uv)), 1e-30)
+
+    @cached_property
+    def wire(self) -> int:
+        return int(self.peaks_uv.argmax())
+
+    @cached_property
+    def channels(self) -> np.ndarray:
+        """The channels that the template holds."""
+        return np.flatnonzero(self.peaks_uv > 0)
+
+    @cached_property
+    def energy(self) -> float:
+        return float(np.sum(self.template[self.channels] ** 2))
+
+    @property
+    def error_uv(self) -> float:
+        """The standard error of the template on its largest wire."""
+        return float(self.spikes.noise_uv[self.wire]) / math.sqrt(max(len(self.kept), 1))
+
+
+def position_um(peaks_uv: np.ndarray, positions_um: np.ndarray) -> tuple[float, float]:
+    """The centre of the sites on which a waveform is large. Faint ones have no say: they would pull it inwards."""
+    weights = np.maximum(peaks_uv - peaks_uv.max(initial=0) / 4, 0) ** 2
+    if len(positions_um) != len(peaks_uv) or not weights.any():
+        return math.nan, math.nan
+    across, along = weights @ positions_um.astype(float) / weights.sum()
+    return float(across), float(along)
+
+
+class Likeness(NamedTuple):
+    """Cosines between two waveforms in line: as they are, and with a free gain on each wire."""
+
+    whole: float
+    by_wire: float
+
+
+def likeness(a: Profile, b: Profile, sign: int = 1) -> Likeness:
+    """How alike two templates are, the second multiplied by `sign`."""
+    if not a.energy > 0 < b.energy:
+        return Likeness(0.0, 0.0)
+    first, second, length = a.template[a.channels], sign * b.template[a.channels], a.template.shape[1]
+    reach = min(math.ceil(_SLIP_MS * a.rate_hz / 1000) if a.rate_hz else length // 5, length // 3)
+    padded = np.zeros((len(second), length + 2 * reach), np.float32)
+    padded[:, reach : reach + length] = second
+    products = np.einsum("cst,ct->cs", np.lib.stride_tricks.sliding_window_view(padded, length, axis=1), first)
+    totals = products.sum(axis=0)
+    best = int(totals.argmax())
+    top = float(totals[best])
+    if 0 < best < 2 * reach:  # the best shift lies between two samples
+        left, right = totals[best - 1], totals[best + 1]
+        top += float((right - left) ** 2 / max(8 * (2 * top - left - right), 1e-30))
+    by_wire = np.sqrt(np.sum(first**2, axis=1) * np.sum(second**2, axis=1)).sum()
+    return Likeness(top / math.sqrt(a.energy * b.energy), top / max(float(by_wire), 1e-30))
+
+
+class Neighbourhood:
+    """The units of one group. `rate_hz` is None where the spikes have no times."""
+
+    def __init__(self, group: Group, rate_hz: float | None) -> None:
+        self.group, self.spikes, self.rate_hz = group, group.spikes, rate_hz
+        kept = rows_by_unit(self.spikes.clusters[self.spikes.waveform_rows])
+        self.units: Mapping[int, Profile] = {
+            unit: Profile(self.spikes, rate_hz, unit, rows, kept.get(unit, np.zeros(0, np.int64)))
+            for unit, rows in rows_by_unit(self.spikes.clusters).items()
+        }
+        self._turns: dict[tuple[int, int], np.ndarray] = {}
+
+    @cached_property
+    def _near(self) -> dict[int, list[Profile]]:
+        profiles, frames = list(self.units.values()), self.spikes.frames
+        near = ~np.eye(len(profiles), dtype=bool)
+        if frames is not None:
+            held = np.zeros((len(profiles), len(self.spikes.noise_uv)), np.float32)
+            np.put_along_axis(held, frames.sites[[profile.home for profile in profiles]].astype(int), 1, axis=1)
+            near &= held @ held.T >= _SHARED_SITES * frames.sites.shape[1]
+        return {a.unit: [profiles[i] for i in np.flatnonzero(row)] for a, row in zip(profiles, near, strict=True)}
+
+    def near(self, unit: int) -> list[Profile]:
+        """The other units that are seen on the same wires."""
+        return self._near[unit]
+
+    def turn(self, source: int, target: int) -> np.ndarray:
+        """The matrix (k, k) that takes features from one home's axes to another's."""
+        if source > target:
+            return self.turn(target, source).T
+        if (source, target) not in self._turns:
+            frames, same = self.spikes.frames, np.eye(self.spikes.features.shape[1], dtype=np.float32)
+            self._turns[source, target] = same if frames is None or source == target else frames.turn(source, target)
+        return self._turns[source, target]
+
+    @cached_property
+    def dead_ms(self) -> float:
+        """The lag below which two spikes are not both found and sorted. Without matching it is a whole window."""
+        if self.spikes.threshold_norm > 0 or self.rate_hz is None:
+            return DEAD_MS
+        shortest = np.diff(self.spikes.times).min(initial=np.iinfo(np.int64).max)
+        return max(DEAD_MS, float(max(shortest, self.spikes.waveforms_uv.shape[2])) * 1000 / self.rate_hz)
