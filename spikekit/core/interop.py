@@ -22,7 +22,8 @@ def to_neo(sorting: Contents) -> Any:
     block.segments.extend([neo.Segment(index=i, file=segment.file) for i, segment in enumerate(sorting.segments)])
     for unit in sorting.units:
         group, figures = neo.Group(name=f"unit {unit.unit}"), _figures(sorting, unit)
-        for samples, segment, home in zip(_by_segment(sorting, unit), sorting.segments, block.segments, strict=True):
+        parts = _by_segment(sorting, unit, segment_edges(sorting.segments))
+        for samples, segment, home in zip(parts, sorting.segments, block.segments, strict=True):
             train = neo.SpikeTrain(
                 segment.t_start_s + samples / segment.rate_hz,
                 units="s",
@@ -44,18 +45,21 @@ def to_spikeinterface(sorting: Contents) -> Any:
     except ImportError:
         raise SpikekitError("SpikeInterface is not installed: run pip install spikeinterface.") from None
 
-    trains = {unit.unit: _by_segment(sorting, unit) for unit in sorting.units}
-    segments = [{unit: parts[i] for unit, parts in trains.items()} for i in range(len(sorting.segments))]
-    converted = NumpySorting.from_unit_dict(segments, sorting.rate_hz)
+    # A sorting fits its SpikeInterface recording only with that one's segments and rate, whatever its stamps say.
+    lengths = sorting.source.object_lengths
+    edges = np.cumsum([0, *lengths]) if lengths else segment_edges(sorting.segments)
+    trains = {unit.unit: _by_segment(sorting, unit, edges) for unit in sorting.units}
+    segments = [{unit: parts[i] for unit, parts in trains.items()} for i in range(len(edges) - 1)]
+    converted = NumpySorting.from_unit_dict(segments, sorting.source.object_rate_hz or sorting.rate_hz)
     rows = [_figures(sorting, unit) for unit in sorting.units]
     for name in rows[0] if rows else ():
         converted.set_property(name, np.array([row[name] for row in rows]))
     return converted
 
 
-def _by_segment(sorting: Contents, unit: Unit) -> list[np.ndarray]:
+def _by_segment(sorting: Contents, unit: Unit, edges: np.ndarray) -> list[np.ndarray]:
     """A unit's spikes in each segment, as samples from its start."""
-    spikes, edges = sorting.groups[unit.group].spikes, segment_edges(sorting.segments)
+    spikes = sorting.groups[unit.group].spikes
     times = spikes.times[spikes.clusters == unit.unit]
     return [times[a:b] - edge for (a, b), edge in zip(pairwise(np.searchsorted(times, edges)), edges, strict=False)]
 

@@ -24,7 +24,7 @@ from spikekit.export.layout import (
     wires_of_groups,
 )
 from spikekit.io import read
-from spikekit.io.parts.readers import FlatReader
+from spikekit.io.combine import flat_files
 from spikekit.io.tables import read_text
 
 log = logging.getLogger(__name__)
@@ -49,15 +49,14 @@ def write(sorting: Sorting, folder: Path) -> None:
     if np.count_nonzero(assigned) < 2:
         log.warning("Phy cannot open a folder with fewer than two spikes; SpikeInterface can.")
     wires = wires_of_groups(sorting)
-    raw = _raw_files(sorting)
+    raw, columns = _raw_files(sorting)
     shanks = np.repeat(np.arange(len(wires), dtype=np.int32), [len(own) for own in wires])
     means = {unit: mean_waveform(sorting, unit) for unit in sorting.unit_ids}
-    channels = [c for group in sorting.groups for c in group.channels] if raw else range(len(shanks))
     arrays: dict[str, np.ndarray] = {
         "spike_times": sorting.spike_times[assigned].astype(np.uint64),
         "spike_clusters": sorting.spike_clusters[assigned].astype(np.int32),
         "spike_templates": sorting.spike_clusters[assigned].astype(np.int32),
-        "channel_map": np.array(channels, np.int32),
+        "channel_map": np.array(columns or range(len(shanks)), np.int32),
         "channel_shanks": shanks,
         "channel_positions": _positions_um(sorting),
         "whitening_mat": np.eye(len(shanks)),
@@ -174,26 +173,27 @@ def _stored_waveforms(sorting: Sorting, wires: list[np.ndarray]) -> dict[str, np
     return {f"_phy_spikes_subset.{name}": np.concatenate(part)[order] for name, part in parts.items()}
 
 
-def _raw_files(sorting: Sorting) -> dict[str, Any]:
-    """The settings that point Phy to the recording, if that is still there and is plain interleaved samples."""
-    if sorting.precut:
-        return {}
+def _raw_files(sorting: Sorting) -> tuple[dict[str, Any], list[int]]:
+    """The settings that point Phy to the recording, and the column of each sorted channel there.
+
+    Both are empty unless the recording is still in its place, as plain interleaved samples.
+    """
+    if sorting.precut or not sorting.source.paths:
+        return {}, []
     try:
-        parts = [read(path, **sorting.source.options) for path in sorting.source.paths]
+        data = read(list(sorting.source.paths), **sorting.source.options)
+        if not isinstance(data, Recording) or data.n_samples != sum(s.n_samples for s in sorting.segments):
+            raise SpikekitError("The recording has changed since it was sorted.")
+        found = flat_files(data.reader, [c for group in sorting.groups for c in group.channels]) or []
+        layouts = {(r.n_channels, r.dtype.str, r.offset, *columns) for r, columns in found}
+        if len(layouts) != 1 or not all(r.interleaved and r.path.suffix in _RAW_SUFFIXES for r, _ in found):
+            raise SpikekitError("It reads only interleaved .dat, .bin and .raw files of one layout.")
     except SpikekitError as error:
         log.warning("Phy will show stored waveforms and no raw trace. %s", error)
-        return {}
-    readers = [part.reader for part in parts if isinstance(part, Recording) and isinstance(part.reader, FlatReader)]
-    layouts = {(r.n_channels, r.dtype.str, r.offset) for r in readers}
-    if (
-        len(layouts) != 1
-        or not all(r.interleaved and r.path.suffix in _RAW_SUFFIXES for r in readers)
-        or sum(r.n_samples for r in readers) != sum(segment.n_samples for segment in sorting.segments)
-    ):
-        return {}
-    paths = [str(r.path.resolve()) for r in readers]
-    layout = dict(zip(("n_channels_dat", "dtype", "offset"), layouts.pop(), strict=True))
-    return {"dat_path": paths[0] if len(paths) == 1 else paths, **layout}
+        return {}, []
+    paths = [str(r.path.resolve()) for r, _ in found]
+    layout = dict(zip(("n_channels_dat", "dtype", "offset"), layouts.pop(), strict=False))
+    return {"dat_path": paths[0] if len(paths) == 1 else paths, **layout}, found[0][1]
 
 
 def read_phy(folder: str | os.PathLike[str], sorting: Sorting) -> Sorting:

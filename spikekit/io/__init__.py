@@ -123,9 +123,8 @@ def _check(data: Recording | Snippets, options: Options) -> None:
 def _clock_notes(data: Recording | Snippets) -> list[str]:
     pairs = pairwise(data.segments)
     restarts = sum(a.file == b.file and b.t_start_s < a.t_start_s + (a.n_samples - 2) / a.rate_hz for a, b in pairs)
-    return [f"The clock goes back in {restarts} of its gaps: times in seconds may repeat, samples do not."] * (
-        restarts > 0
-    )
+    note = f"The clock goes back in {restarts} of its gaps: times in seconds may repeat, samples do not."
+    return [note] if restarts else []
 
 
 def _with_times(data: Recording | Snippets, times_s: Any, options: Options) -> Snippets:

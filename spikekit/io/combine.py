@@ -11,7 +11,10 @@ from spikekit.core.clock import Segment, segment_edges
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Reader, Recording
 from spikekit.core.snippets import SnippetGroup, Snippets
+from spikekit.io.matching import matched
 from spikekit.io.parts.build import Data, grouped, listed, noted
+from spikekit.io.parts.delays import AlignedReader
+from spikekit.io.parts.readers import ChosenReader, FlatReader
 
 _RATE_TOLERANCE = 1e-3
 
@@ -24,6 +27,10 @@ def in_series(parts: Sequence[Data], names: Sequence[Any], *, own_files: bool = 
     for part, name in zip(parts, names, strict=True):
         if difference := _difference(first, part):
             raise SpikekitError(f"{names[0]} and {name} differ in {difference}: sort them separately.")
+    parts = [matched(first, part, f"{names[0]} and {name}") for part, name in zip(parts, names, strict=True)]
+    for part, name in zip(parts, names, strict=True):
+        if isinstance(first, Recording) and isinstance(part, Recording) and (difference := _rewired(first, part)):
+            raise SpikekitError(f"{names[0]} and {name} differ in {difference}: sort them separately.")
     segments: list[Segment] = []
     for part in parts:
         shift = segments[-1].file + 1 if own_files and segments else 0
@@ -32,8 +39,6 @@ def in_series(parts: Sequence[Data], names: Sequence[Any], *, own_files: bool = 
     notes = [note for part in parts for note in part.source.notes]
     recordings = [part for part in parts if isinstance(part, Recording)]
     if recordings:
-        if len({part.channel_names for part in recordings}) > 1:
-            notes.append("The parts name their channels differently: they were matched by position.")
         fields: dict[str, Any] = {"reader": _SeriesReader(tuple(part.reader for part in recordings), edges)}
     else:
         fields = {"groups": _joined_groups([part for part in parts if isinstance(part, Snippets)], edges)}
@@ -45,14 +50,19 @@ def _difference(a: Recording | Snippets, b: Recording | Snippets) -> str | None:
         return "kind, one being continuous and one pre-cut"
     if not math.isclose(a.rate_hz or 0, b.rate_hz or 0, rel_tol=_RATE_TOLERANCE):
         return f"sampling rate ({a.rate_hz} and {b.rate_hz} Hz)"
-    if isinstance(a, Recording) and isinstance(b, Recording):
-        if a.n_channels != b.n_channels:
-            return f"channel count ({a.n_channels} and {b.n_channels})"
-        if a.groups and b.groups and a.groups != b.groups:
-            return "their groups of channels"
+    if isinstance(a, Recording) and isinstance(b, Recording) and a.n_channels != b.n_channels:
+        return f"channel count ({a.n_channels} and {b.n_channels})"
     if bool(a.segments) != bool(b.segments):
         return "that only one has spike times"
     return "that only one states its gain" if a.calibrated != b.calibrated else None
+
+
+def _rewired(a: Recording, b: Recording) -> str | None:
+    if a.groups and b.groups and a.groups != b.groups:
+        return "their groups of channels"
+    if a.positions_um is None or b.positions_um is None or np.array_equal(a.positions_um, b.positions_um, True):
+        return None
+    return "the sites that were recorded"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +76,24 @@ class _SeriesReader:
         return self.readers[part](start - first, stop - first, channels)
 
 
+def flat_files(reader: Reader, channels: Sequence[int]) -> list[tuple[FlatReader, list[int]]] | None:
+    """The plain files behind a reader, in order, each with its columns for these channels. None if there are others."""
+    if isinstance(reader, FlatReader):
+        return [(reader, list(channels))]
+    if isinstance(reader, AlignedReader):
+        return flat_files(reader.reader, channels)
+    if isinstance(reader, ChosenReader):
+        return flat_files(reader.reader, [reader.chosen[c] for c in channels])
+    if not isinstance(reader, _SeriesReader):
+        return None
+    found = [flat_files(part, channels) for part in reader.readers]
+    return [file for files in found for file in files or ()] if all(found) else None
+
+
 def _joined_groups(parts: Sequence[Snippets], edges: np.ndarray) -> tuple[SnippetGroup, ...]:
-    """Groups are matched by name, unless every part has just one: those are often named after their files."""
-    lone = all(len(part.groups) == 1 for part in parts)
     placed = [(group, edge) for part, edge in zip(parts, edges, strict=False) for group in part.groups]
     joined = []
-    for name, pairs in grouped(placed, lambda pair: parts[0].groups[0].name if lone else pair[0].name).items():
+    for name, pairs in grouped(placed, lambda pair: pair[0].name).items():
         shapes = dict.fromkeys(group.waveforms_uv.shape[1:] for group, _ in pairs)
         if len(shapes) > 1:
             raise SpikekitError(f"The spikes of group {name} differ in shape ({listed(shapes)}): sort them separately.")

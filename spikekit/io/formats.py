@@ -5,12 +5,13 @@ from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.options import FLAGS, Options
+from spikekit.io.parts.build import grouped
 
 
 class Format(NamedTuple):
@@ -24,6 +25,7 @@ class Format(NamedTuple):
 FORMATS = {
     "raw": Format("plain.raw.read_raw", ".raw .bin .dat .i16"),
     "synthetic": Format("plain.raw.read_synthetic"),
+    "mtscomp": Format("plain.compressed.read", ".cbin"),
     "npy": Format("plain.files.read_npy", ".npy", (b"\x93NUMPY",)),
     "npz": Format("plain.variables.read_npz", ".npz", (b"PK\x03\x04",)),
     "mat": Format("plain.variables.read_mat", ".mat", (b"MATLAB 5", b"MATLAB 7")),
@@ -32,7 +34,8 @@ FORMATS = {
     "text": Format("plain.files.read_columns", ".txt .csv .tsv .asc"),
     "neuralynx": Format("vendors.neuralynx.read", ".ncs .ntt .nst .nse .nrd", (b"########",)),
     "openephys": Format("vendors.openephys.read", ".continuous .spikes .openephys", (b"header.format",)),
-    "openephysbinary": Format("vendors.openephys.read_binary", ".oebin"),
+    "openephysbinary": Format("vendors.openephys_binary.read", ".oebin"),
+    "spikeglx": Format("vendors.spikeglx.read"),
     "intan": Format("vendors.intan.read", ".rhd .rhs", (b"\x02\x27\x91\xc6", b"\xac\x27\x91\xd6")),
     "axona": Format("vendors.axona.read", ".set"),
     "blackrock": Format(
@@ -49,8 +52,8 @@ FORMATS = {
 }
 BY_SUFFIX = {suffix: name for name, format in FORMATS.items() for suffix in format.suffixes.split()}
 BY_SUFFIX |= {".pkl": "pickle", ".pickle": "pickle", ".pl2": "plexon2", ".nix": "nix"}
-# Formats that spread one recording over files, by electrode or by rate.
-_SPREAD = ("neuralynx", "openephys", "axona", "blackrock")
+# Formats that spread one sitting over files. Their modules have `sittings(paths)` and `read_files(paths, options)`.
+_SPREAD = ("neuralynx", "openephys", "openephysbinary", "spikeglx", "intan", "axona", "blackrock", "tdt", "neuroscope")
 # Neo's other readers that are safe. Some of the rest run what a file holds, or write beside it.
 _WHOLE_FILE_READERS = {"nix": "NixIO", "neomatlab": "NeoMatlabIO", "igor": "IgorIO"}
 _REFUSED = {
@@ -67,18 +70,36 @@ def canonical(name: str) -> str:
     return key if key.endswith("rawio") and short in FORMATS else BY_SUFFIX.get(f".{short}", short)
 
 
-def open_path(path: Path, name: str, options: Options) -> Recording | Snippets:
-    with explained(path.name, name):
-        return _opener(name, path)(path, options)
+def sittings(paths: Sequence[Path], name: str) -> list[list[Path]]:
+    """These paths of one format, gathered into what was recorded at one time. A folder is a sitting of its own."""
+    files = [path for path in paths if not path.is_dir()]
+    folders = [[path] for path in paths if path not in files]
+    if len(files) > 1 and name in _SPREAD:
+        with explained(files[0].parent.name, name):
+            return folders + _module(name).sittings(files)
+    if len(files) > 1 and _opens_the_folder(name):
+        return folders + [same[:1] for same in grouped(files, lambda path: path.parent).values()]
+    return folders + [[path] for path in files]
 
 
-def open_together(paths: Sequence[Path], name: str, options: Options) -> Recording | Snippets | None:
-    """Files that are the electrodes of one recording, side by side. None if they follow one another instead."""
-    if name not in _SPREAD or len({p.parent for p in paths}) > 1 or any(p.is_dir() for p in paths):
-        return None
-    vendor = import_module(f"spikekit.io.vendors.{name}")
+def open_sitting(paths: Sequence[Path], name: str, options: Options) -> Recording | Snippets:
+    if len(paths) == 1:
+        with explained(paths[0].name, name):
+            return _opener(name, paths[0])(paths[0], options)
     with explained(paths[0].parent.name, name):
-        return vendor.read_files(paths, options) if vendor.are_simultaneous(paths) else None
+        return _module(name).read_files(paths, options)
+
+
+def _module(name: str) -> Any:
+    return import_module(f"spikekit.io.{FORMATS[name].home.rpartition('.')[0]}")
+
+
+def _opens_the_folder(name: str) -> bool:
+    if name in FORMATS:
+        return name == "synthetic"
+    from spikekit.io.vendors.neo_raw import raw_readers
+
+    return getattr(raw_readers().get(name.removesuffix("rawio")), "rawmode", "") == "one-dir"
 
 
 @contextmanager
@@ -102,8 +123,7 @@ def _opener(name: str, path: Path) -> Callable[..., Recording | Snippets]:
     if name in _REFUSED:
         raise SpikekitError(f"{path.name} {_REFUSED[name]}.")
     if name in FORMATS:
-        module, _, function = FORMATS[name].home.rpartition(".")
-        return getattr(import_module(f"spikekit.io.{module}"), function)
+        return getattr(_module(name), FORMATS[name].home.rpartition(".")[2])
     if name in _WHOLE_FILE_READERS:
         from spikekit.io.objects import read_neo_file
 

@@ -16,7 +16,8 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
-from spikekit.io.parts.build import continuous, grouped, groups_by_label
+from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label
+from spikekit.io.parts.delays import aligned
 from spikekit.io.parts.precut import Cut, assemble, pooled
 from spikekit.io.parts.readers import ArrayReader, Scale
 from spikekit.io.parts.stamps import timed_segments
@@ -48,9 +49,10 @@ def from_neo(item: Any, options: Options) -> Recording | Snippets:
         item = item[0]
     if is_a(item, "Block"):
         parts = [from_neo(segment, options) for segment in item.segments]
-        return in_series(parts, [f"segment {i}" for i in range(len(parts))]) if parts else from_neo([], options)
+        data = in_series(parts, [f"segment {i}" for i in range(len(parts))]) if parts else from_neo([], options)
+        return dated(data, item.rec_datetime)
     if is_a(item, "Segment"):
-        item = [*item.analogsignals, *item.spiketrains]
+        return dated(from_neo([*item.analogsignals, *item.spiketrains], options), item.rec_datetime)
     items = [one.load() if is_a(one, "AnalogSignalProxy") else one for one in _as_list(item)]
     items = [one.load(load_waveforms=True) if is_a(one, "SpikeTrainProxy") else one for one in items]
     signals = grouped(
@@ -167,8 +169,11 @@ def from_spikeinterface(recording: Any, options: Options) -> Recording:
             continuous(_SpikeInterfaceReader(recording, index, scale), segments, recording.channel_ids, calibrated)
         )
     positions_um = recording.get_channel_locations() if recording.has_channel_location() else None
+    whole = aligned(in_series(parts, range(len(parts))), recording.get_property("inter_sample_shift"))
+    lengths = tuple(part.n_samples for part in parts)
     return replace(
-        in_series(parts, range(len(parts))),
+        whole,
+        source=replace(whole.source, object_lengths=lengths, object_rate_hz=rate_hz),
         groups=groups if len(groups) > 1 else None,  # one group is its default, and says nothing
         positions_um=stated_positions(positions_um, groups),
     )

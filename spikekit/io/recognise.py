@@ -15,10 +15,11 @@ Found = tuple[str, list[Path]]
 """A format, and the paths that make one recording in it."""
 
 # Formats in which the folder is the recording.
-_FOLDERS = ("synthetic", "neuralynx", "openephys", "openephysbinary", "tdt")
+_FOLDERS = ("synthetic", "neuralynx", "openephys", "openephysbinary", "spikeglx", "tdt")
 # Files that also lie beside a vendor's recording as notes and exports, from the likeliest to be the signal.
-_PLAIN = (("mda", "mat", "wav", "npy", "raw"), ("npz", "text"))
+_PLAIN = (("mda", "mat", "wav", "npy", "raw", "mtscomp"), ("npz", "text"))
 _OPEN_EPHYS_LEVELS = ("Record Node*", "experiment*", "recording*", "structure.oebin")
+_INTAN_FILES = ("amp", "time.", "aux", "supply.", "vdd-", "board-", "analog", "digital")
 _NO_SIGNAL = (("neuralynx", ".nev"), ("neuralynx", ".nvt"), ("openephys", ".events"))
 _DEPTH, _MOST_FOLDERS = 3, 64
 
@@ -74,11 +75,12 @@ def _by_name(path: Path, options: Options) -> str | None:
         return "neuroscope"
     if suffix == ".bin" and path.with_suffix(".set").is_file():
         return "axona"
-    if suffix == ".bin" and path.with_suffix(".meta").is_file():
+    pair = (".meta",) if suffix in (".bin", ".cbin") else (".bin", ".cbin") if suffix == ".meta" else ()
+    if any(path.with_suffix(other).is_file() for other in pair):
         return "spikeglx"
     if path.name == "continuous.dat" and any((folder / "structure.oebin").is_file() for folder in path.parents[:3]):
         return "openephysbinary"
-    if suffix == ".dat" and path.name.startswith("amp") and any(path.parent.glob("info.rh[ds]")):
+    if suffix == ".dat" and path.name.startswith(_INTAN_FILES) and any(path.parent.glob("info.rh[ds]")):
         return "intan"
     return BY_SUFFIX.get(suffix)
 
@@ -135,7 +137,7 @@ def _search(folder: Path, options: Options, depth: int) -> list[Found]:
     if "neuralynx" in files:
         files.pop("blackrock", None)  # its events are a .nev too
     if "neuroscope" in files:
-        files.pop("intan", None)  # the same samples, and the .xml knows their groups
+        files.pop("intan", None)  # the same samples, to which the .xml adds their groups
     vendors = [name for name in files if name and not any(name in names for names in _PLAIN) and name != "pickle"]
     if found := [item for name in vendors for item in _recordings(name, files[name], folder)]:
         return found
@@ -149,7 +151,7 @@ def _search(folder: Path, options: Options, depth: int) -> list[Found]:
 
 
 def _recordings(name: str, files: list[Path], folder: Path) -> list[Found]:
-    if name in (*_FOLDERS, "spikeglx"):
+    if name in _FOLDERS:
         return [(name, [folder])]
     if name == "intan":
         # A long recording is cut into files named base_YYMMDD_HHMMSS.

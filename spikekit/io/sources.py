@@ -1,5 +1,6 @@
 """Sends each kind of source to its reader: paths, arrays, and other libraries' objects."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,12 @@ from spikekit.io import formats, objects
 from spikekit.io.combine import in_series
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import from_array
+from spikekit.io.parts.build import grouped
 from spikekit.io.recognise import recognise
+
+logger = logging.getLogger(__name__)
+
+_NESTED = ("openephysbinary", "spikeglx")  # a folder of these is read with its subfolders
 
 
 def open_source(source: Any, options: Options) -> Recording | Snippets:
@@ -35,7 +41,11 @@ def open_source(source: Any, options: Options) -> Recording | Snippets:
     if listlike and objects.is_a(items[0], "BaseNeo", "BaseRawIO", "BaseRecording", "Recording", "Snippets"):
         parts = [open_source(item, options) for item in items]
         joined = in_series(parts, [f"item {i}" for i in range(len(parts))], own_files=True)
-        return _from(joined.source.format, joined)
+        lengths = tuple(n for part in parts for n in part.source.object_lengths)
+        whole = all(part.source.object_lengths for part in parts)
+        return _from(
+            joined.source.format, replace(joined, source=replace(joined.source, object_lengths=lengths * whole))
+        )
     with formats.explained(f"The {type(source).__name__}", "an array"):
         return _from("array", from_array(source, options, "the array"))
 
@@ -45,6 +55,7 @@ def _from(name: str, data: Recording | Snippets, paths: Sequence[Path] = ()) -> 
 
 
 def _read_paths(paths: Sequence[Any], options: Options) -> Recording | Snippets:
+    """What was named is read once. The electrodes of a sitting lie side by side, and sittings follow one another."""
     found = []
     for given in paths:
         # Links are not followed: their targets may have other names, and lie apart from their companion files.
@@ -54,17 +65,34 @@ def _read_paths(paths: Sequence[Any], options: Options) -> Recording | Snippets:
                 raise SpikekitError(f"{path} does not exist: check the path.")
             name, files = recognise(path, options.format and formats.canonical(options.format), options)
         found += [(name, file) for file in files]
-    name, files = found[0][0], [file for _, file in found]
-    data = None
-    if len(found) > 1 and all(other == name for other, _ in found):
-        data = formats.open_together(files, name, options)
-    if data is None:
-        parts = [formats.open_path(file, kind, options) for kind, file in found]
-        data = in_series(parts, [file.name for file in files], own_files=True)
-        # What each part chose for itself is repeated only if all chose alike.
-        chosen = {k: v for k, v in data.source.options.items() if all(p.source.options.get(k) == v for p in parts)}
-        data = replace(data, source=replace(data.source, options=chosen))
-    return _from(name, data, files)
+    once = _once(found)
+    places = {file: place for place, (_, file) in enumerate(once)}
+    sittings = [
+        (name, sitting)
+        for name, same in grouped(once, lambda pair: pair[0]).items()
+        for sitting in formats.sittings([file for _, file in same], name)
+    ]
+    sittings.sort(key=lambda pair: min(map(places.__getitem__, pair[1])))
+    parts = [formats.open_sitting(sitting, name, options) for name, sitting in sittings]
+    data = in_series(parts, [Path(*sitting[0].parts[-2:]) for _, sitting in sittings], own_files=True)
+    # What each part chose for itself is repeated only if all chose alike.
+    chosen = {k: v for k, v in data.source.options.items() if all(p.source.options.get(k) == v for p in parts)}
+    if len(once) < len(found):
+        logger.warning("Some files were named twice, or with their folder: each is read once.")
+    return _from(once[0][0], replace(data, source=replace(data.source, options=chosen)), list(places))
+
+
+def _once(found: Sequence[tuple[str, Path]]) -> list[tuple[str, Path]]:
+    """Without a path that was named before, by any name, or that lies in a folder which is read as a whole."""
+    real = [(name, path.resolve()) for name, path in found]
+    seen, folders = set(), {(name, path) for name, path in real if path.is_dir()}
+    once = []
+    for given, (name, path) in zip(found, real, strict=True):
+        above = path.parents if name in _NESTED else path.parents[: 0 if path.is_dir() else 1]
+        if path not in seen and not any((name, folder) in folders for folder in above):
+            once.append(given)
+        seen.add(path)
+    return once
 
 
 def _read_raw_reader(raw: Any, options: Options) -> Recording | Snippets:

@@ -54,8 +54,11 @@ _THOUSANDS = {
 }
 
 
-def read_text(path: str | os.PathLike[str], *, max_bytes: int = limits.MAX_TEXT_BYTES) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with "\\n" line ends."""
+def read_text(path: str | os.PathLike[str], *, max_bytes: int = limits.MAX_TEXT_BYTES, quiet: bool = False) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with "\\n" line ends.
+
+    A code page is warned of, unless `quiet`: for a header of which only the ASCII matters.
+    """
     path = Path(path)
     try:
         limits.check(path.stat().st_size, max_bytes, f"The size of {path.name} in bytes", "check that it is the file")
@@ -71,7 +74,8 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int = limits.MAX_TEXT_
         if encoding != "utf-8":
             raise SpikekitError(f"{path.name} is binary, or damaged {encoding}: save it as UTF-8 text.") from None
         # Code pages cannot be told apart, but they agree on digits and separators.
-        logger.warning("%s is not UTF-8: read as Windows-1252, so letters outside ASCII may be wrong.", path.name)
+        if not quiet:
+            logger.warning("%s is not UTF-8: read as Windows-1252, so letters outside ASCII may be wrong.", path.name)
         text = data.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:

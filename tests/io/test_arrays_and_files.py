@@ -104,10 +104,12 @@ def test_raw_binary_is_read_from_many_threads(raw):
 @pytest.mark.skipif(sys.platform == "win32", reason="the file would not be sparse")
 def test_more_than_2_31_samples(tmp_path):
     start = 2**31 + 5
-    with (tmp_path / "long.raw").open("wb") as file:
-        file.seek(start * 8)
-        file.write(X.tobytes())
-    recording = spikekit.read([tmp_path / "long.raw"] * 2, **RAW)
+    paths = [tmp_path / "first.raw", tmp_path / "second.raw"]
+    for path in paths:
+        with path.open("wb") as file:
+            file.seek(start * 8)
+            file.write(X.tobytes())
+    recording = spikekit.read(paths, **RAW)
     assert recording.n_samples == 2 * (start + len(X))
     assert_array_equal(recording.read(start, start + len(X)), X)
     assert_array_equal(recording.read(recording.n_samples - len(X)), X)
@@ -161,11 +163,12 @@ def test_a_link_keeps_its_own_name(tmp_path, opens):
 
 def test_several_files_are_one_recording(raw, tmp_path, opens, refused, clock):
     X[:7].tofile(short := tmp_path / "short.raw")
-    recording = opens([raw, short, raw], **RAW)
+    X.tofile(last := tmp_path / "last.raw")
+    recording = opens([raw, short, last], **RAW)
     assert [(s.n_samples, s.file) for s in recording.segments] == [(3000, 0), (7, 1), (3000, 2)]
     assert_array_equal(recording.read(), np.r_[X, X[:7], X])
     assert clock(recording)[3007] == 0
-    refused(tmp_path, "2 recordings", "a.raw", "short.raw", **RAW)
+    refused(tmp_path, "3 recordings", "a.raw", "short.raw", **RAW)
     np.save(tmp_path / "two.npy", X[:, :2])
     np.save(tmp_path / "four.npy", X)
     refused([tmp_path / "two.npy", tmp_path / "four.npy"], "channel count (2 and 4)", rate_hz=30000)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import Any, TypeVar
 
 from spikekit.core.clock import Segment
@@ -12,6 +13,10 @@ from spikekit.core.snippets import Snippets
 Data = TypeVar("Data", bound=Recording | Snippets)
 Key = TypeVar("Key", bound=Hashable)
 T = TypeVar("T")
+
+_YEARS = range(1971, 2200)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_WORDED_DATE = re.compile(rf"(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}}) +(\d\d?):?(\d\d?):?(\d\d?)", re.I)
 
 
 def continuous(
@@ -29,6 +34,25 @@ def noted(data: Data, *notes: str, **options: Any) -> Data:
     source = data.source
     source = replace(source, notes=tuple(dict.fromkeys((*source.notes, *notes))), options={**source.options, **options})
     return replace(data, source=source)
+
+
+def dated(data: Data, when: datetime | str | None, *, clock_s: float = 0.0) -> Data:
+    """With the date at which its clock read `clock_s`. One that is absent, garbled or a placeholder is no fault."""
+    when = _date(when) if isinstance(when, str) else when
+    if not isinstance(when, datetime) or when.year not in _YEARS:
+        return data
+    return replace(data, source=replace(data.source, start_date=when.isoformat(), start_clock_s=float(clock_s)))
+
+
+def _date(text: str) -> datetime | None:
+    """From ISO 8601, or from day, English month, year and time, whatever the computer's language is."""
+    if match := _WORDED_DATE.search(text):
+        day, month, year, *time = match.groups()
+        text = f"{year}-{_MONTHS.index(month.lower()) + 1:02}-{day:0>2}T{':'.join(f'{n:0>2}' for n in time)}"
+    try:
+        return datetime.fromisoformat(text.strip())
+    except ValueError:
+        return None
 
 
 def grouped(items: Iterable[T], key: Callable[[T], Key]) -> dict[Key, list[T]]:

@@ -70,6 +70,15 @@ def pooled(cuts: Sequence[Cut]) -> list[Cut]:
     return found
 
 
+def as_trode(wires: list[Cut]) -> list[Cut]:
+    """One cut from single wires whose spikes all have the same times, as some systems store a tetrode's."""
+    first = wires[0]
+    if len(wires) == 1 or any(w.counts.shape[1] > 1 or not np.array_equal(w.times_s, first.times_s) for w in wires):
+        return wires
+    counts = np.concatenate([wire.counts for wire in wires], axis=1)
+    return [Cut(first.name, counts, first.times_s, [wire.gain_uv for wire in wires], [wire.name for wire in wires])]
+
+
 def _check_shape(shape: tuple[int, ...]) -> None:
     _, n_channels, n_samples = shape
     if not (1 <= n_channels <= limits.MAX_SNIPPET_CHANNELS and 8 <= n_samples <= limits.MAX_SNIPPET_SAMPLES):

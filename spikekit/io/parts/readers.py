@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Reader
 
 PIECE_BYTES = 2**23
 
@@ -57,7 +58,7 @@ class Scale:
         """C-ordered float32 from the counts of these channels, (samples, channels)."""
         gain, offset = (np.take(v, channels) if np.ndim(v) else v for v in (self.gain_uv, self.offset_uv))
         with np.errstate(over="ignore", invalid="ignore"):  # NaN and infinite samples are the screening's to report
-            out = np.multiply(counts, gain, out=out, dtype=np.float32, order="C")
+            out = np.multiply(counts, np.asarray(gain, np.float32), out=out, dtype=np.float32, order="C")
         if np.any(offset):
             out += np.asarray(offset, np.float32)
         return out
@@ -91,6 +92,17 @@ class FlatReader:
     def _items(self, first: int, count: int) -> np.ndarray:
         with opened(self.path) as file:
             return read_items(file, self.dtype, self.offset + first * self.dtype.itemsize, count)
+
+
+@dataclass(frozen=True, eq=False)
+class ChosenReader:
+    """Some of the channels of another reader, in any order."""
+
+    reader: Reader
+    chosen: Sequence[int]
+
+    def __call__(self, start: int, stop: int, channels: Sequence[int]) -> np.ndarray:
+        return self.reader(start, stop, [self.chosen[c] for c in channels])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,11 @@
-"""From a file's time stamps to segments, so that every sample keeps its time on the file's own clock."""
+"""From a file's time stamps to segments, so that every sample keeps its time on the file's own clock.
+
+One rule holds for every format. Stamps that stray by less than a millisecond and come back are jitter. A steady lead
+or lag is the clock's rate. A step forward that stays is a gap, and a step back that stays is a restart.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +19,10 @@ from spikekit.io.parts.records import RecordReader
 # and a rate that comes this close to the last stamp is kept as it is.
 _GAP, _DEVIATION, _SAME = 1.5, 0.75, 0.25
 _PIECE = 2**16
+_JITTER_S = 1e-3
+_FEWEST_FOR_STRAYS, _FEWEST_FOR_JITTER = 8, 50  # records: fewer don't show what is usual
+_RESTART_S = 1.0  # spikes and events are stored out of order by milliseconds, never by this
+_PROBE_STEP = 2**13
 
 
 def stamped_segments(starts_s: np.ndarray, counts: np.ndarray, nominal_hz: float) -> list[Segment]:
@@ -25,17 +34,20 @@ def stamped_segments(starts_s: np.ndarray, counts: np.ndarray, nominal_hz: float
     if not len(counts):
         return [Segment(0, 0.0, nominal_hz)]
     firsts = np.r_[0, np.cumsum(counts)]
-    rate_hz, joined = _measure(np.diff(starts_s), counts[:-1], nominal_hz)
+    slack = _jitter(np.diff(starts_s), counts[:-1], nominal_hz)
+    if not slack and len(counts) >= _FEWEST_FOR_STRAYS:
+        starts_s = _without_strays(starts_s, firsts[:-1])
+    rate_hz, joined = _measure(np.diff(starts_s), counts[:-1], nominal_hz, slack)
     pending = list(pairwise([0, *(np.flatnonzero(~joined) + 1), len(counts)]))[::-1]
     segments: list[Segment] = []
     while pending:
         _check_count(len(segments) + len(pending))
         a, b = pending.pop()
         elapsed_s, samples = starts_s[a:b] - starts_s[a], firsts[a:b] - firsts[a]
-        fits = abs(elapsed_s[-1] * rate_hz - samples[-1]) <= _SAME or elapsed_s[-1] <= 0
+        fits = abs(elapsed_s[-1] * rate_hz - samples[-1]) <= _SAME + slack / 2 or elapsed_s[-1] <= 0
         own_hz = rate_hz if fits else float(samples[-1] / elapsed_s[-1])
         deviation = np.abs(elapsed_s * own_hz - samples)
-        if deviation.max() > _DEVIATION:
+        if deviation.max() > _DEVIATION + slack:
             worst = a + int(deviation.argmax())
             pending += [(worst, b), (a, worst)]
         else:
@@ -43,15 +55,42 @@ def stamped_segments(starts_s: np.ndarray, counts: np.ndarray, nominal_hz: float
     return segments
 
 
-def _measure(steps_s: np.ndarray, counts: np.ndarray, nominal_hz: float) -> tuple[float, np.ndarray]:
+def _jitter(steps_s: np.ndarray, counts: np.ndarray, nominal_hz: float) -> float:
+    """In samples, how far stamps scatter, as a computer's do; 0 for a converter's. No gap makes a stamp early."""
+    if len(counts) < _FEWEST_FOR_JITTER:
+        return 0.0
+    errors = steps_s * nominal_hz - counts
+    early = -np.quantile(errors - np.median(errors / counts) * counts, 0.1)
+    return 4 * float(early) if _DEVIATION < early < _JITTER_S * nominal_hz and np.mean(errors < 0) > 0.1 else 0.0
+
+
+def _without_strays(starts_s: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """One or two stamps that are slightly off, between others that agree, are put in line with those."""
+    periods_s = np.diff(starts_s) / np.diff(firsts)
+    order = periods_s.argsort()
+    period_s = periods_s[order[np.diff(firsts)[order].cumsum().searchsorted(firsts[-1] / 2)]]  # the median sample's
+    if period_s <= 0:
+        return starts_s
+    starts_s, rate_hz = starts_s.copy(), 1 / period_s
+    for reach in (1, 2):
+        leads = (starts_s - starts_s[0]) * rate_hz - firsts
+        before, own, after = leads[: -2 * reach], leads[reach:-reach], leads[2 * reach :]
+        off = own - (before + after) / 2
+        stray = (np.abs(after - before) <= 2 * _SAME) & (np.abs(off) > _GAP) & (np.abs(off) < _JITTER_S * rate_hz)
+        stray[reach:] &= ~stray[:-reach].copy()  # a good stamp between two strays is none
+        starts_s[reach:-reach] -= np.where(stray, off, 0) / rate_hz
+    return starts_s
+
+
+def _measure(steps_s: np.ndarray, counts: np.ndarray, nominal_hz: float, slack: float) -> tuple[float, np.ndarray]:
     """The rate by the clock, and which records the next one follows without a gap."""
-    joined = np.abs(steps_s * nominal_hz - counts) <= _GAP
+    joined = np.abs(steps_s * nominal_hz - counts) <= _GAP + slack
     if len(counts) >= 3 and (period_s := np.quantile(steps_s / counts, 0.5, method="lower")) > 0:
-        by_clock = np.abs(steps_s / period_s - counts) <= _GAP
+        by_clock = np.abs(steps_s / period_s - counts) <= _GAP + slack
         if by_clock.sum() > max(joined.sum(), len(counts) / 2):
             joined = by_clock
     total_s, total = steps_s[joined].sum(), counts[joined].sum()
-    fits = total_s <= 0 or abs(total_s * nominal_hz - total) <= _SAME * (1 + np.count_nonzero(~joined))
+    fits = total_s <= 0 or abs(total_s * nominal_hz - total) <= (_SAME + slack / 2) * (1 + np.count_nonzero(~joined))
     return (nominal_hz if fits else float(total / total_s)), joined
 
 
@@ -60,11 +99,43 @@ def timed_segments(times_s: Any, nominal_hz: float) -> list[Segment]:
     kept, starts_s = [], []
     for first in range(0, len(times_s), _PIECE):
         piece = np.asarray(times_s[first : first + _PIECE], np.float64)
-        jumps = np.flatnonzero(np.abs(np.diff(piece) * nominal_hz - 1) > _GAP) + 1
-        marks = np.union1d(np.arange(0, len(piece), 1024), jumps)
+        marks = _marks(piece, nominal_hz)
         kept.append(first + marks)
         starts_s.append(piece[marks])
     return stamped_segments(np.concatenate(starts_s), np.diff(np.concatenate(kept), append=len(times_s)), nominal_hz)
+
+
+def _marks(times_s: np.ndarray, nominal_hz: float) -> np.ndarray:
+    """The samples whose stamps tell as much as all do: one in a thousand, and those around each uneven step."""
+    jumps = np.flatnonzero(np.abs(np.diff(times_s) * nominal_hz - 1) > _DEVIATION) + 1
+    return np.union1d(
+        np.arange(0, len(times_s), 1024), np.r_[jumps - 1, jumps, np.minimum(jumps + 1, len(times_s) - 1)]
+    )
+
+
+def probed_segments(ticks: RecordReader, tick_hz: float, nominal_hz: float) -> list[Segment]:
+    """Segments from a stamp beside every sample of a large file. Stretches that add up are not read."""
+    probes = np.r_[0 : ticks.n_samples - 1 : _PROBE_STEP, ticks.n_samples - 1].tolist()
+    probed = [ticks.counts(at, at + 1).item() for at in probes]
+    times_s = np.array([tick - probed[0] for tick in probed]) / tick_hz
+    errors = np.diff(times_s) * nominal_hz - np.diff(probes)
+    drift = np.median(errors[:-1]) if len(errors) > 3 and abs(np.median(errors[:-1])) < _GAP else 0.0
+    kept, starts_s = [np.array(probes)], [times_s]
+    for i in np.flatnonzero(np.abs(errors - drift) > 2 * _SAME):
+        piece = (ticks.counts(probes[i], probes[i + 1] + 1)[:, 0].astype(np.int64) - probed[0]) / tick_hz
+        marks = _marks(piece, nominal_hz)
+        kept.append(probes[i] + marks)
+        starts_s.append(piece[marks])
+    firsts, places = np.unique(np.concatenate(kept), return_index=True)
+    found = stamped_segments(np.concatenate(starts_s)[places], np.diff(firsts, append=ticks.n_samples), nominal_hz)
+    return [replace(segment, t_start_s=segment.t_start_s + probed[0] / tick_hz) for segment in found]
+
+
+def restarts(times_s: np.ndarray) -> list[int]:
+    """Where the clock of spikes in the order stored begins again. A single wild stamp is no restart."""
+    steps = (np.flatnonzero(np.diff(times_s) < -_RESTART_S) + 1).tolist()
+    _check_count(len(steps))
+    return [i for i in steps if times_s[i : i + 2].max() < times_s[max(0, i - 2) : i].min()]
 
 
 def counted_segments(counter: RecordReader, n_samples: int, rate_hz: float) -> list[Segment]:
@@ -77,9 +148,18 @@ def counted_segments(counter: RecordReader, n_samples: int, rate_hz: float) -> l
     for first, step in _jumps(counter, 0, n_counted - 1):
         ticks.append(ticks[-1] + first - 1 - firsts[-1] + step)
         firsts.append(first)
+        if len(firsts) > 2 and _came_back(firsts[-3:], ticks[-3:], rate_hz):
+            del firsts[-2:], ticks[-2:]
+        elif len(firsts) > 3 and _came_back(firsts[-4:], ticks[-4:], rate_hz):  # two counts that were swapped
+            del firsts[-3:], ticks[-3:]
         _check_count(len(firsts))
     lengths = np.diff(firsts, append=n_samples).tolist()
-    return [Segment(n, tick / rate_hz, rate_hz) for n, tick in zip(lengths, ticks, strict=True)]
+    return [Segment(n, int(tick) / rate_hz, rate_hz) for n, tick in zip(lengths, ticks, strict=True)]
+
+
+def _came_back(firsts: list[int], ticks: list[int], rate_hz: float) -> bool:
+    """Whether the last of these runs goes on where the first would be by now, after a moment's straying."""
+    return ticks[-1] - firsts[-1] == ticks[0] - firsts[0] and firsts[-1] - firsts[1] < _JITTER_S * rate_hz
 
 
 def _jumps(counter: RecordReader, first: int, last: int) -> Iterator[tuple[int, int]]:

@@ -18,7 +18,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, groups_by_label, noted
+from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, noted
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Scale, head
 from spikekit.io.parts.records import RecordReader, Records, truncation_note
@@ -36,8 +36,8 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     return read_files([file for file in path.parent.iterdir() if file.stem == path.stem], options)
 
 
-def are_simultaneous(paths: Sequence[Path]) -> bool:
-    return len({path.stem for path in paths}) == 1
+def sittings(paths: Sequence[Path]) -> list[list[Path]]:
+    return list(grouped(paths, lambda path: path.with_suffix("")).values())
 
 
 def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
@@ -57,7 +57,8 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
             )
     if tetrodes := dict(sorted((int(path.suffix[1:]), path) for path in paths if path.suffix[1:].isdigit())):
         streams.append(Stream("spikes", 4 * len(tetrodes), partial(_spikes, tetrodes, settings, options)))
-    return choose(streams, options, f"The Axona trial {paths[0].stem}")
+    data, text = choose(streams, options, f"The Axona trial {paths[0].stem}"), head(set_path or paths[0], 4096)
+    return dated(data, " ".join(re.findall(r"(?m)^trial_(?:date|time) +(.*?)\s*$", text.decode("latin-1"))))
 
 
 def _settings(text: bytes) -> dict[str, str]:

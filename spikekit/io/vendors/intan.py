@@ -4,6 +4,8 @@ Neo parses the header. It then fails on temperature sensors (as in version 1.5),
 and starts every file at time 0, so the amplifier channels and their clock are read here.
 """
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,42 +17,78 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.combine import side_by_side
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, noted
-from spikekit.io.parts.readers import Scale, head
-from spikekit.io.parts.records import Records
+from spikekit.io.parts.build import continuous, dated, grouped, listed, noted
+from spikekit.io.parts.readers import FlatReader, Scale, head
+from spikekit.io.parts.records import Records, truncation_note
 from spikekit.io.parts.stamps import counted_segments
 from spikekit.io.streams import Stream, choose
 
 _RHS_MAGIC = b"\xac\x27\x91\xd6"
-_GAIN_UV = 0.195
+GAIN_UV = 0.195
+_STAMP = re.compile(r"_(\d\d)(\d\d)(\d\d)_(\d\d)(\d\d)(\d\d)$")
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:
+    return read_files([path], options)
+
+
+def sittings(paths: Sequence[Path]) -> list[list[Path]]:
+    return list(grouped(paths, header_of).values())
+
+
+def header_of(path: Path) -> Path:
     if path.is_dir() or path.suffix == ".dat":
-        path = next((path if path.is_dir() else path.parent).glob("info.rh[ds]"), path)
+        return next((path if path.is_dir() else path.parent).glob("info.rh[ds]"), path)
+    return path
+
+
+def read_files(paths: Sequence[Path], options: Options) -> Recording:
+    """Files that share a header. Of those that hold one channel each, only the named ones are read, if any is."""
+    path, named = header_of(paths[0]), {file.stem.removeprefix("amp-") for file in paths if file.match("amp-*.dat")}
     read_header = read_rhs if head(path, 4) == _RHS_MAGIC else read_rhd
     info, channels, block, offset, *_ = read_header(path, "header-attached")
     names = {c["native_channel_name"]: c["custom_channel_name"] for c in channels if c["signal_type"] == 0}
     if not names:
         raise SpikekitError(f"{path.name} has no amplifier channels: for its other inputs, give --format IntanRawIO.")
+    if unknown := named - set(names):
+        raise SpikekitError(
+            f"{path.name} lists no channel {listed(sorted(unknown))}: give the files that it came with."
+        )
+    names = {native: name for native, name in names.items() if native in named or not named}
     rate_hz = options.rate(float(info["sampling_rate"]), path.name)
-    gain_uv, _ = options.gain(_GAIN_UV)
+    gain_uv, _ = options.gain(GAIN_UV)
     if path.stat().st_size > offset:
         blocks = Records(path, np.dtype(block), offset, stamped=True)
         recording = _signals(blocks, names, Scale(gain_uv, -32768 * gain_uv), blocks, rate_hz)
     else:
-        recording = _split(path, names, Scale(gain_uv), rate_hz)
-    return choose([Stream("amplifier", recording.n_channels, lambda: recording, rate_hz)], options, path.name)
+        n_auxiliary = sum(channel["signal_type"] == 1 for channel in channels)
+        recording = _split(path, names, bool(named), n_auxiliary, Scale(gain_uv), rate_hz)
+    # The header has no date, and the software writes it into the name of the file or the folder.
+    if match := _STAMP.search(path.stem) or _STAMP.search(path.parent.name):
+        start = "20{}-{}-{}T{}:{}:{}".format(*match.groups())
+        recording = dated(recording, start, clock_s=recording.segments[0].t_start_s)
+    chosen = choose([Stream("amplifier", recording.n_channels, lambda: recording, rate_hz)], options, path.name)
+    assert isinstance(chosen, Recording)
+    return chosen
 
 
-def _split(path: Path, names: dict[str, str], scale: Scale, rate_hz: float) -> Recording:
-    files = {path.with_name("amplifier.dat"): names}
-    if not path.with_name("amplifier.dat").is_file():
-        files = {path.with_name(f"amp-{native}.dat"): {native: name} for native, name in names.items()}
+def _split(
+    path: Path, names: dict[str, str], by_channel: bool, n_auxiliary: int, scale: Scale, rate_hz: float
+) -> Recording:
+    clock_path, joint = path.with_name("time.dat"), path.with_name("amplifier.dat")
+    clock = Records(clock_path, np.dtype([("timestamp", "<i4")])) if clock_path.is_file() else None
+    if joint.is_file() and not by_channel:
+        # The software can add the auxiliary inputs to this file. Only its size against the clock's tells.
+        n_stored, size = len(names), joint.stat().st_size
+        if clock and round(size / 2 / len(clock)) == n_stored + n_auxiliary:
+            n_stored += n_auxiliary
+        n_samples, extra = divmod(size, 2 * n_stored)
+        reader = FlatReader(joint, np.dtype("<i2"), n_samples, n_stored, scale)
+        recording = continuous(reader, _segments(clock, n_samples, rate_hz), names.values(), calibrated=True)
+        return noted(recording, *[truncation_note(joint)] * bool(extra))
+    files = {path.with_name(f"amp-{native}.dat"): {native: name} for native, name in names.items()}
     if not any(file.is_file() for file in files):
         raise SpikekitError(f"{path.name} is only a header: keep it beside its amplifier.dat or amp-*.dat files.")
-    clock_path = path.with_name("time.dat")
-    clock = Records(clock_path, np.dtype([("timestamp", "<i4")])) if clock_path.is_file() else None
     parts = [
         _signals(Records(file, np.dtype([(native, "<i2") for native in held])), held, scale, clock, rate_hz)
         for file, held in files.items()
@@ -61,7 +99,11 @@ def _split(path: Path, names: dict[str, str], scale: Scale, rate_hz: float) -> R
 
 def _signals(records: Records, names: dict[str, str], scale: Scale, clock: Records | None, rate_hz: float) -> Recording:
     reader = records.reader(list(names), scale)
-    segments = [Segment(reader.n_samples, 0.0, rate_hz)]
-    if clock is not None:
-        segments = counted_segments(clock.reader(["timestamp"], Scale()), reader.n_samples, rate_hz)
+    segments = _segments(clock, reader.n_samples, rate_hz)
     return noted(continuous(reader, segments, names.values(), calibrated=True), *records.notes)
+
+
+def _segments(clock: Records | None, n_samples: int, rate_hz: float) -> list[Segment]:
+    if clock is None:
+        return [Segment(n_samples, 0.0, rate_hz)]
+    return counted_segments(clock.reader(["timestamp"], Scale()), n_samples, rate_hz)

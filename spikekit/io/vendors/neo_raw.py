@@ -3,7 +3,7 @@
 import mmap
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,13 +19,10 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
-from spikekit.io.parts.build import continuous, grouped, natural
+from spikekit.io.parts.build import continuous, dated, grouped, natural
 from spikekit.io.parts.precut import Cut, assemble, pooled
 from spikekit.io.parts.readers import Scale
 from spikekit.io.streams import Stream, choose, is_auxiliary
-
-Clock = Callable[[Any, int, int, int, Segment], Sequence[Segment]]
-"""Corrects what Neo says of a segment; it is given the reader, the block, segment and stream, and Neo's view."""
 
 
 def raw_readers() -> dict[str, Any]:
@@ -45,7 +42,9 @@ def files_to_correct(raw: Any) -> list[Path]:
         return [raw.set_file]
     if isinstance(raw, io.IntanRawIO | io.PlexonRawIO | io.Spike2RawIO | io.SpikeGadgetsRawIO | io.NeuroScopeRawIO):
         return [Path(raw.filename)]
-    if isinstance(raw, io.OpenEphysRawIO | io.TdtRawIO):
+    if isinstance(raw, io.OpenEphysRawIO | io.TdtRawIO | io.SpikeGLXRawIO) or (
+        isinstance(raw, io.OpenEphysBinaryRawIO) and raw.experiment_names is None
+    ):
         folder = Path(raw.dirname)
         return [folder if folder.is_dir() else folder.parent]
     return []
@@ -110,10 +109,12 @@ def read_neo(path: Path, options: Options, kind: Any) -> Recording | Snippets:
 
 
 def read_handle(handle: Handle, options: Options, name: str) -> Recording | Snippets:
-    return choose(signal_streams(handle, options) + spike_streams(handle.raw, options), options, name)
+    data = choose(signal_streams(handle, options) + spike_streams(handle.raw, options), options, name)
+    block = handle.raw.raw_annotations["blocks"][0]
+    return dated(data, block.get("rec_datetime") or block["segments"][0].get("rec_datetime"))
 
 
-def signal_streams(handle: Handle, options: Options, clock: Clock | None = None) -> list[Stream]:
+def signal_streams(handle: Handle, options: Options) -> list[Stream]:
     """Neo's streams, with the auxiliary channels of each set apart."""
     header, streams = handle.raw.header, []
     for index, stream in enumerate(header["signal_streams"]):
@@ -122,15 +123,13 @@ def signal_streams(handle: Handle, options: Options, clock: Clock | None = None)
         for auxiliary, pairs in kinds.items():
             name = f"{stream['name']}{' auxiliary' * (auxiliary and len(kinds) > 1)}"
             indexes = [c for c, _ in pairs]
-            open_ = partial(_open_signal, handle, index, indexes, channels[indexes], options, clock)
+            open_ = partial(_open_signal, handle, index, indexes, channels[indexes], options)
             rate_hz = float(channels["sampling_rate"][0])
             streams.append(Stream(name, len(indexes), open_, rate_hz, auxiliary or is_auxiliary(name)))
     return streams
 
 
-def _open_signal(
-    handle: Handle, stream: int, indexes: list[int], channels: np.ndarray, options: Options, clock: Clock | None
-) -> Recording:
+def _open_signal(handle: Handle, stream: int, indexes: list[int], channels: np.ndarray, options: Options) -> Recording:
     raw = handle.raw
     gain_uv, calibrated = _gain(channels["gain"], channels["units"], options)
     scale = Scale(gain_uv, channels["offset"] / np.where(channels["gain"], channels["gain"], 1) * gain_uv)
@@ -141,8 +140,7 @@ def _open_signal(
         whole = Segment(
             int(raw.get_signal_size(*place, stream)), float(raw.get_signal_t_start(*place, stream)), rate_hz
         )
-        segments = clock(raw, *place, stream, whole) if clock else [whole]
-        parts.append(continuous(_NeoReader(handle, *place, stream, indexes, scale), segments, names, calibrated))
+        parts.append(continuous(_NeoReader(handle, *place, stream, indexes, scale), [whole], names, calibrated))
     return in_series(parts, _places(raw))
 
 

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, grouped, listed, natural, noted
+from spikekit.io.parts.build import continuous, dated, grouped, listed, natural, noted
 from spikekit.io.parts.precut import Cut, assemble, pooled
 from spikekit.io.parts.readers import Scale, head
 from spikekit.io.parts.records import Records
@@ -49,7 +49,7 @@ class _File:
         """Cheetah goes on from CSC1.ncs in CSC1_0001.ncs."""
         return self.header.get("acqentname") or re.sub(r"_0\d{3}$", "", self.name), self.n_wires
 
-    @property
+    @cached_property
     def span_us(self) -> list[int]:
         return self.records.at([0, len(self.records) - 1])["us"].tolist() if len(self.records) else []
 
@@ -98,9 +98,21 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     return read_files(paths, options)
 
 
-def are_simultaneous(paths: Sequence[Path]) -> bool:
-    """Whether these files are different electrodes recorded together, rather than one electrode's sessions."""
-    return _overlap({file.electrode: file for file in map(_open, paths)}.values())
+def sittings(paths: Sequence[Path]) -> list[list[Path]]:
+    """Different electrodes of one folder whose times overlap. Where nothing was recorded, the folder decides."""
+    found: list[list[_File]] = []
+    for file in sorted(map(_open, paths), key=lambda file: -np.ptp(file.span_us or [0])):
+        home = next((files for files in found if _belongs(file, files)), None)
+        if home is None:
+            found.append(home := [])
+        home.append(file)
+    return [[file.records.path for file in files] for files in found]
+
+
+def _belongs(file: _File, files: Sequence[_File]) -> bool:
+    if file.records.path.parent != files[0].records.path.parent or any(f.electrode == file.electrode for f in files):
+        return False
+    return not file.span_us or any(_overlap([file, other]) for other in files)
 
 
 def _overlap(files: Iterable[_File]) -> bool:
@@ -140,7 +152,21 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
     if n_wires or (spikes and not streams):
         streams.append(Stream("spikes", n_wires, partial(_spikes, spikes, options)))
     data = choose(streams, options, "The Neuralynx folder")
+    if data.segments:
+        earliest = min(files, key=lambda file: file.span_us or [math.inf])
+        data = dated(data, _opened_at(earliest.records.path), clock_s=data.segments[0].t_start_s)
     return noted(data, f"Nothing was recorded in {listed(empty)}.") if empty else data
+
+
+def _opened_at(path: Path) -> str | None:
+    text = head(path, _HEADER_BYTES).decode("latin-1")
+    if match := re.search(r"-TimeCreated\s+(\d{4})/(\d+)/(\d+)\s+(\d+):(\d+):(\d+)", text):
+        year, month, day, *time = match.groups()
+    elif match := re.search(r"Opened.*?(\d+)/(\d+)/(\d{4}).*?(\d+):(\d+):(\d+)", text):
+        month, day, year, *time = match.groups()
+    else:
+        return None
+    return "{}-{:0>2}-{:0>2}T{:0>2}:{:0>2}:{:0>2}".format(year, month, day, *time)
 
 
 def _signals(files: Sequence[_File], options: Options) -> Recording:

@@ -1,6 +1,7 @@
 """NWB 2. Neo has no raw reader for it, so its series are read lazily with h5py, which needs no extra."""
 
 from collections.abc import Sequence
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,15 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, groups_by_label, natural
+from spikekit.io.parts.build import continuous, dated, groups_by_label, natural
+from spikekit.io.parts.delays import aligned
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Hdf5Reader, Scale
 from spikekit.io.parts.stamps import timed_segments
 from spikekit.io.probes import stated_positions
 from spikekit.io.streams import Stream, choose
+
+_MOST_VOLTS_PER_COUNT = 1e-3
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:
@@ -38,7 +42,16 @@ def read(path: Path, options: Options) -> Recording | Snippets:
             streams.append(
                 Stream("spikes", sum(len(s["electrodes"]) for s in spikes), partial(_spikes, spikes, options))
             )
-        return choose(streams, options, path.name)
+        return _dated(choose(streams, options, path.name), file)
+
+
+def _dated(data: Recording | Snippets, file: Any) -> Recording | Snippets:
+    try:
+        start = datetime.fromisoformat(_text(file["session_start_time"][()]))
+        zero = file["timestamps_reference_time"][()] if "timestamps_reference_time" in file else start.isoformat()
+        return dated(data, start, clock_s=(start - datetime.fromisoformat(_text(zero))).total_seconds())
+    except (KeyError, TypeError, ValueError):
+        return data
 
 
 def _text(value: Any) -> str:
@@ -53,7 +66,10 @@ def _stated_hz(series: Any) -> float:
 
 def _gain(series: Any, options: Options) -> tuple[Any, bool]:
     each = series["channel_conversion"][()] if "channel_conversion" in series else 1.0
-    return options.gain(1e6 * float(series["data"].attrs.get("conversion", 1.0)) * each)
+    common = float(series["data"].attrs.get("conversion", 1.0))
+    if common < _MOST_VOLTS_PER_COUNT and np.isclose(each, common, rtol=1e-3, atol=0).any():
+        common = 1.0  # Open Ephys's plug-in writes the whole gain in both places
+    return options.gain(1e6 * common * each)
 
 
 def _signals(path: Path, series: Any, options: Options) -> Recording:
@@ -72,7 +88,7 @@ def _signals(path: Path, series: Any, options: Options) -> Recording:
     gain_uv, calibrated = _gain(series, options)
     groups = groups_by_label(map(_text, column("group_name")))
     axes = [axis for axis in map(column, ("rel_x", "rel_y", "rel_z")) if len(axis) and not np.isnan(axis).all()]
-    return continuous(
+    recording = continuous(
         Hdf5Reader(path, data.name, 0, Scale(gain_uv, 1e6 * float(data.attrs.get("offset", 0.0)))),
         segments,
         [*map(_text, column("channel_name"))] or column("id").tolist() or range(n_channels),
@@ -80,6 +96,8 @@ def _signals(path: Path, series: Any, options: Options) -> Recording:
         groups=groups if len(groups) > 1 else None,  # converters put all wires in one group by default
         positions_um=stated_positions(np.transpose(axes) if len(axes) > 1 else None, groups),
     )
+    # NeuroConv copies this column from a Neuropixels recording. It holds for the samples as they were acquired.
+    return aligned(recording, column("inter_sample_shift")) if series.name.startswith("/acquisition/") else recording
 
 
 def _spikes(all_series: Sequence[Any], options: Options) -> Snippets:

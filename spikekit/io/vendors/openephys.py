@@ -1,7 +1,6 @@
-"""Open Ephys, in its binary and its legacy format.
+"""Open Ephys's legacy format: a .continuous file for each channel, and a .spikes file for each electrode.
 
-Neo reads the binary one but for its gaps. In the legacy one it fills pauses with zeros, and refuses a file that ends
-within a record, so only the headers and record layouts are Neo's.
+Neo fills pauses with zeros, and refuses a file that ends within a record, so only headers and layouts are Neo's.
 """
 
 import re
@@ -11,48 +10,23 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from neo.rawio import OpenEphysBinaryRawIO
 from neo.rawio.openephysrawio import HEADER_SIZE, RECORD_SIZE, continuous_dtype, make_spikes_dtype, read_file_header
 
-from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io import limits
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, grouped, natural, noted
+from spikekit.io.parts.build import continuous, dated, grouped, natural, noted
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Scale
 from spikekit.io.parts.records import Records
-from spikekit.io.parts.stamps import counted_segments, stamped_segments
-from spikekit.io.plain.files import npy_header
+from spikekit.io.parts.stamps import stamped_segments
 from spikekit.io.streams import Stream, choose, is_auxiliary
-from spikekit.io.vendors.neo_raw import Handle, signal_streams
 
 # 100_CH1, 100_stream-name_CH1 or 100_1; later experiments add _2, _3 and so on.
 _SIGNAL_NAME = re.compile(r"(?P<source>\d+(_.*?)??)_(?P<channel>[A-Za-z]*\d+)(_(?P<experiment>\d+))?")
 _SPIKES_NAME = re.compile(r"(?P<source>)(?P<channel>.*?)(_(?P<experiment>\d+))?")
-
-
-def read_binary(path: Path, options: Options) -> Recording | Snippets:
-    if path.is_file():
-        path = next((folder for folder in path.parents if (folder / "structure.oebin").is_file()), path.parent)
-    for file in path.rglob("structure.oebin"):
-        limits.check(file.stat().st_size, limits.MAX_HEADER_BYTES, f"The size of {file} in bytes", "copy it again")
-    handle = Handle(partial(OpenEphysBinaryRawIO, dirname=str(path)))
-    return choose(signal_streams(handle, options, _numbered_samples), options, path.name)
-
-
-def _numbered_samples(raw: Any, block: int, segment: int, stream: int, whole: Segment) -> Sequence[Segment]:
-    buffer = raw.get_analogsignal_buffer_description(block, segment, raw.header["signal_streams"][stream]["buffer_id"])
-    for name in ("sample_numbers.npy", "timestamps.npy"):
-        if (path := Path(buffer["file_path"]).with_name(name)).is_file():
-            _, _, dtype, offset = npy_header(path)
-            if dtype.kind == "i":
-                counter = Records(path, np.dtype([("n", dtype)]), offset).reader(["n"], Scale())
-                return counted_segments(counter, whole.n_samples, whole.rate_hz)
-    return [whole]
 
 
 class _File(NamedTuple):
@@ -78,8 +52,11 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     return read_files([*folder.glob("[!.]*.continuous"), *folder.glob("[!.]*.spikes")], options)
 
 
-def are_simultaneous(paths: Sequence[Path]) -> bool:
-    return len({_open(path).channel for path in paths}) > 1
+def sittings(paths: Sequence[Path]) -> list[list[Path]]:
+    """The files of one experiment in one folder. Its index is named in vain beside them."""
+    files = [path for path in paths if path.suffix in (".continuous", ".spikes")]
+    indexes = {path.parent: [path] for path in paths if path.parent not in {file.parent for file in files}}
+    return [*indexes.values(), *grouped(files, lambda path: (path.parent, _open(path).experiment)).values()]
 
 
 def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
@@ -104,7 +81,8 @@ def _is_auxiliary(file: _File) -> bool:
 
 def _experiments(files: Sequence[_File], open_: Any) -> Recording | Snippets:
     experiments = grouped(files, lambda file: file.experiment)
-    return in_series([open_(same) for same in experiments.values()], [f"experiment {n}" for n in experiments])
+    data = in_series([open_(same) for same in experiments.values()], [f"experiment {n}" for n in experiments])
+    return dated(data, str(files[0].header.get("date_created")), clock_s=data.segments[0].t_start_s)
 
 
 def _signals(files: Sequence[_File], options: Options) -> Recording:
@@ -128,7 +106,7 @@ def _spikes(files: Sequence[_File], options: Options) -> Snippets:
     for file in files:
         records = Records(file.path, np.dtype(make_spikes_dtype(file.path)), HEADER_SIZE, stamped=True)
         spikes = records.load()
-        n_wires = spikes["gains"].shape[1]
+        n_wires = records.dtype["gains"].itemsize // 4  # before NumPy 2, a field of one value has no axis
         counts = spikes["samples"].reshape(len(spikes), n_wires, spikes["samples"].shape[1] // n_wires)
         gain_uv, _ = options.gain(1000 / spikes["gains"][0] if len(spikes) else None)
         cuts.append(Cut(file.channel, counts - np.float32(32768), spikes["timestamp"] / rate_hz, gain_uv))

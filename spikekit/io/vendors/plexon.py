@@ -21,14 +21,15 @@ from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.combine import side_by_side
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, grouped, groups_by_label, noted
-from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, noted
+from spikekit.io.parts.precut import Cut, as_trode, assemble
 from spikekit.io.parts.readers import Scale, opened, read_items
 from spikekit.io.parts.records import RecordReader, truncation_note
 from spikekit.io.parts.stamps import stamped_segments
 from spikekit.io.streams import Stream, choose, is_auxiliary
 
 _SPIKE, _EVENT, _SIGNAL = 1, 4, 5
+_DATE = ("Year", "Month", "Day", "Hour", "Minute", "Second")
 _BLOCK = struct.Struct("<HHIHHHH")
 
 
@@ -98,7 +99,8 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     ]
     if wires := [c for c in file.spike_channels if (_SPIKE, c["Channel"]) in file.blocks]:
         streams.append(Stream("spikes", len(wires), partial(_spikes, file, wires, options)))
-    return noted(choose(streams, options, path.name), *file.notes)
+    start = "{:04}-{:02}-{:02}T{:02}:{:02}:{:02}".format(*(file.header[key] for key in _DATE))
+    return dated(noted(choose(streams, options, path.name), *file.notes), start)
 
 
 def _signals(file: _File, channels: Sequence[Any], options: Options) -> Recording:
@@ -129,15 +131,8 @@ def _spikes(file: _File, channels: Sequence[Any], options: Options) -> Snippets:
         counts = np.lib.stride_tricks.sliding_window_view(words, int(blocks[0, 2:].prod()))[blocks[:, 0] // 2]
         cut = Cut(_name(channel), counts.reshape(-1, *blocks[0, 2:]), blocks[:, 1] / file.tick_hz, gain_uv)
         wires.append(((int(channel["Channel"]) - 1) // file.trodalness, cut))
-    cuts = [cut for trode in grouped(wires, lambda pair: pair[0]).values() for cut in _trode([cut for _, cut in trode])]
+    cuts = [
+        cut for trode in grouped(wires, lambda pair: pair[0]).values() for cut in as_trode([cut for _, cut in trode])
+    ]
     rate_hz = options.rate(float(file.header["WaveformFreq"]) or file.tick_hz, file.path.name)
     return assemble(cuts, rate_hz, calibrated, (0.0, 0.0))
-
-
-def _trode(wires: list[Cut]) -> list[Cut]:
-    """A tetrode's spike is stored as one block for each wire, all with the same time stamp."""
-    first = wires[0]
-    if len(wires) == 1 or any(w.counts.shape[1] > 1 or not np.array_equal(w.times_s, first.times_s) for w in wires):
-        return wires
-    counts = np.concatenate([wire.counts for wire in wires], axis=1)
-    return [Cut(first.name, counts, first.times_s, [wire.gain_uv for wire in wires], [wire.name for wire in wires])]

@@ -4,6 +4,7 @@ Neo puts wires with different gains in different streams, leaves the traces of a
 and drops the spikes that fall between two segments.
 """
 
+import struct
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,9 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.combine import side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
-from spikekit.io.parts.build import grouped, listed
+from spikekit.io.parts.build import dated, grouped, listed
 from spikekit.io.parts.precut import Cut, assemble
+from spikekit.io.parts.readers import head
 from spikekit.io.streams import Stream, choose
 from spikekit.io.vendors.neo_raw import Handle, signal_streams
 
@@ -55,7 +57,13 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     ]
     if marks := handle.raw.wavemarks():
         streams.append(Stream("spikes", sum(marks.values()), partial(_spikes, handle.raw, options)))
-    return choose(streams, options, path.name)
+    return dated(choose(streams, options, path.name), _start(path))
+
+
+def _start(path: Path) -> str:
+    """From version 6 on. Older files have zeros there."""
+    second, minute, hour, day, month, year = struct.unpack_from("<5BH", head(path, 60), 53)
+    return f"{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}"
 
 
 def _signals(streams: Sequence[Any]) -> Recording:

@@ -1,42 +1,104 @@
-"""SpikeGadgets .rec. Neo gives the layout of a packet, but not the nTrodes as groups, nor the packets' clock."""
+"""SpikeGadgets .rec: a configuration in XML, then a packet for each sample.
 
-import re
-from functools import partial
+Neo takes other wires for those of a drive that is only partly assigned, and knows neither the nTrodes as groups nor
+the packets' clock.
+"""
+
+from datetime import UTC, datetime
+from itertools import product
 from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
-from neo.rawio import SpikeGadgetsRawIO
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, groups_by_label, natural, noted
+from spikekit.io.parts.build import continuous, dated, groups_by_label, natural, noted
 from spikekit.io.parts.readers import Scale, head
 from spikekit.io.parts.records import Records
 from spikekit.io.parts.stamps import counted_segments
 from spikekit.io.streams import Stream, choose
-from spikekit.io.vendors.neo_raw import Handle
+from spikekit.io.vendors import neuropixels
+
+_END, _SYNC = b"</Configuration>", 0x55
+_CHIP_CHANNELS = 32
+_CHECKED_PACKETS = 16
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:
-    if b"</Configuration>" not in head(path, limits.MAX_HEADER_BYTES):
+    text, found, rest = head(path, limits.MAX_HEADER_BYTES).partition(_END)
+    if not found:
         raise SpikekitError(f"{path.name} lacks the configuration that starts a .rec file: merge it in with Trodes.")
-    raw = Handle(partial(SpikeGadgetsRawIO, str(path))).raw
-    channels = raw.header["signal_channels"][raw.header["signal_channels"]["stream_id"] == "trodes"]
-    if not len(channels):
+    root: Any = ElementTree.fromstring(text + found)
+    hardware, trodes = root.find("HardwareConfiguration"), root.find("SpikeConfiguration")
+    general: dict[str, str] = next((element.attrib for element in root.iter("GlobalConfiguration")), {})
+    assigned = [(int(wire.get("hwChan")), trode, wire) for trode in trodes for wire in trode.iter("SpikeChannel")]
+    if not assigned:
         raise SpikekitError(f"{path.name} has no nTrodes: for its other inputs, give --format SpikeGadgetsRawIO.")
-    # A packet ends with the sample counter and then the channels, in the hardware's order.
-    n_bytes, offset = raw._raw_memmap.shape[1], raw._raw_memmap.offset
-    tail = [("counter", "<u4"), *((name, "<i2") for name in channels["name"].tolist())]
-    packets = Records(
-        path, np.dtype([("devices", np.void, n_bytes - np.dtype(tail).itemsize), *tail]), offset, stamped=True
+    n_hardware, numbers = int(hardware.get("numChannels")), [number for number, _, _ in assigned]
+    limits.check_channels(n_hardware, path.name)
+    if len(set(numbers)) < len(numbers) or not set(numbers) <= set(range(n_hardware)):
+        raise SpikekitError(
+            f"The nTrodes of {path.name} use a channel twice, or one beyond its {n_hardware}: mend the configuration."
+        )
+    is_probe = trodes.get("device", "").startswith("neuropixels")
+    order = list(range(n_hardware)) if is_probe else _by_chip(n_hardware, int(trodes.get("chanPerChip", 0)))
+    layouts = [[number for number in order if number in set(numbers)], order]
+    offset = len(text + found) + rest.find(b"\n") + 1
+    packets = _packets(
+        path, offset, hardware, layouts[::-1] if general.get("saveDisplayedChanOnly") == "0" else layouts
     )
-    channels = channels[sorted(range(len(channels)), key=lambda c: natural(channels["name"][c]))]
-    names, rate_hz = channels["name"].tolist(), options.rate(float(channels["sampling_rate"][0]), path.name)
-    gain_uv, calibrated = options.gain(channels["gain"] if all(channels["units"] == "uV") else None)
+
+    def name(number: int, trode: Any, wire: Any) -> str:
+        probe = f"probe{wire.get('spikeSortingGroup', '0')}_"
+        return f"{probe if is_probe else 'trode' + trode.get('id')}chan{number}"
+
+    assigned.sort(key=lambda wire: natural(name(*wire)))
+    numbers, rate_hz = [wire[0] for wire in assigned], options.rate(float(hardware.get("samplingRate")), path.name)
+    gain_uv, calibrated = options.gain(np.array([float(t.get("spikeScalingToUv", "nan")) for _, t, _ in assigned]))
     segments = counted_segments(packets.reader(["counter"], Scale()), len(packets), rate_hz)
-    groups = groups_by_label(match and match[1] for match in (re.match(r"trode(.+)chan", name) for name in names))
-    recording = continuous(packets.reader(names, Scale(gain_uv)), segments, names, calibrated, groups=groups or None)
-    return choose([Stream("trodes", len(names), lambda: noted(recording, *packets.notes), rate_hz)], options, path.name)
+    reader = packets.reader([str(number) for number in numbers], Scale(gain_uv))
+    groups = None if is_probe else groups_by_label(trode.get("id") for _, trode, _ in assigned)
+    recording = continuous(reader, segments, [name(*wire) for wire in assigned], calibrated, groups=groups)
+    if is_probe:
+        recording = neuropixels.from_catalogue(recording, lambda pi: _probes(pi, path, numbers), align=False)
+    if (created_ms := general.get("systemTimeAtCreation", "").strip()).isdigit():
+        recording = dated(recording, datetime.fromtimestamp(int(created_ms) / 1000, UTC), clock_s=segments[0].t_start_s)
+    stream = Stream("trodes", len(numbers), lambda: noted(recording, *packets.notes), rate_hz)
+    return choose([stream], options, path.name)
+
+
+def _by_chip(n_hardware: int, stated: int) -> list[int]:
+    """The hardware channels as they arrive: the first of every amplifier chip, then the second of each, and so on."""
+    per_chip = stated if stated > 0 and n_hardware % stated == 0 else _CHIP_CHANNELS
+    return sorted(range(n_hardware), key=lambda number: (number % per_chip, number // per_chip))
+
+
+def _packets(path: Path, offset: int, hardware: Any, layouts: list[list[int]]) -> Records:
+    """A packet is a sync byte, the devices' bytes, a counter, perhaps the computer's time, and the channels.
+
+    Versions of Trodes differ in what they state of this, so the layout is the likeliest whose sync bytes are in place.
+    """
+    present = [device for device in hardware if device.get("available") != "0"]
+    device_bytes = [sum(int(device.get("numBytes", 0)) for device in devices) for devices in (hardware, present)]
+    time_bytes = (8, 0) if hardware.get("sysTimeIncluded") == "1" else (0, 8)
+    for n_time, n_devices, saved in product(time_bytes, device_bytes, layouts):
+        front = [("sync", "u1"), ("devices", np.void, n_devices), ("counter", "<u4"), ("time", np.void, n_time)]
+        packets = Records(path, np.dtype([*front, *((str(n), "<i2") for n in saved)]), offset, stamped=True)
+        if not len(packets) or np.all(packets.at(range(min(len(packets), _CHECKED_PACKETS)))["sync"] == _SYNC):
+            return packets
+    raise SpikekitError(f"The packets of {path.name} do not fit its configuration: merge in the right one with Trodes.")
+
+
+def _probes(probeinterface: Any, path: Path, numbers: list[int]) -> dict[str, Any]:
+    """probeinterface wires the sites to hardware channels, and these are in the order of their names."""
+    places = {number: place for place, number in enumerate(numbers)}
+    described = [probe.to_dict() for probe in probeinterface.read_spikegadgets_neuropixels(path).probes]
+    wired = [
+        probe | {"device_channel_indices": [places[n] for n in probe["device_channel_indices"]]} for probe in described
+    ]
+    return {"probes": wired}

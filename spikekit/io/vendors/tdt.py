@@ -6,6 +6,7 @@ wire, with the start of the next snippet at its end. The index says all that is 
 
 import re
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, grouped, natural, noted
+from spikekit.io.parts.build import continuous, dated, grouped, natural, noted
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Scale
 from spikekit.io.parts.records import RecordReader, Records, truncation_note
@@ -27,20 +28,35 @@ from spikekit.io.parts.stamps import stamped_segments
 from spikekit.io.streams import Stream, choose
 
 _EVENT_WORDS = 10
-_SEV_NAME = re.compile(r"(?:.*_)?(?P<store>.{4})_ch(?P<channel>\d+)(-\d+h)?\.sev", re.IGNORECASE)
+_SEV_NAME = re.compile(r"(?:.*_)?(?P<store>.{4})_ch(?P<channel>\d+)(-(?P<hour>\d+)h)?\.sev", re.IGNORECASE)
 _SEV_HEADER = np.dtype(
     {"names": ["format", "decimate", "rate"], "formats": ["u1", "u1", "<u2"], "offsets": [24, 25, 26], "itemsize": 40}
 )
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:
-    folder = path if path.is_dir() else path.parent
-    files = sorted((p for p in folder.iterdir() if p.name[0] != "."), key=lambda p: natural(p.stem))
-    index = path.with_suffix(".tsq") if path.is_file() else None
-    index = index if index in files else next((p for p in files if p.suffix.lower() == ".tsq"), None)
+    return read_files([path], options)
+
+
+def sittings(paths: Sequence[Path]) -> list[list[Path]]:
+    return list(grouped(paths, lambda path: _index(path) or path.parent).values())
+
+
+def _index(path: Path) -> Path | None:
+    if path.is_file() and path.with_suffix(".tsq").is_file():
+        return path.with_suffix(".tsq")
+    return min((path if path.is_dir() else path.parent).glob("[!.]*.[tT][sS][qQ]"), key=natural, default=None)
+
+
+def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
+    """One block. Where .sev files are named, only those are read."""
+    path, index = paths[0], _index(paths[0])
+    folder, named = path if path.is_dir() else path.parent, [p for p in paths if p.suffix.lower() == ".sev"]
+    files = sorted(named or (p for p in folder.iterdir() if p.name[0] != "."), key=lambda p: natural(p.stem))
     events = Records(index, np.dtype(tsq_dtype)).load() if index else np.zeros(0, tsq_dtype)
     if len(marks := events["timestamp"][events["evtype"] == EVTYPE_MARK]):
         events["timestamp"] -= marks[0]  # TDT counts from the start of the block
+    start = datetime.fromtimestamp(marks[0], UTC) if len(marks) and 0 < marks[0] < 2**32 else None
     data = (index or path).with_suffix(".tev")
     sevs = grouped(filter(None, (_SEV_NAME.fullmatch(p.name) for p in files)), lambda match: match["store"])
     streams = []
@@ -49,6 +65,8 @@ def read(path: Path, options: Options) -> Recording | Snippets:
         for code in np.unique(of_kind["evname"]):
             store, name = of_kind[of_kind["evname"] == code], code.decode("latin-1")
             n_channels, rate_hz = len(np.unique(store["channel"])), float(store["frequency"][0])
+            if named and name not in sevs:
+                continue
             if kind == EVTYPE_SNIP:
                 streams.append(Stream(name, n_channels, partial(_snippets, data, store, name, options)))
             elif name in sevs:
@@ -56,7 +74,7 @@ def read(path: Path, options: Options) -> Recording | Snippets:
             else:
                 streams.append(Stream(name, n_channels, partial(_signals, data, store, name, options), rate_hz))
     streams += [_sev_stream(folder, matches, None, options) for matches in sevs.values()]
-    return choose(streams, options, path.name)
+    return dated(choose(streams, options, path.name), start)
 
 
 def _gain(dtype: np.dtype, options: Options) -> tuple[float, bool]:
@@ -101,17 +119,23 @@ def _sev_stream(folder: Path, matches: Sequence[re.Match[str]], event: Any, opti
 
     def open_channel(channel: int) -> Recording:
         dtype, rate_hz = np.dtype(data_formats_map[code]), options.rate(stated_hz, name)
-        (gain_uv, calibrated), hours, done = _gain(dtype, options), [], 0
+        (gain_uv, calibrated), hours = _gain(dtype, options), []
         for match in channels[channel]:
             reader = Records(folder / match.string, np.dtype([("x", dtype)]), _SEV_HEADER.itemsize).reader(
                 ["x"], Scale(gain_uv)
             )
-            segment = Segment(reader.n_samples, start_s + done / rate_hz, rate_hz)
+            segment = Segment(reader.n_samples, start_s + _samples_before(folder, match, dtype) / rate_hz, rate_hz)
             hours.append(continuous(reader, [segment], [f"{name} {channel}"], calibrated))
-            done += reader.n_samples
         return in_series(hours, [match.string for match in channels[channel]])
 
     return Stream(name, len(channels), lambda: side_by_side([open_channel(c) for c in sorted(channels)]), stated_hz)
+
+
+def _samples_before(folder: Path, match: re.Match[str], dtype: np.dtype) -> int:
+    """Those of a channel's earlier hours, named or not."""
+    stem = match.string[: match.end("channel")]
+    earlier = [folder / f"{stem}{f'-{hour}h' * bool(hour)}.sev" for hour in range(int(match["hour"] or 0))]
+    return sum((path.stat().st_size - _SEV_HEADER.itemsize) // dtype.itemsize for path in earlier if path.is_file())
 
 
 def _snippets(path: Path, store: np.ndarray, name: str, options: Options) -> Snippets:
