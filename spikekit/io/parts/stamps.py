@@ -35,7 +35,7 @@ def stamped_segments(starts_s: np.ndarray, counts: np.ndarray, nominal_hz: float
         return [Segment(0, 0.0, nominal_hz)]
     firsts = np.r_[0, np.cumsum(counts)]
     slack = _jitter(np.diff(starts_s), counts[:-1], nominal_hz)
-    if not slack and len(counts) >= _FEWEST_FOR_STRAYS:
+    if not slack and counts.sum() >= _FEWEST_FOR_STRAYS * counts.max():
         starts_s = _without_strays(starts_s, firsts[:-1])
     rate_hz, joined = _measure(np.diff(starts_s), counts[:-1], nominal_hz, slack)
     pending = list(pairwise([0, *(np.flatnonzero(~joined) + 1), len(counts)]))[::-1]
@@ -68,7 +68,7 @@ def _without_strays(starts_s: np.ndarray, firsts: np.ndarray) -> np.ndarray:
     """One or two stamps that are slightly off, between others that agree, are put in line with those."""
     periods_s = np.diff(starts_s) / np.diff(firsts)
     order = periods_s.argsort()
-    period_s = periods_s[order[np.diff(firsts)[order].cumsum().searchsorted(firsts[-1] / 2)]]  # the median sample's
+    period_s = periods_s[order[np.diff(firsts)[order].cumsum().searchsorted(firsts[-1] / 4)]]  # gaps only lengthen it
     if period_s <= 0:
         return starts_s
     starts_s, rate_hz = starts_s.copy(), 1 / period_s
