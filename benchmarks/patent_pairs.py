@@ -1,6 +1,6 @@
 """The patent's experiment, blind: two similar spikes are added to real noise, and each method must part them.
 
-    python benchmarks/patent_pairs.py DATA [--pairs 40] [--seed 0]
+    python benchmarks/patent_pairs.py DATA [--pairs 20] [--seed 0]
 
 DATA is the folder of public recordings. The table is in Markdown, as docs/patent.md shows it.
 """
@@ -13,10 +13,14 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import resample_poly
 from scipy.signal.windows import tukey
+from sklearn.decomposition import PCA
 
 import spikekit
 from spikekit import steps
-from spikekit.sorting.patent.shapes import even_cut, largest_dwt_coefficients
+from spikekit.sorting.patent.noise import quiet_windows, whitener
+from spikekit.sorting.patent.regions import principal_plane
+from spikekit.sorting.patent.shapes import dwt_coefficients, even_cut, largest_dwt_coefficients
+from spikekit.sorting.patent.splitting import Region
 from spikekit.sorting.valley import find_valley
 
 HEIGHT_SD = 8.0
@@ -29,14 +33,19 @@ NOISES = {
     "single-ps5": ("single-ps5", {"rate_hz": 30000}),
     "locust-tdc": ("locust-tdc/locust_trial_01.raw", {"rate_hz": 15000, "n_channels": 4, "dtype": "int16"}),
 }
+DEFAULT = "patent, default"
 PATENT = {
-    "patent, low-pass kept": {"lowpass": "kept"},
-    "patent, low-pass subtracted": {"lowpass": "subtracted"},
-    "patent, default (Δ decides)": {},
-    "patent, shapes from the DWT": {"shapes": "dwt"},
-    "patent, WAVE": {"wavelet": "wave"},
+    "patent as written: WAVE, low-pass kept": {"wavelet": "wave", "lowpass": "kept"},
+    "patent, Mexican hat, low-pass kept": {"lowpass": "kept"},
+    "patent, WAVE, low-pass subtracted": {"wavelet": "wave", "lowpass": "subtracted"},
+    DEFAULT: {},
+    "patent, default but for shapes from the DWT": {"shapes": "dwt"},
 }
-BASELINES = ("untuned DWT", "untuned DWT, the labels choosing its coefficient")
+COMPONENT, WEAK_DWT, STRONG_DWT = BASELINES = (
+    "first principal component",
+    "DWT, most bimodal of the four largest terms",
+    "DWT, first component of the four widest terms",
+)
 
 
 def real_shapes(data, rate_hz):
@@ -94,60 +103,80 @@ def blind_error(values, truth):
 
 
 def compare(trace, times, truth, rate_hz):
-    """The error of each method on one pair."""
-    waveforms = steps.align(steps.bandpass(trace, rate_hz), rate_hz, times)
-    dwt = largest_dwt_coefficients(waveforms).T
-    errors = {
-        "first principal component": blind_error(steps.principal_scores(waveforms)[:, 0], truth),
-        BASELINES[0]: blind_error(max(dwt, key=lambda values: find_valley(values, -np.inf).significance), truth),
-        BASELINES[1]: min(blind_error(values, truth) for values in dwt),
+    """The error of each method on one pair, and the default's decision."""
+    filtered = steps.bandpass(trace, rate_hz)[:, None]
+    waveforms = steps.align(filtered, rate_hz, times)
+    terms, largest = dwt_coefficients(waveforms), largest_dwt_coefficients(waveforms).T
+    widest = terms[:, np.argsort(terms.std(axis=0))[-4:]]
+    quiet = filtered[quiet_windows(filtered, np.ones(len(trace), bool), [waveforms.shape[2]])].transpose(0, 2, 1)
+    region = Region.of(waveforms, waveforms, principal_plane(waveforms), whitener(quiet))
+    features = {
+        WEAK_DWT: max(largest, key=lambda values: find_valley(values, -np.inf).significance),
+        STRONG_DWT: PCA(1).fit_transform(widest)[:, 0],
+        COMPONENT: steps.principal_scores(waveforms)[:, 0],
+        f"{COMPONENT}, aligned again": steps.principal_scores(region.waveforms)[:, 0],
+        f"{COMPONENT}, aligned again and whitened": region.white.scores[:, 0],
     }
-    for name, options in PATENT.items():
-        sides, decision = steps.separate_pair(trace, rate_hz, times, **options)
-        errors[name] = error(sides, truth)
-        if not options:
-            errors["pairs in which the default finds a valley"] = decision.cut is not None
-    return errors
+    errors = {name: blind_error(values, truth) for name, values in features.items()}
+    results = {name: steps.separate_pair(trace, rate_hz, times, **options) for name, options in PATENT.items()}
+    return errors | {name: error(sides, truth) for name, (sides, _) in results.items()}, results[DEFAULT][1]
 
 
 def experiment(data, path, options, n_pairs, realign, rng):
-    """The mean of each row of the table, for one noise."""
+    """The mean of each row of the table for one noise, and the default's decisions."""
     recording = spikekit.read(data / path, **options)
     noise, rate_hz = recording.read(channels=[0])[:, 0].astype(float), recording.rate_hz
     filtered = steps.bandpass(noise, rate_hz)
     noise_sd = np.median(np.abs(filtered)) / 0.6745
     times, spectrum = free_times(filtered, noise_sd, rate_hz), steps.noise_spectrum(noise, rate_hz)
     pairs, rows = similar_pairs(real_shapes(data, rate_hz), rate_hz), defaultdict(list)
+    decisions = []
     for index in rng.permutation(len(pairs))[:n_pairs]:
         pair = HEIGHT_SD * noise_sd * np.array(pairs[index])
         truth, trace = rng.integers(2, size=len(times)), noise.copy()
         found = add_spikes(trace, times, pair[truth], rng)
         if realign:
             found = find_troughs(steps.bandpass(trace, rate_hz), times, rate_hz)
-        for name, value in compare(trace, found, truth, rate_hz).items():
+        errors, decision = compare(trace, found, truth, rate_hz)
+        decisions.append(decision)
+        errors["R_min of the true shapes"] = steps.error_bound(steps.search(*pair[:, None], rate_hz, spectrum).delta)
+        errors["pairs whose coefficient shows a valley"] = decision.cut is not None
+        for name, value in errors.items():
             rows[name].append(value)
-        for lowpass in ("kept", "subtracted"):
-            delta = steps.search(*pair[:, None], rate_hz, spectrum, lowpass=lowpass).delta
-            rows[f"R_min of the true shapes, low-pass {lowpass}"].append(steps.error_bound(delta))
-    return {name: 100 * np.mean(values) for name, values in rows.items()}
+    return {name: 100 * np.mean(values) for name, values in rows.items()}, decisions
+
+
+def report_cutoffs(decisions):
+    """What the search over the cut-off is worth."""
+    best = np.array([decision.surface.max(axis=(1, 2)) for decision in decisions])
+    moved, at_end = (
+        np.median(np.ptp(best, axis=1) / best.max(axis=1)),
+        np.isin(best.argmax(axis=1), [0, best.shape[1] - 1]),
+    )
+    print(f"The cut-off moves Δ by {100 * moved:.2f} % at the median, and ends on a bound in {at_end.sum()} pairs.")
+    print(f"The low-pass is subtracted in {sum(d.lowpass == 'subtracted' for d in decisions)} of {len(best)} pairs.")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--pairs", type=int, default=40)
+    parser.add_argument("--pairs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     for title, realign in (("aligned on the noisy trough", True), ("aligned on the true time", False)):
         rng = np.random.default_rng(arguments.seed)
-        columns = [experiment(arguments.data, *noise, arguments.pairs, realign, rng) for noise in NOISES.values()]
+        results = [experiment(arguments.data, *noise, arguments.pairs, realign, rng) for noise in NOISES.values()]
+        columns = [column for column, _ in results]
         means = {name: np.mean([column[name] for column in columns]) for name in columns[0]}
         print(f"\n| %, {title} | {' | '.join(NOISES)} | mean |\n|---|---|---|---|---|")
-        for name in sorted(means, key=lambda name: name.startswith("pairs")):
+        for name in means:
             print(f"| {name} | {' | '.join(f'{column[name]:.1f}' for column in [*columns, means])} |")
+        print()
         for baseline in BASELINES:
-            gain = 1 - means["patent, default (Δ decides)"] / means[baseline]
-            print(f"\nThe default makes {100 * gain:.0f} % fewer errors than the {baseline}.", flush=True)
+            print(
+                f"The default makes {100 * (1 - means[DEFAULT] / means[baseline]):.0f} % fewer errors than: {baseline}."
+            )
+        report_cutoffs([decision for _, decisions in results for decision in decisions])
 
 
 if __name__ == "__main__":

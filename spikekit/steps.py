@@ -112,7 +112,7 @@ def typical_shapes(waveforms: ArrayLike, *, shapes: _Shapes = "pca") -> tuple[np
     """Step 4. The mean waveforms at the two peaks of the density of the components, or of the largest DWT terms."""
     Parameters(shapes=shapes)
     data = _waveforms(waveforms)
-    found = [(values, find_valley(values)) for values in first_densities(data, principal_plane(data), shapes)]
+    found = [(values, find_valley(values)) for values in first_densities(data, [principal_plane(data)], shapes)]
     values, valley = max(found, key=lambda pair: pair[1].significance if pair[1] else 0)
     first, second = (np.asarray(waveforms)[rows].mean(axis=0) for rows in peak_rows(values, valley))
     return first, second
@@ -226,10 +226,15 @@ def separate_pair(
     parameters = Parameters(wavelet=wavelet, lowpass=lowpass, shapes=shapes, window_samples=window_samples)
     data, frame = _traces(traces), Frame.at(_rate(rate_hz), window_samples)
     rows = _times(times, len(data))
-    waveforms = _waveforms(frame.cut(filters.bandpass(data, rate_hz), rows))
+    filtered = filters.bandpass(data, rate_hz)
+    waveforms = _waveforms(frame.cut(filtered, rows))
     bank = Bank.build(frame, noise_spectrum(data, rate_hz), rate_hz, parameters)
-    plane = principal_plane(waveforms)
-    best = splitting.split_region(waveforms, frame.cut(data, rows, frame.reach), plane, bank, shapes)
+    quiet = filtered[noise.quiet_windows(filtered, np.ones(len(data), bool), [min(frame.length, len(data))])]
+    if quiet.shape[1] < frame.length:
+        raise SpikekitError(f"traces has only {len(data)} samples: give more than a window of {frame.length}.")
+    plane, whitener = principal_plane(waveforms), noise.whitener(quiet.transpose(0, 2, 1))
+    region = splitting.Region.of(waveforms, frame.cut(data, rows, frame.reach), plane, whitener)
+    best = splitting.split_region(region, plane, bank, shapes)
     return best.sides.astype(np.int32), splitting.describe(best, plane)
 
 

@@ -63,6 +63,12 @@ def test_a_similar_pair_is_parted_and_its_decision_recorded(options):
     assert pair.r_min < 0.03
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_rare_cell_is_parted_from_a_common_one_of_the_same_height(seed):
+    traces, times, labels = recording([(trough, [14], 480), (lambda t: trough(t, 0.21, 0.3), [14], 75)], seed=seed)
+    assert accuracies(sort(traces), times, labels).min() > 0.95
+
+
 @pytest.mark.parametrize("cell", [(trough, [40], 500), (biphasic, [20], 400), (trough, [20, 20, 5, 5], 400)])
 def test_one_cell_stays_whole_and_in_line(cell):
     traces, times, _ = recording([cell])

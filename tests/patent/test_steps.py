@@ -86,6 +86,13 @@ def test_centring_finds_an_extremum_between_samples():
     assert steps.align(trace, RATE_HZ, centre, window_samples=32)[0] == pytest.approx(expected, abs=0.01)
 
 
+def test_a_pair_is_aligned_again_before_it_is_parted():
+    traces, times, labels = recording([(trough, [25], 250), (lambda t: trough(t, 0.18), [25], 250)])
+    times = steps.centre(steps.bandpass(traces, RATE_HZ), RATE_HZ, times)
+    sides, _ = steps.separate_pair(traces, RATE_HZ, times + np.random.default_rng(0).uniform(-1, 1, len(times)))
+    assert min(np.mean(sides == labels), np.mean(sides != labels)) < 0.02
+
+
 @pytest.mark.parametrize("shapes", ["pca", "dwt"])
 def test_regions_and_typical_shapes(shapes):
     rng = np.random.default_rng(0)

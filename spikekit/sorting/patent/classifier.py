@@ -44,7 +44,7 @@ class Classifier:
     ) -> "Classifier":
         """Learn from one or more spikes: their filtered wide waveforms and their unfiltered surroundings."""
         waveforms = frame.middle(wide)
-        cuts, examined = learn_cuts(waveforms, surroundings, bank, shapes)
+        cuts, examined = learn_cuts(waveforms, surroundings, bank, whitener, shapes)
         clouds = apply_cuts(waveforms, surroundings, cuts)
         units, shifts = rejoin(wide, clouds, len(cuts) + 1, frame, whitener)
         pairs = []

@@ -33,9 +33,13 @@ class Plane(NamedTuple):
 
 
 def leading_axes(rows: np.ndarray, n: int) -> np.ndarray:
-    """The (d, n) orthonormal axes that hold most of the energy of (rows, d), each with its largest entry positive."""
-    axes = np.linalg.eigh((rows.T @ rows).astype(float))[1][:, ::-1][:, :n]
-    return (axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])).astype(np.float32)
+    """The (d, n) principal axes of (rows, d) about the origin. Axes beyond the number of rows are arbitrary."""
+    from sklearn.decomposition import PCA
+
+    # PCA takes the mean out, and the mirror images make that mean zero.
+    mirrored = np.concatenate([rows, -rows, np.zeros((n, rows.shape[1]))], dtype=float)
+    with np.errstate(invalid="ignore"):  # equal rows have no share of variance to report
+        return PCA(min(n, rows.shape[1]), svd_solver="covariance_eigh").fit(mirrored).components_.T.astype(np.float32)
 
 
 def project(windows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -43,14 +47,16 @@ def project(windows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return windows.reshape(len(windows), weights.size) @ weights.ravel()
 
 
-def principal_plane(waveforms: np.ndarray) -> Plane:
-    """The plane of (spikes, channels, samples) waveforms."""
+def principal_plane(waveforms: np.ndarray, whitener: np.ndarray | None = None) -> Plane:
+    """The plane of (spikes, channels, samples) waveforms. With a `whitener`, that of their size against the noise."""
     flat = waveforms.reshape(len(waveforms), -1)
+    flat = flat if whitener is None else flat @ whitener
     centred = flat - flat.mean(axis=0)
     # An artefact or a few collisions would have a component to themselves, so no spike may weigh much more than most.
     lengths = np.linalg.norm(centred, axis=1) + 1e-12
     axes = leading_axes(centred * np.minimum(1, np.quantile(lengths, 0.7, method="lower") / lengths)[:, None], 2)
     scores = centred @ axes
+    axes = axes if whitener is None else whitener @ axes
     spreads = np.abs(scores).mean(axis=0)
     directions = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]) / (spreads + 1e-3 * spreads[0] + 1e-12)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)

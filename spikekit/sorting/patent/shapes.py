@@ -9,21 +9,27 @@ from spikekit.sorting.valley import Valley
 _LARGEST = 4
 
 
-def largest_dwt_coefficients(waveforms: np.ndarray) -> np.ndarray:
-    """The four largest Daubechies-4 coefficients of (spikes, channels, samples) waveforms, as (spikes, 4)."""
+def dwt_coefficients(waveforms: np.ndarray) -> np.ndarray:
+    """The Daubechies-4 coefficients of (spikes, channels, samples) waveforms, as (spikes, coefficients)."""
     details, smooth = [], waveforms
     while smooth.shape[-1] > 4:
         smooth, detail = pywt.dwt(smooth, "db4", mode="periodization")
         details.append(detail)
-    coefficients = np.concatenate([smooth, *details], axis=-1).reshape(len(waveforms), -1)
+    return np.concatenate([smooth, *details], axis=-1).reshape(len(waveforms), -1)
+
+
+def largest_dwt_coefficients(waveforms: np.ndarray) -> np.ndarray:
+    """The four of them that are largest in modulus, (spikes, 4)."""
+    coefficients = dwt_coefficients(waveforms)
     return coefficients[:, np.argsort(-np.abs(coefficients).mean(axis=0), kind="stable")[:_LARGEST]]
 
 
-def first_densities(waveforms: np.ndarray, plane: Plane, shapes: str) -> list[np.ndarray]:
-    """The (spikes,) values in whose density to look for two peaks: the components', or the DWT's."""
+def first_densities(waveforms: np.ndarray, planes: list[Plane], shapes: str) -> list[np.ndarray]:
+    """The (spikes,) values in whose density to look for two peaks, the likeliest first: components, or DWT terms."""
     if shapes == "dwt":
-        return list(largest_dwt_coefficients(waveforms).T)
-    return [*plane.scores.T, plane.values] if plane.valley else list(plane.scores.T)
+        return sorted(largest_dwt_coefficients(waveforms).T, key=lambda values: -values.std())
+    bimodal = [plane.values for plane in planes if plane.valley]
+    return [*bimodal, *(scores for plane in planes for scores in plane.scores.T)]
 
 
 def even_cut(values: np.ndarray) -> float:
