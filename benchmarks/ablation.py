@@ -31,11 +31,11 @@ def whiten_less(across_channels):
         taps[0] = (axes / np.sqrt(variances)) @ axes.T if across_channels else np.eye(len(axes))
         return replace(full, taps=taps / full.noise_uv[:, None])
 
-    return {"blocks.front.fit_whitener": fit}
+    return {"blocks.chain.fit_whitener": fit}
 
 
-def cut_at_samples(traces, positions, before, length):
-    return windows.cut(traces, (positions + PHASES // 2) // PHASES * PHASES, before, length)
+def cut_at_samples(traces, positions, *rest):
+    return windows.cut_bundles(traces, (positions + PHASES // 2) // PHASES * PHASES, *rest)
 
 
 def delays_by_samples(length):
@@ -72,8 +72,8 @@ ABLATIONS = {
     "no whitening": whiten_less(across_channels=False),
     "whitening across channels only": whiten_less(across_channels=True),
     "alignment to whole samples": {
-        "blocks.front.cut": cut_at_samples,
-        "matching.templates._phase_delays": delays_by_samples,
+        "learning.looking.cut_bundles": cut_at_samples,
+        "matching.matcher._phase_delays": delays_by_samples,
     },
     "no pair decision: no merging": returning(False, "learning.merging.Merger._one_cell"),
     "pairs on the first principal component": separate_along(first_component),
@@ -83,8 +83,12 @@ ABLATIONS = {
         None, "learning.clustering.two_shapes", "learning.clustering.two_sizes", "learning.merging._shoulder"
     ),
     "no spike times in merging": {"learning.merging._SAME_SHAPE": 2.0},
-    "no drift": returning(None, "learning.drift.fit_drift", "matching.templates.fit_drift"),
-    "templates of collisions are kept": returning(False, "learning.learner._is_composite"),
+    "no drift": returning(None, "learning.clouds.fit_drift"),
+    "no movement": returning(None, "learning.pairing.find_motion", "continuous.find_drift"),
+    "no second whitening in bursts of noise": returning([], "continuous.learn_dampers"),
+    "templates of collisions are kept": returning(
+        False, "learning.composites._is_rare_sum", "learning.composites._is_sum"
+    ),
     "no learning from cleaned spikes": {"continuous.ROUNDS": 0},
 }
 

@@ -24,9 +24,10 @@ from spikekit.io import read
 from spikekit.io.groups import with_positions
 from spikekit.quality import judge
 from spikekit.run import pools
+from spikekit.run.blas import one_blas_thread
 from spikekit.run.checkpoints import Checkpoints
 from spikekit.run.compiling import compile_kernels
-from spikekit.run.jobs import Job, one_blas_thread
+from spikekit.run.jobs import Job
 from spikekit.run.planning import Plan, plan
 
 __all__ = ["sort"]
@@ -61,7 +62,7 @@ def sort(
     Parameters
     ----------
     source, rate_hz : anything that `spikekit.read` takes, and its sampling rate where it states none.
-    out : a folder for the result. A run that was stopped resumes from the groups that it finished there.
+    out : a folder for the result. A run that was stopped resumes from what it finished there.
     method : "auto", the default, or "patent".
     groups : a size, ranges ("0-3,4-7"), lists of channels, a dict from names to channels, or a file. By default the
         source's own groups, or up to 8 channels as one.
@@ -70,7 +71,8 @@ def sort(
     artefacts : times to skip, in seconds on the file's clock: (n,), starts and stops (n, 2), or a text table.
     reference : subtract the median over three or more groups from each.
     jobs : how many cores to use; all by default. It never changes the result.
-    scheduler : a Dask scheduler's address, a Dask client or any `concurrent.futures` executor to run the groups on.
+    scheduler : a Dask scheduler's address, a Dask client or any `concurrent.futures` executor to run the groups on,
+        or the stretches of time of a probe or of a lone group.
     report, overwrite : whether `out` gets a report.html, and whether an earlier result in it is replaced.
     progress : called with the name of a stage and the share of the work that is done.
     parameters : the settings as one object.
@@ -131,6 +133,7 @@ def _divided(options: dict[str, Any], parameters: Parameters) -> tuple[Parameter
 def _run(
     jobs: Sequence[Job], checkpoints: Checkpoints, workers: int, scheduler: Any, progress: Progress
 ) -> list[Group]:
+    jobs = [replace(job, stem=checkpoints.stem(job)) for job in jobs]
     done = {job: group for job in jobs if (group := checkpoints.get(job))}
     if done:
         logger.warning("Resuming: %d of %d groups were finished by an earlier run.", len(done), len(jobs))
@@ -139,7 +142,9 @@ def _run(
         if scheduler is None:
             compile_kernels(todo[0], progress)
         running = (
-            pools.run_here(todo, workers, progress) if scheduler is None else pools.run_on(scheduler, todo, progress)
+            pools.run_here(todo, workers, progress)
+            if scheduler is None
+            else pools.run_on(scheduler, todo, workers, progress)
         )
         with closing(running):
             for job, outcome in running:

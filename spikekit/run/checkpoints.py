@@ -1,4 +1,4 @@
-"""Finished groups of an unfinished run, kept in the output folder so that the same command can resume."""
+"""Finished groups and parts of an unfinished run, kept in the output folder so that the same command can resume."""
 
 import hashlib
 import json
@@ -20,6 +20,7 @@ from spikekit.core.storage import FORMAT_VERSION, INDEX, check_output
 from spikekit.run.jobs import Job, SnippetsJob
 
 _FOLDER = ".spikekit-groups"
+_NOT_SETTINGS = ("recording", "snippets", "stem")
 _PROBES, _PROBE_SAMPLES = 4, 256
 
 
@@ -52,6 +53,10 @@ class Checkpoints:
             with suppress(OSError):  # only an empty one goes
                 folder.rmdir()
 
+    def stem(self, job: Job) -> Path | None:
+        """How the names of the files begin that keep the parts of a long recording."""
+        return None if self._source is None else self._path(job).with_suffix("")
+
     def get(self, job: Job) -> Group | None:
         with suppress(*packing.DAMAGE):  # absent or damaged, it is sorted again
             if self._source is not None and self._keeps_groups:
@@ -80,7 +85,7 @@ class Checkpoints:
 
     def _path(self, job: Job) -> Path:
         arrays: packing.Arrays = {}
-        settings = {f.name: getattr(job, f.name) for f in fields(job) if f.name not in ("recording", "snippets")}
+        settings = {f.name: getattr(job, f.name) for f in fields(job) if f.name not in _NOT_SETTINGS}
         settings["parameters"] = replace(job.parameters, chunk_s=1.0)
         if isinstance(job, SnippetsJob):
             settings["times"] = job.snippets.times

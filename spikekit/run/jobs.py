@@ -1,15 +1,13 @@
 """The work on one group, in a form that can be sent to another process or machine."""
 
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from math import nan
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
@@ -17,8 +15,12 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Group, Spikes
 from spikekit.core.words import counted
+from spikekit.run.blas import one_blas_thread
+from spikekit.run.notes import gain_notes, movement_notes
+from spikekit.run.parts import Parts
 from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
+from spikekit.sorting.screening.gain import file_gains, levelled
 from spikekit.sorting.screening.reference import referenced
 from spikekit.sorting.traces import Traces
 
@@ -28,7 +30,10 @@ _NO_WIRE = "No wire carries a usable signal, so nothing was sorted."
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job(ABC):
-    """One group: its name, its channels as the source counts and names them, and the samples of `span` to search."""
+    """One group: its name, its channels as the source counts and names them, and the samples of `span` to search.
+
+    The finished parts of a long recording are kept in files whose names begin with `stem`.
+    """
 
     name: str
     channels: tuple[int, ...]
@@ -36,17 +41,24 @@ class Job(ABC):
     parameters: Parameters
     span: tuple[int, int]
     artefacts: np.ndarray
+    stem: Path | None = None
 
-    def run(self, workers: int = 1, progress: Progress = silent) -> Group:
+    def run(self, workers: int = 1, progress: Progress = silent, executor: Executor | None = None) -> Group:
+        """Sort here, on so many threads. An executor takes the parts of the pass over a continuous recording."""
         method = METHODS[self.parameters.method]()
         with one_blas_thread():
-            return self._sort(method, workers, progress)
+            group = self._sort(method, workers, progress, executor)
+        moved = movement_notes(group.spikes.movement, self.span[1], self._rate_hz())
+        return replace(group, notes=(*gain_notes(group.spikes.gains), *moved, *group.notes))
 
     def failed(self, error: str) -> Group:
         return self._group({}, self._no_spikes(len(self.channels)), duration_s=0.0, error=error)
 
     @abstractmethod
-    def _sort(self, method: Method, workers: int, progress: Progress) -> Group: ...
+    def _sort(self, method: Method, workers: int, progress: Progress, executor: Executor | None) -> Group: ...
+
+    @abstractmethod
+    def _rate_hz(self) -> float: ...
 
     def _no_spikes(self, n_channels: int) -> Spikes:
         return Spikes.empty(n_channels)
@@ -77,7 +89,10 @@ class TracesJob(Job):
         tiles = wires.sample_tiles(self.recording, self.channels, self.span)
         return tiles, wires.bad_wires(tiles, self.recording.rate_hz, self.channel_names)
 
-    def _sort(self, method: Method, workers: int, progress: Progress) -> Group:
+    def _rate_hz(self) -> float:
+        return self.recording.rate_hz
+
+    def _sort(self, method: Method, workers: int, progress: Progress, executor: Executor | None) -> Group:
         progress(FIRST_STAGE, 0.0)
         recording, (tiles, bad) = self.recording, self.survey()
         channels = [self.channels[place] for place in self._kept(bad)]
@@ -86,12 +101,21 @@ class TracesJob(Job):
         tiles = tiles[self._kept(bad)]
         if self.reference:
             recording = referenced(recording, self.reference)
+        if gains := file_gains(recording, channels, self.span):
+            recording = levelled(recording, gains)
+        if recording is not self.recording:
             tiles = wires.sample_tiles(recording, channels, self.span)
         screen = damage.Screen(tiles, recording.rate_hz, self.artefacts)
         traces = Traces(
-            recording, channels, chunk_s=self.parameters.chunk_s, workers=workers, span=self.span, mend=screen
+            recording,
+            channels,
+            chunk_s=self.parameters.chunk_s,
+            workers=workers,
+            span=self.span,
+            mend=screen,
+            runner=Parts(screen, self.stem, executor),
         )
-        spikes = method.sort_traces(traces, self.parameters, progress)
+        spikes = replace(method.sort_traces(traces, self.parameters, progress), gains=gains)
         skipped, notes = screen.account(traces)
         skipped = damage.joined(np.vstack([[0, self.span[0]], skipped, [self.span[1], recording.n_samples]]))
         duration_s = (recording.n_samples - int(np.diff(skipped).sum())) / recording.rate_hz
@@ -108,7 +132,10 @@ class SnippetsJob(Job):
     rate_hz: float | None
     n_samples: int
 
-    def _sort(self, method: Method, workers: int, progress: Progress) -> Group:
+    def _rate_hz(self) -> float:
+        return self.rate_hz or nan
+
+    def _sort(self, method: Method, workers: int, progress: Progress, executor: Executor | None) -> Group:
         progress("Sorting the spikes", 0.0)
         waveforms_uv, times = self.snippets.waveforms_uv, self.snippets.times
         bad = wires.bad_cut_wires(waveforms_uv, self.places, self.channel_names)
@@ -153,29 +180,3 @@ class SnippetsJob(Job):
             features=spread(spikes.features, 0),
             waveform_rows=rows[spikes.waveform_rows],
         )
-
-
-class _BlasLimit:
-    """One BLAS thread while any job runs in this process, since threaded sums round differently.
-
-    Only the first thread to set OpenBLAS's limit may change it, so `sort` takes it before any job's thread does.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._n_running, self._limits = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            self._n_running += 1
-            self._limits.enter_context(threadpool_limits(1))
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._n_running -= 1
-                if not self._n_running:
-                    self._limits.close()
-
-
-one_blas_thread = _BlasLimit()

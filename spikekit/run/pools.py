@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from queue import Empty, SimpleQueue
@@ -13,12 +14,15 @@ from typing import Any
 from spikekit.core.errors import SpikekitError
 from spikekit.core.progress import Progress
 from spikekit.core.spikes import Group
+from spikekit.run.compiling import compile_kernels
 from spikekit.run.jobs import FIRST_STAGE, Job, TracesJob
 from spikekit.run.processes import Worker
+from spikekit.sorting.traces import PART_VALUES
 
 Outcome = tuple[Job, Group | Exception]
 
 _VALUES_FOR_PROCESSES = 4e7  # less is sorted before a new process has loaded the sorter
+_PROBE_CHANNELS = 16  # larger groups are too few, and too slow, to keep a cluster busy as they are
 _CONNECT_S = 15
 _POLL_S = 0.2
 _GROUPS_DONE = "Sorting: {} of {} groups done"
@@ -57,8 +61,10 @@ def run_here(jobs: Sequence[Job], workers: int, progress: Progress) -> Generator
 
     n_at_once, idle = min(workers, len(jobs)), SimpleQueue[Callable[[Job, int, Progress], Group]]()
     children = [Worker() for _ in range(n_at_once - 1)] if _worth_processes(jobs) else []
-    for run in [*[Job.run] * (n_at_once - len(children)), *(child.run for child in children)]:
-        idle.put(run)
+    for _ in range(n_at_once - len(children)):
+        idle.put(Job.run)
+    for child in children:
+        idle.put(child.run)
     try:
         with ThreadPoolExecutor(n_at_once) as pool:
             try:
@@ -78,14 +84,34 @@ def _worth_processes(jobs: Sequence[Job]) -> bool:
     return sum((job.span[1] - job.span[0]) * len(job.channels) for job in files) >= _VALUES_FOR_PROCESSES
 
 
-def run_on(scheduler: Any, jobs: Sequence[Job], progress: Progress) -> Generator[Outcome, None, None]:
-    """The same on a Dask scheduler's address, a Dask client or an executor, with one core for each job."""
+def run_on(scheduler: Any, jobs: Sequence[Job], workers: int, progress: Progress) -> Generator[Outcome, None, None]:
+    """The same on a Dask scheduler's address, a Dask client or an executor, with one core for each job.
+
+    A probe or a lone group is learnt here, on `workers` cores, and only its stretches of time are sent out.
+    """
 
     def show(n_done: int) -> None:
         progress(_GROUPS_DONE.format(n_done, len(jobs)), n_done / len(jobs))
 
+    by_time = [job for job in jobs if _goes_by_time(job, alone=len(jobs) == 1)]
     with _executor(scheduler) as executor:
-        yield from _outcomes({executor.submit(job.run): job for job in jobs}, show)
+        # A worker's disk may not be this one, so a job that is sent out keeps no parts.
+        sent = {executor.submit(replace(job, stem=None).run): job for job in jobs if job not in by_time}
+        yield from _outcomes(sent, show)
+        for job in by_time:
+            compile_kernels(job, progress)
+            try:
+                outcome: Group | Exception = job.run(workers, progress, executor)
+            except Exception as error:
+                outcome = error
+            yield job, outcome
+
+
+def _goes_by_time(job: Job, alone: bool) -> bool:
+    if not isinstance(job, TracesJob) or job.parameters.method != "auto":
+        return False
+    long = (job.span[1] - job.span[0]) * len(job.channels) > PART_VALUES
+    return long and (alone or len(job.channels) > _PROBE_CHANNELS)
 
 
 def _outcomes(futures: dict[Future[Group], Job], show: Callable[[int], None]) -> Iterator[Outcome]:

@@ -16,6 +16,11 @@ def _hash(times: np.ndarray) -> np.ndarray:
     return x ^ (x >> np.uint64(31))
 
 
+def chances(times: np.ndarray) -> np.ndarray:
+    """For each time a number in [0, 1) that looks random, and is the same whenever it is asked for."""
+    return (_hash(times) >> np.uint64(11)) / 2.0**53
+
+
 def sample_rows(times: np.ndarray, clusters: np.ndarray | None = None, limit: int = PER_UNIT) -> np.ndarray:
     """Ascending int64 rows of at most `limit` spikes of each cluster, or of all spikes without `clusters`."""
     clusters = np.zeros(len(times), np.int32) if clusters is None else clusters

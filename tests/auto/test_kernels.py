@@ -5,13 +5,14 @@ import pytest
 import scenes
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
 
 from spikekit.sorting.auto.blocks import whitening
-from spikekit.sorting.auto.blocks.detection import Detector, Peaks, learn_detector
-from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut, delay
+from spikekit.sorting.auto.blocks.detection import SPREAD_ZONES, Detector, Peaks, learn_detector
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut, cut_bundles, delay
 from spikekit.sorting.auto.learning.drift import EPOCHS, fit_drift
-from spikekit.sorting.auto.matching.templates import Matcher, Template
+from spikekit.sorting.auto.matching.matcher import Matcher
+from spikekit.sorting.auto.matching.templates import Template, as_bundles
 
 RATE_HZ = scenes.RATE_HZ
 WINDOW = Window.at(RATE_HZ)
@@ -21,7 +22,7 @@ def random(*shape, seed=0):
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
 
 
-@pytest.mark.parametrize("channels", [1, 2, 3, 4, 5, 9])
+@pytest.mark.parametrize("channels", [1, 2, 3, 4, 5, 9, 37])
 @pytest.mark.parametrize("rate_hz", [10_000, 48_000])
 def test_highpass_is_scipys(channels, rate_hz):
     traces = 2000 + 10 * random(9000, channels)
@@ -67,8 +68,8 @@ def test_energy_and_its_peaks(channels, n_taps, n):
     taps, white, half = signal.windows.hann(n_taps + 2)[1:-1] + 0.1 * random(n_taps), random(n, channels), n_taps // 2
     detector = Detector((taps / np.linalg.norm(taps)).astype(np.float32), 9.0, channels + 1.0)
     expected = np.pad(sum(np.correlate(wire, detector.taps) ** 2 for wire in white.T), half)
-    np.testing.assert_allclose(detector.energy(white), expected, atol=1e-3)
-    peaks = detector.peaks(white)
+    np.testing.assert_allclose(detector.energy(white[None])[0], expected, atol=1e-3)
+    peaks = detector.peaks(detector.energy(white[None]))
     np.testing.assert_array_equal(
         (peaks.positions + PHASES // 2) // PHASES, signal.find_peaks(expected, detector.floor)[0]
     )
@@ -78,14 +79,39 @@ def test_energy_and_its_peaks(channels, n_taps, n):
 def test_an_event_is_the_highest_peak_within_reach(seed, apart):
     rng = np.random.default_rng(seed)
     at, heights = np.cumsum(rng.integers(1, 300, 80)), rng.random(80)
-    expected = [a for a, h in zip(at, heights, strict=True) if 0.3 < h == heights[abs(at - a) <= apart * PHASES].max()]
-    np.testing.assert_array_equal(Peaks(at, heights, 1.0).standing_out(0.3, apart), expected)
+    zones = rng.integers(0, 8, 80)
+    rivals = (abs(at[:, None] - at) <= apart * PHASES) & (abs(zones[:, None] - zones) <= SPREAD_ZONES)
+    expected = at[(heights > 0.3) & (heights == (rivals * heights).max(axis=1))]
+    np.testing.assert_array_equal(Peaks(at, heights, zones, 1.0).standing_out(0.3, apart).positions, expected)
+
+
+@given(st.integers(2, 6), st.sampled_from([4, 8]))
+def test_on_a_probe_peaks_are_maxima_in_time_and_along_the_shank(bundles, width):
+    white, taps = random(bundles, 400, width), signal.windows.hann(15).astype(np.float32)
+    detector = Detector(taps / np.linalg.norm(taps), 0.0, 3.0 * width)
+    by_bundle = np.pad(
+        np.sum(ndimage.correlate1d(white, detector.taps, axis=1) ** 2, axis=2)[:, 7:-7], ((0, 0), (7, 7))
+    )
+    expected = by_bundle[1:] + by_bundle[:-1]
+    np.testing.assert_allclose(detector.energy(white), expected, atol=1e-3)
+    highest = ndimage.maximum_filter(expected, footprint=ndimage.generate_binary_structure(2, 1))
+    peaks = detector.peaks(detector.energy(white))
+    found = np.column_stack([(peaks.positions + PHASES // 2) // PHASES, peaks.zones])
+    assert sorted(found.tolist()) == np.argwhere(((expected == highest) & (expected > detector.floor)).T).tolist()
+
+
+@given(st.lists(st.tuples(st.integers(30 * PHASES, 150 * PHASES), st.integers(0, 3)), min_size=1, max_size=5))
+def test_cutting_from_bundles_is_cutting_from_their_sites(events):
+    traces, (positions, firsts) = random(200, 20), np.array(events).T.copy()
+    whole = cut(traces, positions, 10, 25)
+    expected = [waveform[:, 4 * first : 4 * first + 8] for waveform, first in zip(whole, firsts, strict=True)]
+    np.testing.assert_allclose(cut_bundles(as_bundles(traces, 4), positions, 10, 25, firsts, 2), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("channels", [1, 4, 8])
 def test_noise_passes_the_threshold_equally_seldom_on_any_number_of_wires(channels):
     white = random(3000, channels)
-    detector = learn_detector(white, whitening.fit_whitener(white, RATE_HZ), WINDOW, 4.0)
+    detector = learn_detector(white[None], [whitening.fit_whitener(white, RATE_HZ)], WINDOW, 4.0)
     assert 0.3 < stats.chi2.sf(detector.threshold, channels) / (2 * stats.norm.sf(4.0)) < 2
 
 
@@ -103,7 +129,7 @@ def match(traces):
     templates = [Template(spike(sizes, WINDOW.before, WINDOW.length), None, 0.15, 100, 1e-4) for sizes in CELLS]
     taps = -spike([1], 12, 25)[:, 0]
     detector = Detector(taps / np.linalg.norm(taps), 24.0, 15.0)
-    return Matcher(templates, WINDOW, detector).match(traces, detector.peaks(traces), 0)
+    return Matcher(templates, WINDOW, detector, 4).match(traces[None], detector.peaks(detector.energy(traces[None])), 0)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -134,6 +160,25 @@ def test_a_collision_is_resolved_at_any_lag(order, lag, seed):
     assert len(found) == 2
     assert dict(zip(found["unit"], found["position"] / PHASES, strict=True)) == pytest.approx(truth, abs=1)
     assert np.abs(traces - noise).max() < 2
+
+
+@given(st.floats(0, 40), st.integers(0, 50))
+def test_sparse_templates_on_a_probe_get_the_least_squares_fit_of_dense_ones(lag, seed):
+    firsts, sizes = [0, 1, 4], [np.hanning(14)[1:-1] * size for size in (6, 5, 7)]
+    templates = [
+        Template(spike(own, WINDOW.before, WINDOW.length), None, 0.25, 100, 1e-4, first)
+        for own, first in zip(sizes, firsts, strict=True)
+    ]
+    times, taps = np.array([440.3, 440.3 + lag, 445.6]), -spike([1], 12, 25)[:, 0]
+    dense = [spike(np.pad(own, (4 * f, 16 - 4 * f)), at, 900) for own, f, at in zip(sizes, firsts, times, strict=True)]
+    traces = random(900, 28, seed=seed) + np.tensordot([1.1, 0.9, 1.0], dense, 1).astype(np.float32)
+    white, detector = as_bundles(traces, 4), Detector(taps / np.linalg.norm(taps), 34.0, 24.0)
+    found = np.sort(Matcher(templates, WINDOW, detector, 4).match(white, detector.peaks(detector.energy(white)), 0))
+    amplitudes = np.linalg.lstsq(np.reshape(dense, (3, -1)).T, traces.ravel(), rcond=None)[0]
+    assert found["unit"].tolist() == [0, 1, 2]
+    np.testing.assert_allclose(found["position"] / PHASES, times, atol=1)
+    np.testing.assert_allclose(found["amplitude"], amplitudes, atol=0.05)
+    assert np.abs(white - as_bundles(traces - np.tensordot(amplitudes, dense, 1), 4)).max() < 1
 
 
 def test_noise_alone_is_left_as_it_is():

@@ -1,45 +1,146 @@
 """The default method on continuous traces: learn on a bounded sample, then stream the recording once."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
-from spikekit.core.spikes import Spikes
-from spikekit.sorting.auto.blocks.front import Front, learn_front
+from spikekit.core.spikes import PairDecision, Spikes
+from spikekit.sorting.auto.blocks.front import Front, Piece, learn_front
+from spikekit.sorting.auto.blocks.layout import FEATURE_BUNDLES
+from spikekit.sorting.auto.blocks.loudness import LEAST_MS, learn_dampers
+from spikekit.sorting.auto.blocks.windows import PHASES
+from spikekit.sorting.auto.bursts import cells_of
 from spikekit.sorting.auto.learning.clustering import MIN_SPIKES
-from spikekit.sorting.auto.learning.learner import Learner, first_events
+from spikekit.sorting.auto.learning.learner import Learner
+from spikekit.sorting.auto.learning.looking import MOST_VALUES, Seen, by_zone, together
+from spikekit.sorting.auto.learning.motion import Motion
+from spikekit.sorting.auto.learning.registration import Sighting, find_drift, sight
+from spikekit.sorting.auto.matching.matcher import Matcher
+from spikekit.sorting.auto.matching.tracking import Tracker
 from spikekit.sorting.auto.numbering import by_size
-from spikekit.sorting.auto.streaming import Describer, Found, collect
+from spikekit.sorting.auto.streaming import Describer, Stretch, collect, packed
 from spikekit.sorting.kernels import quiet_blas
-from spikekit.sorting.traces import Traces
+from spikekit.sorting.sampling import sample_rows
+from spikekit.sorting.traces import Pass, Traces
 
 ROUNDS = 3
 SAMPLE_S = 120.0
 WIDE_SAMPLE_S = 360.0
-_MOST_VALUES = 32e6  # the sample is held in memory, so it is shorter for many channels
+_HELD_VALUES = 32e6  # a sample that is larger is not held in memory, but read and whitened again for each round
+_SPARE_WAVEFORMS = 3  # the parts together offer so many times the waveforms that are kept, since cells fire unevenly
+_FEWEST_EVENTS = 700  # of a zone, to find its first units in
+
+T = TypeVar("T")
+
+
+class _Sample:
+    """Some blocks of a recording, as pieces."""
+
+    def __init__(self, traces: Traces, front: Front, seconds: float, hold: bool) -> None:
+        self._traces, self._front, self.blocks = traces, front, traces.spread(seconds)
+        hold &= np.diff(traces.spans[self.blocks]).sum() * traces.n_channels <= _HELD_VALUES
+        self._held = list(traces.map(lambda block: front(block)[0], self.blocks)) if hold else None
+
+    def visit(self, look: Callable[[Piece], T], share: float = 1.0) -> Iterator[T]:
+        """`look` of each piece in order, or of a share of them."""
+        chosen = np.flatnonzero(np.diff(np.ceil(share * np.arange(len(self.blocks) + 1))))
+        if self._held is None:
+            yield from self._traces.map(lambda block: look(self._front(block)[0]), self.blocks[chosen])
+        else:
+            with ThreadPoolExecutor(self._traces.workers) as pool:
+                yield from pool.map(look, [self._held[index] for index in chosen])
+
+
+def _survey(sample: _Sample, front: Front) -> tuple[Motion | None, int, int]:
+    """A first look at the sample: a probe's drift, and the numbers of events and of samples that seem loud."""
+
+    def look(piece: Piece) -> tuple[Sighting | None, int, int]:
+        events = piece.events(front.detector.threshold, front.window)
+        sighting = sight(piece, events, front) if front.layout.bundles > 1 else None
+        return sighting, len(events.zones), int(piece.sound.sum() - piece.whole.sum())
+
+    sightings, n_events, n_loud = zip(*sample.visit(look), strict=True)
+    motion = find_drift(sightings, front.layout.places_um[:, 1]) if front.layout.bundles > 1 else None
+    return motion, sum(n_events), sum(n_loud)
+
+
+def _with_dampers(sample: _Sample, learner: Learner) -> Front:
+    """The front, with dampers for the sample's bursts of noise."""
+    front = learner.front
+    matcher = Matcher(learner.templates, front.window, front.detector, front.layout.width)
+    track = Tracker(learner.templates, learner.space, front.detector.threshold)
+
+    def look(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+        return (matcher.confirmed(piece, front, track(piece)) if len(piece.tiles) else piece).bursts(front.window)
+
+    return replace(front, dampers=tuple(learn_dampers(sample.visit(look), front.window, front.detector)))
 
 
 def learn(traces: Traces, front: Front, parameters: Parameters, progress: Progress = silent) -> Learner | None:
     """The units of a recording, or None if it has none."""
-    sample = traces.spread(min(SAMPLE_S, _MOST_VALUES / traces.rate_hz / traces.n_channels))
-    pieces = list(traces.map(lambda block: front(block)[0], sample))
-    events = first_events(pieces, front)
-    if len(events) < MIN_SPIKES:
+    sample = _Sample(traces, front, SAMPLE_S, hold=True)
+    motion, n_events, n_loud = _survey(sample, front)
+    if n_events < MIN_SPIKES:
         return None
-    learner = Learner(events, sum(int(piece.usable.sum()) for piece in pieces), front, parameters)
-    with ThreadPoolExecutor(traces.workers) as pool:
-        for done in range(1, ROUNDS + 1):
-            progress("Learning the units", 0.4 * done / (ROUNDS + 1))
-            learner.refine(lambda look: pool.map(look, pieces), novel=done < ROUNDS)
-    wide = traces.spread(WIDE_SAMPLE_S)
-    if len(wide) > 1.2 * len(sample):
+    window, layout = front.window, front.layout
+    values = window.length * layout.width * min(layout.bundles, FEATURE_BUNDLES + 2)
+    share = min(max(MOST_VALUES / values, _FEWEST_EVENTS * layout.zones) / n_events, 1.0)
+
+    def events_of(piece: Piece) -> Seen:
+        events = piece.events(front.detector.threshold, window)
+        times_ms = (piece.offset + events.positions / PHASES) / window.per_ms
+        states = np.zeros(len(times_ms), np.int64) if motion is None else motion.guess(times_ms)
+        return Seen({}, by_zone(piece, events, states, front, motion), int(piece.whole.sum()))
+
+    learner = Learner(*together(sample.visit(events_of, share))[1:], front, parameters, motion, min(2 * share, 1.0))
+    for done in range(1, ROUNDS + 1):
+        progress("Learning the units", 0.4 * done / (ROUNDS + 1))
+        learner.refine(sample.visit, novel=done < ROUNDS, discover=done == 1)
+    wide = _Sample(traces, front, WIDE_SAMPLE_S, hold=False)
+    if len(wide.blocks) > 1.2 * len(sample.blocks):
         progress("Looking for sparse cells", 0.4)
-        learner.find_sparse(lambda look: traces.map(lambda block: look(front(block)[0]), wide))
+        learner.find_sparse(wide.visit)
+    if learner.templates and n_loud > window.samples(LEAST_MS):
+        learner.front = _with_dampers(sample, learner)
     return learner if learner.templates else None
+
+
+def _assemble(whole: Stretch, describe: Describer, pairs: list[PairDecision]) -> Spikes:
+    """The spikes of the whole recording, with one unit for each cell."""
+    found, front, n = whole.found, describe.front, len(describe.templates)
+    order = np.argsort(found.clusters, kind="stable")
+    trains_ms = np.split(
+        found.times[order] / front.window.per_ms, np.searchsorted(found.clusters[order], np.arange(1, n + 1))
+    )
+    cells = np.r_[cells_of(describe.templates, trains_ms[:n], front.window, front.layout), n].astype(np.int32)
+    clusters = cells[found.clusters]
+    kept = sample_rows(found.times[whole.rows], clusters[whole.rows], describe.per_unit)
+    sites = describe.sites[found.templates[whole.rows[kept]]].astype(np.int16)
+    motion = describe.space.motion
+    spikes = Spikes(
+        times=found.times,
+        clusters=clusters,
+        amplitudes_uv=found.amplitudes_uv,
+        features=found.features,
+        waveforms_uv=whole.waveforms_uv[kept].transpose(0, 2, 1).copy(),
+        waveform_rows=whole.rows[kept],
+        waveform_sites=sites if sites.shape[1] < len(front.layout.order) else sites[:0, :0],
+        peak_index=front.window.samples(1),
+        noise_uv=front.chain.noise_uv,
+        threshold_uv=np.zeros_like(front.chain.noise_uv),
+        threshold_norm=front.detector.floor**0.5,
+        pairs=tuple(replace(pair, units=(int(cells[pair.units[0]]), int(cells[pair.units[1]]))) for pair in pairs),
+        frames=describe.frames(found.templates),
+        movement=None if motion is None else motion.record(*whole.ticks.T),
+    )
+    return by_size(spikes)
 
 
 @quiet_blas
@@ -49,27 +150,18 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
     front = learn_front(traces, parameters.threshold_sd)
     if front is None:
         return Spikes.empty(traces.n_channels)
-    nothing = replace(Spikes.empty(traces.n_channels), noise_uv=front.whitener.noise_uv)
     learner = learn(traces, front, parameters, progress)
     if learner is None:
-        return nothing
-    describe, pairs = Describer(learner, parameters.polarity), tuple(learner.decisions())
+        return replace(Spikes.empty(traces.n_channels), noise_uv=front.chain.noise_uv)
+    describe, pairs = Describer(learner, parameters.polarity), learner.decisions()
     del learner  # frees the sample's waveforms
 
-    def blocks() -> Iterator[tuple[Found, np.ndarray]]:
-        for done, block in enumerate(traces.map(lambda block: describe(*front(block)))):
-            if done % 20 == 0:
-                progress("Matching", 0.5 + 0.5 * done / len(traces.spans))
-            yield block
+    def tell(block: int) -> None:
+        progress("Matching", 0.5 + 0.5 * block / len(traces.spans))
 
-    found, rows, waveforms_uv = collect(blocks())
-    spikes = replace(
-        nothing,
-        **found._asdict(),
-        waveforms_uv=waveforms_uv,
-        waveform_rows=rows,
-        peak_index=front.window.samples(1),
-        threshold_norm=front.detector.floor**0.5,
-        pairs=pairs,
-    )
-    return by_size(spikes)
+    per_part = min(-(-_SPARE_WAVEFORMS * describe.per_unit // len(traces.parts)), describe.per_unit)
+    key = hashlib.sha256(b"".join(template.shape.tobytes() for template in describe.templates)).hexdigest()[:16]
+    parts = traces.in_parts(Pass(describe, partial(packed, per_unit=per_part), key), tell)
+    whole = collect(map(Stretch.of, parts), describe.per_unit)
+    traces.drowned = whole.lost
+    return _assemble(whole, describe, pairs)

@@ -151,7 +151,9 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
 
     rows = sample_rows(times, limit=_SAMPLE)
     rows = rows[original_rows(group.waveforms_uv[rows])]
-    model = _Model(Cloud(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows))), per_ms, parameters)
+    model = _Model(
+        Cloud(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows), per_ms, parameters
+    )
     parts = []
     for start in range(0, n, _BATCH):
         batch = waveforms(slice(start, start + _BATCH))

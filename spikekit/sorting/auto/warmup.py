@@ -4,14 +4,16 @@ import numpy as np
 
 from spikekit.sorting.auto.blocks.detection import Detector
 from spikekit.sorting.auto.blocks.whitening import highpass
-from spikekit.sorting.auto.blocks.windows import Window, cut
-from spikekit.sorting.auto.matching.templates import Matcher, Template
+from spikekit.sorting.auto.blocks.windows import Window, cut_bundles
+from spikekit.sorting.auto.matching.matcher import Matcher
+from spikekit.sorting.auto.matching.templates import Template
 
 
 def compile_kernels() -> None:
-    """Load the kernels from numba's cache, or compile them, by running each on a scrap of silence."""
+    """Load the kernels from numba's cache, or compile them, by running each on a scrap with one spike."""
     window = Window.at(10_000)
-    traces = highpass(np.zeros((8 * window.length, 1), np.float32), 10_000)
-    shape = cut(traces, np.zeros(1, np.int64), 0, window.length)[0]
-    detector = Detector(np.ones(5, np.float32), 1.0, 1.0)
-    Matcher([Template(shape, None, 0.1, 1, 1e-3)], window, detector).match(traces, detector.peaks(traces), 0)
+    traces = highpass(np.eye(8 * window.length, 1, -4 * window.length, np.float32), 10_000)[None]
+    shape = cut_bundles(traces, np.zeros(1, np.int64), 0, window.length, 0, 1)[0]
+    detector = Detector(np.ones(5, np.float32), 0.01, 0.01)
+    matcher = Matcher([Template(shape, None, 0.1, 1, 1e-3)], window, detector, 1)
+    matcher.match(traces, detector.peaks(detector.energy(traces)), 0)

@@ -22,11 +22,13 @@ _TAIL_MS, _DECAYS_MS = 15.0, np.geomspace(0.3, 16, 24)
 _GROWTH = (2, 2, 2, 8, 60)  # in lags of a bend
 _DECAY_SLACK = 0.45  # lets a decay as fast as 0.4 ms count as calm
 _FAST_RATE_HZ = 20_000.0  # below it, a spike too may reach its full height within one sample
+_DROWNED = MISSING + 1
 _CAUSES = {
     MISSING: "NaN or infinite samples",
     FLAT: "a flat signal (saturation or dropouts)",
     ARTEFACT: "artefacts that were found",
     GIVEN: "artefacts at the given times",
+    _DROWNED: "bursts of noise, as from muscle, in which most cells cannot be found",
 }
 
 
@@ -74,7 +76,7 @@ class Screen:
         suspects = suspect_tiles(data_uv.ravel(), data_uv.shape[1], self._loud_uv)
         lasting = math.ceil(_LASTING_MS * self._rate_hz / 1000 / self._tile)
         if b"\2" * lasting in suspects.tobytes():
-            loud = _runs(suspects == 2)
+            loud = runs_of(suspects == 2)
             for start, stop in loud[loud[:, 1] - loud[:, 0] >= lasting] * self._tile:
                 marks[start:stop] = ARTEFACT
         fast = self._rate_hz >= _FAST_RATE_HZ
@@ -103,6 +105,16 @@ class Screen:
             if np.any(np.abs(offset_uv[:lag].mean(axis=0)) > self._calm_uv / 4):
                 after_uv -= _tail(offset_uv, np.arange(len(after_uv)) * 1000 / self._rate_hz)
 
+    def found_in(self, traces: Traces, blocks: np.ndarray) -> np.ndarray:
+        """What was skipped in blocks that have been read, (n, 4): the block, then from, to and cause."""
+        runs = [self._found[first, last] for first, last in traces.padded[blocks].tolist()]
+        return np.column_stack([np.repeat(blocks, list(map(len, runs))), np.concatenate(runs)])
+
+    def remember(self, traces: Traces, blocks: np.ndarray, found: np.ndarray) -> None:
+        """Take over the `found_in` of blocks that were read elsewhere, or by an earlier run."""
+        for block, (first, last) in zip(blocks.tolist(), traces.padded[blocks].tolist(), strict=True):
+            self._found[first, last] = found[found[:, 0] == block, 1:]
+
     def account(self, traces: Traces) -> tuple[np.ndarray, list[str]]:
         """All [start, stop) samples that were skipped, (n, 2), and a sentence for each cause."""
         keys = list(map(tuple, traces.padded.tolist()))
@@ -112,6 +124,7 @@ class Screen:
         for key, span in zip(keys, traces.spans, strict=True):
             if len(runs := self._found[key]):
                 found.append(np.column_stack([np.clip(runs[:, :2] + key[0], *span), runs[:, 2]]))
+        found.append(np.column_stack([traces.drowned, np.full(len(traces.drowned), _DROWNED)]))
         runs, notes = np.concatenate(found), []
         for kind, cause in _CAUSES.items():
             if len(own := joined(runs[runs[:, 2] == kind, :2])):
@@ -153,11 +166,11 @@ def _bridge(data_uv: np.ndarray, bad: np.ndarray, runs: np.ndarray) -> None:
 
 def _marked_runs(marks: np.ndarray) -> np.ndarray:
     """The from, to and highest mark of each run of marked rows, (n, 3)."""
-    rows = _runs(marks > 0)
+    rows = runs_of(marks > 0)
     return np.column_stack([rows, np.maximum.reduceat(marks, rows[:, 0])])
 
 
-def _runs(mask: np.ndarray) -> np.ndarray:
+def runs_of(mask: np.ndarray) -> np.ndarray:
     """The [from, to) of each run of True, (n, 2)."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 

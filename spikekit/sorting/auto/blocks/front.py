@@ -1,13 +1,16 @@
 """What happens to every block before matching: high-pass, whitening and detection."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from spikekit.sorting.auto.blocks import loudness
+from spikekit.sorting.auto.blocks.chain import Chain, fit_chain
 from spikekit.sorting.auto.blocks.detection import Detector, Peaks, learn_detector
-from spikekit.sorting.auto.blocks.whitening import Whitener, fit_whitener, highpass
-from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut
-from spikekit.sorting.auto.learning.clouds import Cloud
+from spikekit.sorting.auto.blocks.layout import Layout
+from spikekit.sorting.auto.blocks.whitening import highpass
+from spikekit.sorting.auto.blocks.windows import PHASES, Window
 from spikekit.sorting.auto.learning.drift import EPOCHS
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.traces import Block, Traces
@@ -16,30 +19,41 @@ APART_MS = 1.5
 """Of events closer than this only the larger is taken: the other may be a phase of the same spike."""
 _STEADY = 1.2  # in a block that is noisier than usual by more than this, every threshold rises with the noise
 _NOISE_S = (10.0, 120.0)  # the longer sample is for when the first lies wholly in dropouts
+_NOISE_VALUES = 2e7  # bounds that sample on a probe, but to no less than a few blocks
+_FEWEST_BLOCKS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A whitened block, (samples, channels). Its first row is sample `offset`; spikes count where it is `usable`."""
+    """A whitened block, (bundles, samples, width), from sample `offset` on. Spikes count where it is `usable`."""
 
     white: np.ndarray
     offset: int
     usable: np.ndarray
-    whole: np.ndarray  # usable, and with nothing skipped nearby: where spikes may be learnt from
+    sound: np.ndarray  # usable, and with nothing skipped nearby
+    whole: np.ndarray  # sound and quiet: where spikes may be learnt from
     epoch: int
     peaks: Peaks
+    usual: float  # the median of the detector's energy, were the block quiet
+    tiles: np.ndarray  # the loudness of each tile; empty if none is loud
+    grade: int = 0  # of the noise for which it was whitened
 
-    def events(self, threshold: float, window: Window) -> np.ndarray:
-        """The positions of what stands out above the threshold."""
-        positions = self.peaks.standing_out(threshold, window.samples(APART_MS))
-        return positions[self.whole[positions // PHASES]]
+    def events(self, threshold: float, window: Window) -> Peaks:
+        """What stands out above the threshold."""
+        peaks = self.peaks.standing_out(threshold, window.samples(APART_MS))
+        return peaks.take(self.whole[peaks.positions // PHASES])
 
-    def cloud(self, traces: np.ndarray, positions: np.ndarray, window: Window) -> Cloud:
-        """The waveforms at these positions of `white`, or of what is left of it."""
-        samples = self.offset + positions // PHASES
-        waveforms = cut(traces, positions, window.before, window.length)
-        times_ms = (self.offset + positions / PHASES) / window.per_ms
-        return Cloud(waveforms, times_ms, np.full(len(samples), self.epoch), samples)
+    def only(self, wanted: np.ndarray, window: Window) -> "Piece":
+        """The piece with only these samples usable, and only the peaks in and beside them."""
+        at, reach = self.peaks.positions // PHASES, window.length // 2
+        near = wanted[at] | wanted[np.maximum(at - reach, 0)] | wanted[np.minimum(at + reach, len(wanted) - 1)]
+        return replace(self, usable=self.usable & wanted, peaks=self.peaks.take(near))
+
+    def bursts(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The loud samples of `white`, and their loudness."""
+        strength = np.repeat(self.tiles, loudness.tile_of(window))[: len(self.usable)]
+        rows = np.flatnonzero((strength > 1) & self.sound[: len(strength)])
+        return self.white[:, rows], strength[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +61,85 @@ class Front:
     """The filters of one recording, whose blocks span samples [first, last)."""
 
     window: Window
-    whitener: Whitener
+    chain: Chain
     detector: Detector
     first: int
     last: int
+    usual_power: float  # the median of the detector's energy
+    usual_hiss: float
+    dampers: tuple[loudness.Damper, ...] = ()
+
+    @property
+    def layout(self) -> Layout:
+        return self.chain.layout
 
     @quiet_blas
     def __call__(self, block: Block) -> tuple[Piece, np.ndarray]:
         """The whitened block, and the high-passed one in microvolts."""
         filtered_uv = highpass(block.data_uv, 1000 * self.window.per_ms)
-        white = self.whitener.apply(filtered_uv)
+        white = self.chain.apply(filtered_uv)
         for start, stop in block.skipped:
-            white[start:stop] = 0
+            white[:, start:stop] = 0
         epoch = ((block.start + block.stop) // 2 - self.first) * EPOCHS // (self.last - self.first)
-        usable, whole = _usable(block), _usable(block, margin=self.window.samples(1))
-        # The lowest quarter of a Gaussian's sizes lies within 0.319 SD, and spikes hardly move it.
-        sizes = np.abs(white[::61][usable[::61]]).ravel()
-        noise = np.partition(sizes, len(sizes) // 4)[len(sizes) // 4] / 0.319 if len(sizes) > 100 else 1.0
-        peaks = self.detector.peaks(white, max(float(noise) / _STEADY, 1.0) ** 2)
-        return Piece(white, block.start - block.pad, usable, whole, epoch, peaks), filtered_uv
+        usable, sound = _usable(block), _usable(block, margin=self.window.samples(1))
+        power = self.detector.energy(white)
+        # A higher gain raises the hiss as well, and is no burst.
+        usual = self.usual_power * max(_hiss(white, usable) / self.usual_hiss, 1.0) ** 2
+        tiles, quiet = self._loud(loudness.medians(power, self.window) / usual, usable)
+        peaks = self.detector.peaks(power, _variance(white, quiet if self.dampers else usable))
+        piece = Piece(white, block.start - block.pad, usable, sound, sound & quiet, epoch, peaks, usual, tiles)
+        return piece, filtered_uv
+
+    def _loud(self, ratios: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loudness of each tile, and the usable samples that are quiet."""
+        tiles = loudness.loudness(ratios, self.layout.width * min(self.layout.bundles, 2))
+        return tiles, usable & (loudness.grades(tiles, len(usable), self.window) == 0) if len(tiles) else usable
+
+    def confirmed(self, piece: Piece, residual: np.ndarray) -> Piece:
+        """The piece, loud only where most of that is left once the spikes are subtracted: many spikes are loud too."""
+        if not len(piece.tiles):
+            return piece
+        before, after = (
+            loudness.medians(self.detector.energy(white), self.window) / piece.usual
+            for white in (piece.white, residual)
+        )
+        tiles, whole = self._loud(np.where(after**2 > before, before, 0), piece.sound)
+        return replace(piece, tiles=tiles, whole=whole)
+
+    def by_grade(self, piece: Piece) -> Iterator[Piece]:
+        """A piece for each grade of noise in this one, whitened for it. The quiet one, which is no copy, comes last."""
+        if not self.dampers or not len(piece.tiles):
+            yield piece
+            return
+        grades = loudness.grades(piece.tiles, len(piece.usable), self.window)
+        for grade in np.unique(grades[grades > 0]).tolist():
+            damper, own = self.dampers[grade - 1], grades == grade
+            white = damper.apply(piece.white)
+            peaks = damper.detector.peaks(damper.detector.energy(white), _variance(white, piece.usable & own))
+            yield replace(piece, white=white, peaks=peaks, grade=grade).only(own, self.window)
+        yield piece.only(grades == 0, self.window)
+
+
+def _rows(white: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Enough of the usable rows to measure the noise."""
+    step = 61 * (1 + len(white) // 8)
+    return np.flatnonzero(usable[:-2:step]) * step
+
+
+def _sd(values: np.ndarray) -> float:
+    """The lowest quarter of a Gaussian's sizes lies within 0.319 SD, and spikes hardly move it."""
+    sizes = np.abs(values).ravel()
+    return float(np.partition(sizes, len(sizes) // 4)[len(sizes) // 4] / 0.319) if len(sizes) > 100 else 0.0
+
+
+def _variance(white: np.ndarray, usable: np.ndarray) -> float:
+    return max(_sd(white[:, _rows(white, usable)]) / _STEADY, 1.0) ** 2
+
+
+def _hiss(white: np.ndarray, usable: np.ndarray) -> float:
+    """The SD of the highest frequencies, which come from the amplifier."""
+    rows = _rows(white, usable)
+    return _sd(white[:, rows] - 2 * white[:, rows + 1] + white[:, rows + 2])
 
 
 def _usable(block: Block, margin: int = 0) -> np.ndarray:
@@ -90,11 +164,17 @@ def learn_front(traces: Traces, threshold_sd: float) -> Front | None:
     def own_rows(block: Block) -> np.ndarray:
         return np.compress(_usable(block), highpass(block.data_uv, traces.rate_hz), axis=0)
 
-    window = Window.at(traces.rate_hz)
+    window, layout = Window.at(traces.rate_hz), Layout.of(traces.n_channels, traces.positions_um)
+    share = max(min(_NOISE_VALUES / traces.rate_hz / traces.n_channels, _NOISE_S[0]), _FEWEST_BLOCKS) / _NOISE_S[0]
     for seconds in _NOISE_S:
-        parts = [part for part in traces.map(own_rows, traces.spread(seconds)) if len(part) > window.samples(1)]
+        parts = [part for part in traces.map(own_rows, traces.spread(share * seconds)) if len(part) > window.samples(1)]
         if sum(map(len, parts)) > window.samples(10) and np.abs(rows := _typical(parts)).max() > 1e-15:
-            whitener = fit_whitener(rows, traces.rate_hz)
-            detector = learn_detector(whitener.apply(rows), whitener, window, threshold_sd)
-            return Front(window, whitener, detector, int(traces.spans[0, 0]), int(traces.spans[-1, 1]))
+            del parts
+            chain = fit_chain(rows, layout, traces.rate_hz)
+            white = chain.apply(rows)
+            detector = learn_detector(white, chain.whiteners, window, threshold_sd)
+            # No lower than white noise gives, so that a recording without noise has no bursts.
+            power = max(float(np.median(loudness.medians(detector.energy(white), window))), 0.45 * white[:2, 0].size)
+            hiss = _hiss(white, np.ones(len(rows), bool)) or np.inf
+            return Front(window, chain, detector, int(traces.spans[0, 0]), int(traces.spans[-1, 1]), power, hiss)
     return None

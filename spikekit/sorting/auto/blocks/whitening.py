@@ -16,6 +16,7 @@ MEMORY_MS = 0.4
 RIDGE = 0.01
 _SPIKE_SD = 4.5
 _MAX_ROWS = 150_000
+_MANY_CHANNELS = 24  # from here on, filtering by rows is the faster
 
 
 _State = tuple[Any, Any, Any, Any]  # the last input, its last step, and the last two outputs
@@ -45,12 +46,33 @@ def _biquad_both_ways(traces: np.ndarray, out: np.ndarray, b0: float, a1: float,
                 out[t, c0], out[t, c1], out[t, c2], out[t, c3] = s0[2], s1[2], s2[2], s3[2]
 
 
+@kernel
+def _biquad_by_rows(traces: np.ndarray, out: np.ndarray, b0: float, a1: float, a2: float) -> None:
+    """The same filter a row at a time, which fills the vector lanes where there are many channels."""
+    n, channels = traces.shape
+    state = np.empty((4, channels), np.float32)
+    x1, step1, y1, y2 = state[0], state[1], state[2], state[3]
+    row = np.empty(channels, np.float32)
+    for x, start, step in ((traces, 0, 1), (out, n - 1, -1)):
+        state[:] = 0
+        x1[:] = x[start]
+        for i in range(n):
+            t = np.uint64(start + step * i)
+            for c in range(np.uint64(channels)):
+                row[c] = x[t, c]
+            for c in range(np.uint64(channels)):
+                x1[c], step1[c], y1[c], y2[c] = _advance(row[c], (x1[c], step1[c], y1[c], y2[c]), b0, a1, a2)
+            for c in range(np.uint64(channels)):
+                out[t, c] = y1[c]
+
+
 def highpass(traces: np.ndarray, rate_hz: float) -> np.ndarray:
     """Zero-phase Butterworth high-pass of float32 (samples, channels)."""
     k = np.tan(np.pi * HIGHPASS_HZ / rate_hz)
     b0, a1, a2 = np.array([1, 2 * (k * k - 1), 1 - 2**0.5 * k + k * k] / (1 + 2**0.5 * k + k * k), np.float32)
     out = np.empty(traces.shape, np.float32)
-    _biquad_both_ways(np.require(traces, np.float32, ["C", "W"]), out, b0, a1, a2)
+    biquad = _biquad_by_rows if traces.shape[1] >= _MANY_CHANNELS else _biquad_both_ways
+    biquad(np.require(traces, np.float32, ["C", "W"]), out, b0, a1, a2)
     return out
 
 
@@ -70,16 +92,23 @@ class Whitener:
             matrix[own + lags - 1 - lag, :, own, :] = self.taps[lag]
         return matrix.reshape(2 * (lags - 1) * channels, -1)
 
-    def apply(self, traces: np.ndarray) -> np.ndarray:
+    def apply(self, traces: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
         """Whiten float32 (samples, channels), as matrix products. Up to 1 ms at each end is left zero."""
         double, tile = self._matrix.shape
         rows = (traces.size - tile) // double
-        white = np.empty(traces.size, np.float32)
+        white = np.empty(traces.size, np.float32) if into is None else into.reshape(-1)
         white[:tile] = white[tile + rows * double :] = 0
         out = white[tile : tile + rows * double].reshape(rows, 2, tile)
         for half in (0, 1):
             np.matmul(traces.ravel()[half * tile :][: rows * double].reshape(rows, -1), self._matrix, out=out[:, half])
         return white.reshape(traces.shape)
+
+    def on(self, waveforms: np.ndarray) -> np.ndarray:
+        """Whiten waveforms, (..., samples, channels), before which there is silence."""
+        out, taps = np.zeros(waveforms.shape, np.float32), self.taps.astype(np.float32)
+        for lag in range(len(taps)):
+            out[..., lag:, :] += waveforms[..., : waveforms.shape[-2] - lag, :] @ taps[lag]
+        return out
 
     def undo(self, white: np.ndarray) -> np.ndarray:
         """The filtered waveforms, (n, samples, channels), that whiten to these."""
@@ -91,24 +120,38 @@ class Whitener:
         return out
 
 
-def fit_whitener(traces: np.ndarray, rate_hz: float) -> Whitener:
-    """Fit a vector autoregression between the spikes of high-passed (samples, channels) traces."""
-    lags, channels = max(2, round(MEMORY_MS * rate_hz / 1000)) + 1, traces.shape[1]
-    size = np.abs(np.ascontiguousarray(traces.T))
-    noise_uv = np.median(size[:, :: max(1, len(traces) // 30_000)], axis=1) / 0.6745
-    noise_uv = np.maximum(noise_uv, 1e-4 * size.max())
-    loud = np.flatnonzero((size > _SPIKE_SD * noise_uv[:, None]).any(axis=0))
-    starts = np.arange(0, len(traces) - lags + 1, max(1, len(traces) // _MAX_ROWS))
+def noise_levels(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The SD of the noise on each channel of (samples, channels) traces, and which values are surely spikes."""
+    size = np.abs(traces)
+    noise = np.median(np.ascontiguousarray(size[:: max(1, len(traces) // 30_000)].T), axis=1) / 0.6745
+    noise = np.maximum(noise, 1e-4 * size.max())
+    return noise, size > _SPIKE_SD * noise
+
+
+def between_spikes(loud: np.ndarray, n_samples: int, lags: int, rate_hz: float, most: int = _MAX_ROWS) -> np.ndarray:
+    """Up to about `most` samples from which `lags` lie clear of the ascending `loud` ones; any, if too few do."""
+    starts = np.arange(0, n_samples - lags + 1, max(1, n_samples // most))
     before, after = round(1.5e-3 * rate_hz), round(1e-3 * rate_hz) + lags
     quiet = starts[np.searchsorted(loud, starts - before) == np.searchsorted(loud, starts + after)]
-    if len(quiet) >= len(starts) / 20:
-        starts = quiet
-    rows = sliding_window_view((traces / noise_uv).astype(np.float32).ravel(), lags * channels)[starts * channels]
-    taps = _regress(np.asarray(rows.T @ rows, float) / len(rows), channels)
+    return quiet if len(quiet) >= len(starts) / 20 else starts
+
+
+def lagged(traces: np.ndarray, starts: np.ndarray, lags: int) -> np.ndarray:
+    """The `lags` rows of (samples, channels) traces from each start on, flattened."""
+    channels = traces.shape[1]
+    return sliding_window_view(traces.ravel(), lags * channels)[starts * channels]
+
+
+def fit_whitener(traces: np.ndarray, rate_hz: float, most: int = _MAX_ROWS) -> Whitener:
+    """Fit a vector autoregression between the spikes of high-passed (samples, channels) traces."""
+    lags, (noise_uv, loud) = max(2, round(MEMORY_MS * rate_hz / 1000)) + 1, noise_levels(traces)
+    starts = between_spikes(np.flatnonzero(loud) // traces.shape[1], len(traces), lags, rate_hz, most)
+    rows = lagged((traces / noise_uv).astype(np.float32), starts, lags)
+    taps = regress(np.asarray(rows.T @ rows, float) / len(rows), traces.shape[1])
     return Whitener(taps / noise_uv[:, None], noise_uv.astype(np.float32))
 
 
-def _regress(covariance: np.ndarray, channels: int) -> np.ndarray:
+def regress(covariance: np.ndarray, channels: int) -> np.ndarray:
     """Taps that leave the unpredictable part of the newest sample, scaled to unit covariance."""
     # The ridge follows the quietest direction, since that is where wires with shared noise are most telling.
     spatial = covariance[-channels:, -channels:]
@@ -135,6 +178,6 @@ def snippet_whitener(noise: np.ndarray, per_ms: float) -> np.ndarray:
     for t in range(length):
         if t < lags:
             known = (t + 1) * channels
-            taps = _regress(covariance[-known:, -known:], channels)[::-1].reshape(known, channels)
+            taps = regress(covariance[-known:, -known:], channels)[::-1].reshape(known, channels)
         matrix[(t + 1) * channels - known : (t + 1) * channels, t * channels : (t + 1) * channels] = taps
     return matrix / np.float32(scale)

@@ -70,6 +70,37 @@ def _cut(flat: np.ndarray, channels: int, starts: np.ndarray, width: int, taps: 
     return out
 
 
+@kernel
+def _cut_bundles(white: np.ndarray, starts: np.ndarray, firsts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    _, samples, width = white.shape
+    flat, length = white.ravel(), out.shape[1]
+    run = np.empty(length * width, np.float32)
+    for n in range(len(starts)):
+        sample, phase = divmod(starts[n], PHASES)
+        for bundle in range(out.shape[2] // width):
+            run[:] = 0
+            for tap in range(2 * _HALF):
+                row = sample + tap + 1 - _HALF
+                if row >= 0 and row + length <= samples:
+                    weight, at = taps[phase, tap], np.uint64(((firsts[n] + bundle) * samples + row) * width)
+                    for i in range(np.uint64(len(run))):
+                        run[i] += weight * flat[at + i]
+            for t in range(np.uint64(length)):
+                for lane in range(np.uint64(width)):
+                    out[n, t, np.uint64(bundle * width) + lane] = run[t * np.uint64(width) + lane]
+
+
+def cut_bundles(
+    white: np.ndarray, positions: np.ndarray, before: int, length: int, firsts: np.ndarray | int, count: int
+) -> np.ndarray:
+    """Waveforms (n, length, count * width) of (bundles, samples, width) traces, each from its first bundle on."""
+    if len(white) == 1:
+        return cut(white[0], positions, before, length)
+    out = np.empty((len(positions), length, count * white.shape[2]), np.float32)
+    _cut_bundles(white, positions - before * PHASES, firsts + np.zeros(len(positions), np.int64), _TAPS, out)
+    return out
+
+
 def cut(traces: np.ndarray, positions: np.ndarray, before: int, length: int) -> np.ndarray:
     """Waveforms (n, length, channels) of float32 (samples, channels) traces, round positions given in PHASES."""
     channels = traces.shape[1]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from spikekit.sorting.auto.learning.clouds import Cloud, Space, noise_edge, principal_axes
-from spikekit.sorting.auto.learning.drift import remove_drift
 from spikekit.sorting.auto.learning.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
 from spikekit.sorting.valley import find_valley
 
@@ -106,18 +105,25 @@ def _split_at_shoulder(x: np.ndarray) -> list[np.ndarray]:
     return [np.arange(len(x))]
 
 
-def split(cloud: Cloud, space: Space, rng: np.random.Generator) -> list[Cloud]:
-    """The parts of a cloud that valleys divide. A cloud with one mode stays whole."""
+def split(cloud: Cloud, space: Space, rng: np.random.Generator, known: bool = False) -> list[Cloud]:
+    """The parts of a cloud that valleys divide. A cloud with one mode stays whole.
+
+    The spikes of a `known` unit are not parted by the state in which they were seen.
+    """
+    if len(cloud) < 2 * MIN_SPIKES:
+        return [cloud] if len(cloud) else []
     x = space.features(cloud)
     done, pending = [], [np.arange(len(x))]
     while pending:
         rows = pending.pop()
         parts = [rows]
         if len(rows) >= 2 * MIN_SPIKES:
-            branch = x[rows]
+            branch, when = x[rows], (cloud.epochs[rows], cloud.states[rows])
+            if known and space.motion is not None:
+                branch = space.steady(branch, *when)
             parts = _split_once(branch, rng)
             if len(parts) == 1:
-                still = remove_drift(branch, cloud.epochs[rows])
+                still = space.steady(branch, *when)
                 parts = parts if still is branch else _split_once(still, rng)
                 parts = parts if len(parts) > 1 else _split_at_shoulder(still)
         if len(parts) > 1:

@@ -1,7 +1,7 @@
 """Learn templates from a sample of the recording: cluster, match, and cluster the cleaned spikes again."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,87 +9,37 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.blocks.front import APART_MS, Front, Piece
 from spikekit.sorting.auto.blocks.whitening import HIGHPASS_HZ
-from spikekit.sorting.auto.blocks.windows import PHASES, cut
-from spikekit.sorting.auto.learning.clouds import Cloud, Space, gather
+from spikekit.sorting.auto.learning.clouds import Cloud, Space
 from spikekit.sorting.auto.learning.clustering import MIN_SPIKES, split
-from spikekit.sorting.auto.learning.drift import EPOCHS
+from spikekit.sorting.auto.learning.composites import own_cells
+from spikekit.sorting.auto.learning.looking import Look, Seen, together
 from spikekit.sorting.auto.learning.merging import Merger
-from spikekit.sorting.auto.matching.templates import Matcher, Template, estimate
-from spikekit.sorting.kernels import quiet_blas
+from spikekit.sorting.auto.learning.motion import Motion
+from spikekit.sorting.auto.learning.pairing import Pairer, in_states
+from spikekit.sorting.auto.matching.templates import Template, estimate
 from spikekit.sorting.sampling import original_rows
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
 _COMMON_SHARE = 0.05  # no kind of collision makes up as much of the spikes
-_LARGEST_COPY = 1.25  # a cell's spikes shrink, but a much larger one of the same shape is another cell
+_TIGHT, _TIGHT_SHARE = (
+    1.3,
+    0.02,
+)  # the variance that a cell's spikes keep: as a multiple of the noise, and of their energy
 _MOST_ODD = 8000
-_MOST_CLOUDS = 120
+_MOST_CLOUDS, _CLOUDS_PER_CHANNEL = 120, 10
 _DEAD_MS = 0.9  # one template is never matched twice within this
 
-
-class _Seen(NamedTuple):
-    """What matching showed in a piece."""
-
-    cleaned: Cloud  # the spikes that overlap no other, with their neighbours subtracted
-    units: np.ndarray  # the template of each
-    odd: Cloud  # events that no single template explains
-    n_samples: int
-
-
-Visit = Callable[[Callable[[Piece], _Seen]], Iterable[_Seen]]
+Visit = Callable[[Callable[[Piece], Seen]], Iterable[Seen]]
 """Applies a function to every piece of a sample, in order."""
-
-
-@quiet_blas
-def _observe(piece: Piece, matcher: Matcher, wanted: np.ndarray) -> _Seen:
-    window, residual = matcher.window, piece.white.copy()
-    events = piece.events(matcher.detector.threshold, window)
-    spikes = matcher.match(residual, piece.peaks, piece.epoch)
-
-    def count_near(positions: np.ndarray) -> np.ndarray:
-        near = window.near * PHASES
-        return np.diff(np.searchsorted(spikes["position"], [positions - near, positions + near]), axis=0)[0]
-
-    left = cut(residual, events, window.before - window.core_start, (window.core_stop - window.core_start) * 2 // 3)
-    size = left.shape[1] * left.shape[2]
-    odd = (count_near(events) != 1) | (np.einsum("ntc,ntc->n", left, left) > size + 3 * np.sqrt(2 * size))
-
-    at = spikes["position"]
-    spikes = spikes[(count_near(at) == 1) & piece.whole[at // PHASES] & wanted[spikes["unit"]]]
-    cleaned = piece.cloud(residual, spikes["position"], window)
-    amplitudes = spikes["amplitude"].astype(np.float32)
-    cleaned.waveforms[:] += amplitudes[:, None, None] * matcher.shapes(piece.epoch)[spikes["unit"]]
-    return _Seen(cleaned, spikes["unit"], piece.cloud(piece.white, events[odd], window), int(piece.usable.sum()))
 
 
 def _is_tight(cloud: Cloud, space: Space) -> bool:
     """Whether a cloud varies little more than noise and amplitude explain, as a cell does and collisions do not."""
     x = space.features(cloud)
+    x = x if space.motion is None else space.steady(x, cloud.epochs, cloud.states)
     mean = x.mean(axis=0)
     scatter = np.median(np.sum(x**2, axis=1) - (x @ mean) ** 2 / (mean @ mean))
-    return bool(scatter < max(1.3, space.noise) * x.shape[1] + 0.02 * mean @ mean)
-
-
-def _is_composite(template: Template, others: Sequence[Template], front: Front) -> bool:
-    """Whether much commoner templates explain this one: as a shifted copy, or as a collision."""
-    others = [other for other in others if other.odds > 4 * template.odds]
-    if not others:
-        return False
-    window, detector, margin = front.window, front.detector, 2 * front.window.length
-    trace = np.pad(template.shape, ((margin, margin), (0, 0)))
-    found = Matcher(others, window, detector).match(trace, detector.peaks(trace), EPOCHS // 2)
-    left, core = trace[margin:][window.core], template.shape[window.core]
-    allowed = 6 + core.size / template.n_spikes + 0.03 * np.sum(core**2) * (len(found) > 1)
-    if len(found) == 0 or np.sum(left**2) >= allowed:
-        return False
-    if len(found) == 1:
-        return bool(found["amplitude"][0] < _LARGEST_COPY)
-    # Two spikes of one shape at one instant add up to a larger cell of that shape, which is the likelier if common.
-    parts = np.stack([others[unit].shape[window.core].ravel() for unit in found["unit"]])
-    alike = np.all(parts @ core.ravel() > 0.93 * np.linalg.norm(parts, axis=1) * np.linalg.norm(core))
-    if alike and np.ptp(found["position"]) < 0.1 * window.per_ms * PHASES and template.n_spikes >= _RARE / 4:
-        return False
-    # In collisions both spikes have their usual size. Other sizes are a cell that happens to lie between two.
-    return all(abs(size - 1) < max(0.18, 1.5 * others[unit].spread) for unit, _, size in found.tolist())
+    return bool(scatter < max(_TIGHT, space.noise) * x.shape[1] + _TIGHT_SHARE * mean @ mean)
 
 
 def _is_faint(template: Template) -> bool:
@@ -98,23 +48,40 @@ def _is_faint(template: Template) -> bool:
 
 
 class Learner:
-    """Holds the clouds found so far and their templates, which each call improves."""
+    """Holds the clouds found so far and their templates, which each call improves.
 
-    def __init__(self, events: Cloud, n_samples: int, front: Front, parameters: Parameters) -> None:
-        originals = original_rows(events.waveforms)
-        self.front, self._n_samples = front, n_samples * len(originals) // len(events)
-        self._looped = len(originals) < len(events)
-        if self._looped:
-            events = events.take(originals)
+    It starts from the events of each zone in `n_samples`, and on a probe from the drift. `odd_share` is the share of
+    events that there is room for.
+    """
+
+    def __init__(
+        self,
+        events: Mapping[int, Cloud],
+        n_samples: int,
+        front: Front,
+        parameters: Parameters,
+        motion: Motion | None = None,
+        odd_share: float = 1.0,
+    ) -> None:
+        originals = [original_rows(cloud.waveforms) for cloud in events.values()]
+        n_events, n_originals = sum(map(len, events.values())), sum(map(len, originals))
+        self.front, self._n_samples, self._odd_share = front, n_samples * n_originals // n_events, odd_share
+        self._looped, self._wavelet = n_originals < n_events, parameters.wavelet
+        zones = [c.take(rows) if self._looped else c for c, rows in zip(events.values(), originals, strict=True)]
         self._rng = np.random.default_rng(parameters.seed)
-        self.space = Space.learn(events.waveforms, front.window)
-        self._merger = Merger(self.space, parameters.wavelet)
+        some = np.concatenate([cloud.waveforms[:: 1 + n_originals // 4000] for cloud in zones])
+        self._use(replace(Space.learn(some, front.window, front.layout), motion=motion))
         self.clouds: list[Cloud] = []
         self.templates: list[Template] = []
-        self._adopt(split(events, self.space, self._rng), APART_MS)
+        self._adopt([part for cloud in zones for part in split(cloud, self.space, self._rng)], APART_MS)
 
-    def matcher(self) -> Matcher:
-        return Matcher(self.templates, self.front.window, self.front.detector)
+    def _use(self, space: Space) -> None:
+        self.space, self._merger = space, Merger(space, self._wavelet)
+        self._pairer = Pairer(self._merger, self._by_wire if space.layout.bundles == 1 else None)
+
+    def _by_wire(self, shape: np.ndarray) -> np.ndarray:
+        (whitener,) = self.front.chain.whiteners
+        return whitener.on(whitener.undo(shape[None]) * np.eye(shape.shape[1])[:, None])
 
     def decisions(self) -> list[PairDecision]:
         return self._merger.decisions(self.clouds, HIGHPASS_HZ)
@@ -122,48 +89,54 @@ class Learner:
     def _originals(self, cloud: Cloud) -> Cloud:
         return cloud.take(original_rows(cloud.waveforms, fewest=1)) if self._looped else cloud
 
-    def _adopt(self, clouds: Sequence[Cloud], dead_ms: float, rare_samples: int = 0) -> None:
-        many = min(_RARE, _COMMON_SHARE * sum(map(len, clouds)))
+    def _cells(self, clouds: Sequence[Cloud], dead_ms: float) -> list[Cloud]:
+        return [cloud for cloud in self._merger.merge(clouds, dead_ms) if len(cloud) >= MIN_SPIKES]
+
+    def _adopt(self, clouds: Sequence[Cloud], dead_ms: float, rare_samples: int = 0, discover: bool = False) -> None:
+        layout = self.front.layout
+        many = min(_RARE, _COMMON_SHARE * sum(map(len, clouds)) / layout.zones)
         clouds = [cloud for cloud in clouds if len(cloud) >= many or _is_tight(cloud, self.space)]
         # Whatever the input, time and memory stay bounded: both grow with the square of this number.
-        clouds = sorted(clouds, key=len, reverse=True)[: _MOST_CLOUDS + 10 * self.space.channels]
-        clouds = [cloud for cloud in self._merger.merge(clouds, dead_ms) if len(cloud) >= MIN_SPIKES]
+        clouds = sorted(clouds, key=len, reverse=True)[: _MOST_CLOUDS + _CLOUDS_PER_CHANNEL * len(layout.order)]
+        clouds = self._cells(clouds, dead_ms)
+        if discover and layout.bundles == 1 and (motion := self._pairer.discover(clouds)) is not None:
+            self._use(replace(self.space, motion=motion))
+            clouds = self._cells([in_states(cloud, motion) for cloud in clouds], dead_ms)
+        clouds = self._pairer.pair(clouds)
         common = [cloud.rows[0] for cloud in self.clouds if len(cloud) >= _RARE]
         templates = []
         for cloud in clouds:
             n_samples = self._n_samples if np.isin(common, cloud.rows).any() else max(rare_samples, self._n_samples)
-            templates.append(estimate(cloud, n_samples, self.front.window, self.front.detector))
-        kept = [i for i, t in enumerate(templates) if not (_is_faint(t) or _is_composite(t, templates, self.front))]
+            templates.append(estimate(cloud, n_samples, self.space, self.front.detector))
+        clear = [i for i, template in enumerate(templates) if not _is_faint(template)]
+        own = own_cells([clouds[i] for i in clear], [templates[i] for i in clear], self.front)
+        kept = np.array(clear, int)[own]
         self.clouds, self.templates = [clouds[i] for i in kept], [templates[i] for i in kept]
 
-    def _look(self, visit: Visit, wanted: np.ndarray, novel: bool) -> tuple[list[Cloud], int]:
-        """Match, and give the parts of each wanted unit, and tight clouds of odd events if `novel`."""
-        matcher = self.matcher()
-        seen = list(visit(lambda piece: _observe(piece, matcher, wanted)))
-        cleaned, units = gather([s.cleaned for s in seen]), np.concatenate([s.units for s in seen])
+    def _look(self, visit: Visit, wanted: np.ndarray, odd_share: float, n_samples: int) -> tuple[list[Cloud], int]:
+        """Match, and give the parts of each wanted unit, and tight clouds among a share of the odd events."""
+        self._merger.forget()
+        seen = together(visit(Look(self.templates, self.front, self.space, wanted, odd_share, n_samples)))
         clouds = []
-        for unit in np.flatnonzero(wanted):
-            clouds += split(self._originals(cleaned.take(np.flatnonzero(units == unit))), self.space, self._rng)
-        if novel:
-            odd = self._originals(gather([s.odd for s in seen]))
-            parts = split(odd.take(np.arange(0, len(odd), 1 + len(odd) // _MOST_ODD)), self.space, self._rng)
+        for unit in list(seen.cleaned):
+            clouds += split(self._originals(seen.cleaned.pop(unit)), self.space, self._rng, known=True)
+        for zone in list(seen.odd):
+            odd = self._originals(seen.odd.pop(zone))
+            parts = split(odd.take(slice(None, None, 1 + len(odd) // _MOST_ODD)), self.space, self._rng)
             clouds += [part for part in parts if len(part) >= MIN_SPIKES and _is_tight(part, self.space)]
-        return clouds, sum(s.n_samples for s in seen)
+        return clouds, seen.n_samples
 
-    def refine(self, visit: Visit, novel: bool) -> None:
-        """One round on the sample that the first events came from."""
+    def refine(self, visit: Visit, novel: bool, discover: bool = False) -> None:
+        """One round on the sample. It may look for `novel` units, and `discover` the movement of a tetrode."""
         if self.templates:
-            self._adopt(self._look(visit, np.ones(len(self.templates), bool), novel)[0], _DEAD_MS)
+            self.clouds, wanted = [], np.ones(len(self.templates), bool)
+            clouds, n_samples = self._look(visit, wanted, novel * self._odd_share, self._n_samples)
+            self._n_samples = self._n_samples if self._looped else n_samples
+            self._adopt(clouds, _DEAD_MS, discover=discover)
 
     def find_sparse(self, visit: Visit) -> None:
         """Search a wider sample for cells that fire too seldom to show in the first."""
         if self.templates:
             rare = np.array([len(cloud) < _RARE for cloud in self.clouds])
-            clouds, n_samples = self._look(visit, rare, novel=True)
+            clouds, n_samples = self._look(visit, rare, self._odd_share, self._n_samples)
             self._adopt([cloud for cloud in self.clouds if len(cloud) >= _RARE] + clouds, APART_MS, n_samples)
-
-
-def first_events(pieces: Sequence[Piece], front: Front) -> Cloud:
-    """The waveforms of everything above the threshold."""
-    window, threshold = front.window, front.detector.threshold
-    return gather([piece.cloud(piece.white, piece.events(threshold, window), window) for piece in pieces])

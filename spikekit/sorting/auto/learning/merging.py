@@ -1,8 +1,9 @@
 """Merge clouds that are one cell: shifted copies, stretches of a drift, and the shrinking spikes of a burst."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from heapq import heappop, heappush
-from itertools import combinations, count
+from itertools import count
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -11,7 +12,6 @@ import numpy as np
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.blocks.windows import Window, delay
 from spikekit.sorting.auto.learning.clouds import Cloud, Space, gather
-from spikekit.sorting.auto.learning.drift import remove_drift
 from spikekit.sorting.auto.learning.rhythm import coincidences
 from spikekit.sorting.auto.learning.separation import Separation, WaveletSearch
 from spikekit.sorting.auto.learning.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
@@ -22,16 +22,22 @@ _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely h
 _SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
 _NORMAL = NormalDist()
 _STEP = 0.25  # samples between the shifts that are tried
+_CONCURRENT = 0.55  # the share of their time, or of their states, that two clouds have in common if they fire together
+_SAME_SITES = 0.75  # on a probe, clouds whose sizes on the sites have a smaller cosine are not compared
+_MOST_SHIFTED = 3e7  # values of shifted means that are kept for the next comparison
+_OTHER_PHASE = 0.4  # the least distance of two clouds' mean phases between samples, on the unit circle
+_ALIASED_ENERGY = 0.6  # no phase takes more of a spike's energy than this leaves
+_ALIASED_SHAPE, _ALIASED_EXPECTED = 0.97, 2.5  # a cosine, or else so many coincidences that two cells would have shown
 
 
-class _Likeness(NamedTuple):
+class Likeness(NamedTuple):
     distance: float
     cosine: float
     shift: float  # the delay in samples that lays the second cloud on the first
 
 
 def _concurrent(a: Cloud, b: Cloud) -> bool:
-    return bool(np.minimum(a.presence, b.presence).sum() > 0.55)
+    return bool(np.minimum(a.presence, b.presence).sum() > _CONCURRENT)
 
 
 def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
@@ -45,10 +51,10 @@ def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
     return first, second
 
 
-def _by_chance(found: Separation) -> bool:
+def _by_chance(features: np.ndarray, n_first: int) -> bool:
     """Whether noise alone, cut where it happens to be widest, would put two such clouds as far apart."""
-    (n, d), share = found.features.shape, found.n_first / len(found.features)
-    gap = np.linalg.norm(found.features[: found.n_first].mean(axis=0) - found.features[found.n_first :].mean(axis=0))
+    (n, d), share = features.shape, n_first / len(features)
+    gap = np.linalg.norm(features[:n_first].mean(axis=0) - features[n_first:].mean(axis=0))
     by_cutting = _NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share))
     return bool(gap < by_cutting + 1.2 * np.sqrt(d / (n * share * (1 - share))))
 
@@ -66,45 +72,78 @@ def _shoulder(found: Separation) -> bool:
 def _aliased(large: Cloud, small: Cloud, window: Window) -> bool:
     """Whether these may be one undersampled spike, which looks different at different phases between two samples."""
     first, second = window.turns(large.times_ms).mean(), window.turns(small.times_ms).mean()
-    apart = abs(first - second) > max(0.4, 3 * (1 / len(large) + 1 / len(small)) ** 0.5)
+    apart = abs(first - second) > max(_OTHER_PHASE, 3 * (1 / len(large) + 1 / len(small)) ** 0.5)
     # A cell fires at all phases alike, and no phase takes much of its size.
     pooled = abs(len(large) * first + len(small) * second) / (len(large) + len(small))
-    return bool(apart and pooled < abs(first - second) / 2 and np.sum(small.mean**2) > 0.6 * np.sum(large.mean**2))
+    whole = np.sum(small.mean**2) > _ALIASED_ENERGY * np.sum(large.mean**2)
+    return bool(apart and pooled < abs(first - second) / 2 and whole)
 
 
 class Merger:
     """Compares clouds at their best relative shift, and remembers what it found."""
 
     def __init__(self, space: Space, wavelet: str) -> None:
-        self._space, self._search = space, WaveletSearch(space, wavelet)
+        self.space, self._search = space, WaveletSearch(space, wavelet)
         window = space.window
         most = min(window.samples(0.6), len(space.basis) // 3)
         self._shifts = np.arange(-most, most + _STEP, _STEP)
         self._delays = delay(window.length, self._shifts)[:, window.core].reshape(-1, window.length)
         self._known = np.stack([self._inside(shift)[window.core] for shift in self._shifts]).astype(np.float32)
-        self._forget()
+        self.forget()
 
-    def _forget(self) -> None:
-        self._shifted: dict[Cloud, tuple[np.ndarray, np.ndarray]] = {}
-        self._likenesses: dict[tuple[Cloud, Cloud], _Likeness] = {}
+    def forget(self) -> None:
+        self._means: dict[Cloud, tuple[np.ndarray, int, np.ndarray]] = {}
+        self._shifted: dict[tuple[Cloud, int], tuple[np.ndarray, np.ndarray]] = {}
+        self._likenesses: dict[tuple[Cloud, Cloud], Likeness] = {}
+        self._features: dict[tuple[Cloud, Cloud], np.ndarray] = {}
         self._separations: dict[tuple[Cloud, Cloud], Separation] = {}
         self._joined: dict[Cloud, Cloud] = {}
 
+    def _known_of(self, cloud: Cloud) -> tuple[np.ndarray, int, np.ndarray]:
+        """A cloud's mean at rest, its home, and its size on every place as a unit vector."""
+        if cloud not in self._means:
+            mean, layout = self.space.mean(cloud), self.space.layout
+            core = mean[self.space.window.core]
+            sizes = np.sqrt(np.maximum(np.sum(core**2, axis=0) - len(core) / len(cloud), 1e-9))
+            sizes = layout.moved(sizes / np.linalg.norm(sizes), cloud.first, 0, layout.bundles)
+            self._means[cloud] = mean, self.space.home(mean, cloud.first), sizes
+        return self._means[cloud]
+
+    def on(self, cloud: Cloud, home: int) -> np.ndarray:
+        """A cloud's mean at rest on the bundles of the features, from `home` on."""
+        return self.space.layout.moved(self._known_of(cloud)[0], cloud.first, home, self.space.bundles)
+
+    def centre(self, cloud: Cloud) -> tuple[np.ndarray, int]:
+        """The same at its own home, and that home."""
+        home = self._known_of(cloud)[1]
+        return self.on(cloud, home), home
+
+    def neighbours(self, cloud: Cloud, others: Sequence[Cloud]) -> list[Cloud]:
+        """Those of the others that lie on about the same sites."""
+        if self.space.layout.bundles == 1:
+            return list(others)
+        sizes = self._known_of(cloud)[2]
+        near = (other for other in others if abs(other.first - cloud.first) < 2 * self.space.bundles)
+        return [other for other in near if self._known_of(other)[2] @ sizes > _SAME_SITES]
+
     def _inside(self, shift: float) -> np.ndarray:
         """The samples that a waveform still covers after a delay. Only pre-cut spikes lose any of their core."""
-        source = np.arange(self._space.window.length) - shift
+        source = np.arange(self.space.window.length) - shift
         return (source >= min(abs(shift), 2) - 0.5) & (source <= len(source) - 0.5 - min(abs(shift), 1))
 
-    def _likeness(self, a: Cloud, b: Cloud) -> _Likeness:
+    def likeness(self, a: Cloud, b: Cloud) -> Likeness:
         if (a, b) not in self._likenesses:
-            self._likenesses[a, b] = self._compare(*_where_they_meet(a, b))
+            self._likenesses[a, b] = self.compare(*_where_they_meet(a, b))
         return self._likenesses[a, b]
 
-    def _compare(self, a: Cloud, b: Cloud) -> _Likeness:
-        if b not in self._shifted:
-            cores = (self._delays @ b.mean).reshape(*self._known.shape, -1) * self._known[:, :, None]
-            self._shifted[b] = cores.reshape(len(cores), -1), np.einsum("stc,stc->s", cores, cores)
-        (shifted, energies), core = self._shifted[b], a.mean[self._space.window.core]
+    def compare(self, a: Cloud, b: Cloud) -> Likeness:
+        mean, home = self.centre(a)
+        if (b, home) not in self._shifted:
+            cores = (self._delays @ self.on(b, home)).reshape(*self._known.shape, -1) * self._known[:, :, None]
+            if len(self._shifted) * cores.size > _MOST_SHIFTED:
+                self._shifted.clear()
+            self._shifted[b, home] = cores.reshape(len(cores), -1), np.einsum("stc,stc->s", cores, cores)
+        (shifted, energies), core = self._shifted[b, home], mean[self.space.window.core]
         products = shifted @ core.ravel()
         best = min(max(int(products.argmax()), 1), len(products) - 2)
         left, product, right = products[best - 1 : best + 2].tolist()
@@ -112,53 +151,74 @@ class Merger:
         product += 0.25 * (right - left) * step
         own, other = float((self._known[best] @ core**2).sum()), float(energies[best])
         distance, cosine = max(own + other - 2 * product, 0) ** 0.5, product / max(own * other, 1e-12) ** 0.5
-        return _Likeness(distance, cosine, self._shifts[best] + step * _STEP)
+        return Likeness(distance, cosine, self._shifts[best] + step * _STEP)
+
+    def _side_by_side(self, a: Cloud, b: Cloud) -> np.ndarray:
+        """The features of a, then those of b shifted into line, without the paths that they follow."""
+        if (a, b) not in self._features:
+            space, shift, home = self.space, self.likeness(a, b).shift, self._known_of(a)[1]
+            window, basis = space.window, space.basis.T * self._inside(shift)[space.window.core]
+            parts = [
+                space.features(cloud, home, basis @ delay(window.length, by)[window.core])
+                for cloud, by in ((a, 0.0), (b, shift))
+            ]
+            common = np.minimum(space.occupancy(a), space.occupancy(b))
+            if _concurrent(a, b) and common.sum() > _CONCURRENT:
+                for index, cloud in enumerate((a, b)):
+                    paths = space.paths(parts[index], cloud.epochs, cloud.states)
+                    parts[index] = paths.removed(parts[index], cloud.epochs, cloud.states)
+                    if paths.by_state is not None:  # both as they are in the states that they share
+                        parts[index] += (common / common.sum()) @ paths.by_state
+                x = np.concatenate(parts)
+            else:  # stretches of one drifting cell would lie on one path
+                x, when = np.concatenate(parts), (np.r_[a.epochs, b.epochs], np.r_[a.states, b.states])
+                x = space.paths(x, *when, np.arange(len(x)) >= len(a)).removed(x, *when)
+            self._features[a, b] = x
+        return self._features[a, b]
 
     def _separation(self, a: Cloud, b: Cloud) -> Separation:
         if (a, b) not in self._separations:
-            window, shift = self._space.window, self._likeness(a, b).shift
-            basis = self._space.basis.T * self._inside(shift)[window.core]
-            parts = basis @ a.waveforms[:, window.core], basis @ delay(window.length, shift)[window.core] @ b.waveforms
-            x = np.concatenate(parts).reshape(len(a) + len(b), -1)
-            if _concurrent(a, b):
-                x = np.concatenate([remove_drift(x[: len(a)], a.epochs), remove_drift(x[len(a) :], b.epochs)])
-            else:  # stretches of one drifting cell would lie on one path
-                x = remove_drift(x, np.concatenate([a.epochs, b.epochs]), np.arange(len(x)) >= len(a))
-            self._separations[a, b] = self._search.separate(x, len(a))
+            self._separations[a, b] = self._search.separate(self._side_by_side(a, b), len(a))
         return self._separations[a, b]
 
     def _one_cell(self, a: Cloud, b: Cloud, dead_ms: float) -> bool:
-        found = self._separation(a, b)
-        if _by_chance(found) or not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found)):
+        if _by_chance(self._side_by_side(a, b), len(a)):
             return True
-        cosine = self._likeness(a, b).cosine
+        found = self._separation(a, b)
+        if not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found)):
+            return True
+        cosine = self.likeness(a, b).cosine
         if cosine < _SAME_SHAPE:
             return False
         large, small = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
         timing = coincidences(large.times_ms, small.times_ms, dead_ms)
-        aliased = _aliased(large, small, self._space.window)
-        return timing.show_one_cell or (aliased and timing.allow_one_cell and (cosine > 0.97 or timing.expected > 2.5))
+        aliased = _aliased(large, small, self.space.window) and timing.allow_one_cell
+        return timing.show_one_cell or (aliased and (cosine > _ALIASED_SHAPE or timing.expected > _ALIASED_EXPECTED))
 
-    def _join(self, a: Cloud, b: Cloud) -> Cloud:
-        shift = self._likeness(a, b).shift
-        moved = delay(self._space.window.length, shift) @ b.waveforms
+    def join(self, a: Cloud, b: Cloud) -> Cloud:
+        """One cloud on the places of a. What is not known of b's spikes is filled in from a's."""
+        window, layout, shift = self.space.window, self.space.layout, self.likeness(a, b).shift
+        count = a.waveforms.shape[2] // layout.width
+        moved = delay(window.length, shift) @ layout.moved(b.waveforms, b.first, a.first, count)
         lost = ~self._inside(shift)
         moved[:, lost] = np.resize(a.waveforms[:, lost], moved[:, lost].shape)
-        both = gather([a, Cloud(moved, b.times_ms - shift / self._space.window.per_ms, b.epochs, b.rows)])
+        lost = ~layout.moved(np.ones(b.waveforms.shape[2], bool), b.first, a.first, count)
+        moved[:, :, lost] = np.resize(a.waveforms[: len(b), :, lost], moved[:, :, lost].shape)
+        both = gather([a, replace(b, waveforms=moved, times_ms=b.times_ms - shift / window.per_ms)])
         self._joined[a] = self._joined[b] = both
         return both
 
     def merge(self, clouds: Sequence[Cloud], dead_ms: float) -> list[Cloud]:
         """Join the closest pair that is one cell, until there is none. Lags under `dead_ms` could not be seen."""
-        self._forget()
+        self.forget()
         alive: list[Cloud] = []
         queue: list[tuple[float, int, Cloud, Cloud]] = []
         ticket = count()
 
         def admit(new: Cloud) -> None:
-            for old in alive:
+            for old in self.neighbours(new, alive):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
-                distance, cosine, _ = self._likeness(*pair)
+                distance, cosine, _ = self.likeness(*pair)
                 if cosine > _ALIKE or distance < _CLOSE:
                     heappush(queue, (distance, next(ticket), *pair))
             alive.append(new)
@@ -171,20 +231,22 @@ class Merger:
             if a in alive and b in alive and self._one_cell(a, b, dead_ms):
                 alive.remove(a)
                 alive.remove(b)
-                admit(self._join(a, b))
+                admit(self.join(a, b))
         return sorted(alive, key=len, reverse=True)
 
     def decisions(self, clouds: Sequence[Cloud], highpass_hz: float) -> list[PairDecision]:
         """The records of the last merge that concern these clouds, and of each with its nearest. Units index them."""
         for cloud in clouds:
-            pairs = [pair for pair in combinations(clouds, 2) if cloud in pair]
+            others = (other for other in self.neighbours(cloud, clouds) if other is not cloud)
+            pairs = [(cloud, o) if clouds.index(cloud) < clouds.index(o) else (o, cloud) for o in others]
             if pairs:
-                self._separation(*min(pairs, key=lambda pair: self._likeness(*pair)))
-        records = []
+                self._separation(*min(pairs, key=lambda pair: self.likeness(*pair)))
+        records, layout = [], self.space.layout
         for (a, b), found in self._separations.items():
+            wires = layout.order.take(self._known_of(a)[1] * layout.width + np.arange(self.space.channels), mode="clip")
             if a in self._joined and self._joined[a] is self._joined.get(b):
                 while a in self._joined:
                     a = b = self._joined[a]
             if a in clouds and b in clouds:
-                records.append(self._search.record(found, (clouds.index(a), clouds.index(b)), highpass_hz))
+                records.append(self._search.record(found, (clouds.index(a), clouds.index(b)), highpass_hz, wires))
         return records

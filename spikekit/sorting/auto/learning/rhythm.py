@@ -6,6 +6,7 @@ import numpy as np
 
 _REFRACTORY_MS = 2.0
 _BURST_MS = 12.0
+_RECOVERY_MS = (12.0, 35.0, 110.0)  # cells differ in how long a spike leaves the next one smaller
 
 
 def _count_after(a_ms: np.ndarray, b_ms: np.ndarray, low_ms: float, high_ms: float) -> int:
@@ -29,6 +30,25 @@ class Coincidences(NamedTuple):
     @property
     def allow_one_cell(self) -> bool:
         return self.seen <= self.expected / 5
+
+    @property
+    def allow_bursts(self) -> bool:
+        """The same with room for a stray spike, where other evidence is strong."""
+        return self.seen <= self.expected / 3 + 1
+
+
+def only_follows(large_ms: np.ndarray, small_ms: np.ndarray) -> bool:
+    """Whether, of two ascending trains, the small spikes never come after a silence, as a tired cell's do not.
+
+    What chance and shared rates give is measured with time reversed for the large spikes.
+    """
+    edges_ms = np.r_[-np.inf, large_ms, np.inf]
+    index, own_ms = np.searchsorted(large_ms, small_ms), np.diff(small_ms, prepend=-np.inf)
+    since_ms, until_ms = (
+        np.minimum(small_ms - edges_ms[index], own_ms),
+        np.minimum(edges_ms[index + 1] - small_ms, own_ms),
+    )
+    return any(np.sum(since_ms > ms) < (np.sum(until_ms > ms) - 7) / 5 for ms in _RECOVERY_MS)
 
 
 def coincidences(large_ms: np.ndarray, small_ms: np.ndarray, dead_ms: float) -> Coincidences:

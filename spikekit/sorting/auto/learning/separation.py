@@ -64,11 +64,13 @@ class WaveletSearch:
             features, n_first, choice.indexes, values, float(choice.deltas[-1]), cut_between(values, n_first)
         )
 
-    def record(self, found: Separation, units: tuple[int, int], highpass_hz: float) -> PairDecision:
+    def record(self, found: Separation, units: tuple[int, int], highpass_hz: float, wires: np.ndarray) -> PairDecision:
+        """`wires` has the channel of the group for each channel of the features."""
         half_distances, kernels, _ = self._candidates(found.features[: found.n_first], found.features[found.n_first :])
         surface = discriminability(half_distances, np.linalg.norm(kernels, axis=1)).reshape(self._grid)
+        best = np.unravel_index(found.chosen[0], self._grid)[0]
         coefficients = [
-            Coefficient(int(channel), float(self._scales_ms[scale]), float(self._positions_ms[position]))
+            Coefficient(int(wires[channel]), float(self._scales_ms[scale]), float(self._positions_ms[position]))
             for channel, scale, position in zip(*np.unravel_index(found.chosen, self._grid), strict=True)
         ]
         centred = found.features - found.features.mean(axis=0)
@@ -78,7 +80,7 @@ class WaveletSearch:
             found.cut,
             coefficients=coefficients,
             delta=found.delta,
-            surface=surface[coefficients[0].channel][None],
+            surface=surface[best][None],
             scales_ms=self._scales_ms,
             positions_ms=self._positions_ms,
             scores=centred @ principal_axes(centred, 2)[1],

@@ -1,7 +1,7 @@
 """Fit one template, or two at once, to whitened traces.
 
 A fit's gain is its log posterior odds against "no spike", with a Gaussian prior on the amplitude and the firing
-rate as prior odds. Traces are flat (channels interleaved), and positions count in PHASES.
+rate as prior odds. Traces are flat (bundles, samples, width), and positions count in PHASES.
 """
 
 from typing import NamedTuple
@@ -19,10 +19,13 @@ _FIRST_GUESSES = 8
 class Bank(NamedTuple):
     """Templates made ready for matching. Arrays are float32, and lengths are in samples."""
 
-    shapes: np.ndarray  # flat (templates, PHASES, width), each delayed by phase / PHASES
+    shapes: np.ndarray  # flat: for each template (PHASES, its bundles, width), each delayed by phase / PHASES
     table: np.ndarray  # (templates, PHASES + 3): the energy at each phase, then CORE, STIFFNESS and BIAS
-    channels: int
-    width: int  # a template's length times its channels
+    places: np.ndarray  # int64, (templates, 5): FIRST, STOP, CORE_FIRST, CORE_STOP and OFFSET
+    allowed: np.ndarray  # bool, (templates,)
+    pitch: int  # the values in one bundle of the traces
+    channels: int  # of a bundle
+    width: int  # a template's length times the channels of a bundle
     before: int
     core_start: int
     core_stop: int
@@ -33,6 +36,19 @@ class Bank(NamedTuple):
 CORE = PHASES  # the energy within the core
 STIFFNESS = PHASES + 1  # 1 / variance of the amplitude
 BIAS = PHASES + 2  # the log odds of a spike before any data are seen
+FIRST, STOP = 0, 1  # the bundles on which a template lives
+CORE_FIRST, CORE_STOP = 2, 3  # those that hold most of its energy
+OFFSET = 4  # where it begins in `shapes`
+
+
+class Overlaps(NamedTuple):
+    """Products of each template with the cores of its neighbours, (pairs, OVERLAP_PHASES, lags).
+
+    `rows` is (templates, templates): the row of each pair. Row 0 is zero, for those that do not touch.
+    """
+
+    products: np.ndarray
+    rows: np.ndarray
 
 
 class Fit(NamedTuple):
@@ -51,30 +67,67 @@ def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> float:
 
 
 @inner
-def _offsets(bank: Bank, unit: int, position: int) -> tuple[int, int]:
-    """Where the template starts in the traces, and in `shapes`."""
-    return (position // PHASES - bank.before) * bank.channels, (unit * PHASES + position % PHASES) * bank.width
+def _offsets(bank: Bank, unit: int, position: int, bundle: int) -> tuple[int, int]:
+    """Where one bundle of the template starts in the traces, and in `shapes`."""
+    first, stop, offset = bank.places[unit, FIRST], bank.places[unit, STOP], bank.places[unit, OFFSET]
+    in_traces = bundle * bank.pitch + (position // PHASES - bank.before) * bank.channels
+    return in_traces, offset + (position % PHASES * (stop - first) + bundle - first) * bank.width
 
 
 @inner
 def add(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitude: float) -> None:
-    i, j = _offsets(bank, unit, position)
     scale, shapes = np.float32(amplitude), bank.shapes
-    for step in range(np.uint64(bank.width)):
-        traces[np.uint64(i) + step] += scale * shapes[np.uint64(j) + step]
+    for bundle in range(bank.places[unit, FIRST], bank.places[unit, STOP]):
+        i, j = _offsets(bank, unit, position, bundle)
+        for step in range(np.uint64(bank.width)):
+            traces[np.uint64(i) + step] += scale * shapes[np.uint64(j) + step]
 
 
 @inner
 def _product(traces: np.ndarray, bank: Bank, unit: int, position: int) -> float:
-    i, j = _offsets(bank, unit, position)
-    return dot(traces, i, bank.shapes, j, bank.width)
+    total = 0.0
+    for bundle in range(bank.places[unit, FIRST], bank.places[unit, STOP]):
+        i, j = _offsets(bank, unit, position, bundle)
+        total += dot(traces, i, bank.shapes, j, bank.width)
+    return total
 
 
 @inner
-def _core_product(traces: np.ndarray, bank: Bank, unit: int, sample: int) -> float:
-    i, j = _offsets(bank, unit, sample * PHASES)
-    skip = bank.core_start * bank.channels
-    return dot(traces, i + skip, bank.shapes, j + skip, bank.core_stop * bank.channels - skip)
+def _core_products(traces: np.ndarray, bank: Bank, unit: int, first: int, count: int, out: np.ndarray) -> None:
+    """Products of a template's core at `count` samples from `first`. Five lags share each load of the template."""
+    skip, lag, shapes = bank.core_start * bank.channels, np.uint64(bank.channels), bank.shapes
+    size = bank.core_stop * bank.channels - skip
+    for t in range(count):
+        out[t] = 0
+    for bundle in range(bank.places[unit, CORE_FIRST], bank.places[unit, CORE_STOP]):
+        i, j = _offsets(bank, unit, first * PHASES, bundle)
+        for t in range(0, count - 4, 5):
+            p0, q = np.uint64(i + skip + t * bank.channels), np.uint64(j + skip)
+            p1, p2, p3, p4 = p0 + lag, p0 + lag + lag, p0 + np.uint64(3) * lag, p0 + np.uint64(4) * lag
+            s0 = s1 = s2 = s3 = s4 = np.float32(0)
+            for step in range(np.uint64(size)):
+                value = shapes[q + step]
+                s0, s1, s2 = (
+                    s0 + value * traces[p0 + step],
+                    s1 + value * traces[p1 + step],
+                    s2 + value * traces[p2 + step],
+                )
+                s3, s4 = s3 + value * traces[p3 + step], s4 + value * traces[p4 + step]
+            out[t], out[t + 1], out[t + 2] = out[t] + s0, out[t + 1] + s1, out[t + 2] + s2
+            out[t + 3], out[t + 4] = out[t + 3] + s3, out[t + 4] + s4
+        for t in range(count - count % 5, count):
+            out[t] += dot(traces, i + skip + t * bank.channels, shapes, j + skip, size)
+
+
+@inner
+def _cross(bank: Bank, j: int, u: int, k: int, v: int) -> float:
+    """The product of template j at position u with template k at v."""
+    total, places = 0.0, bank.places
+    for bundle in range(max(places[j, FIRST], places[k, FIRST]), min(places[j, STOP], places[k, STOP])):
+        (i1, j1), (i2, j2) = _offsets(bank, j, u, bundle), _offsets(bank, k, v, bundle)
+        both = max(i1, i2)
+        total += dot(bank.shapes, j1 + both - i1, bank.shapes, j2 + both - i2, max(bank.width - abs(i1 - i2), 0))
+    return total
 
 
 @inner
@@ -120,48 +173,45 @@ def climb(traces: np.ndarray, bank: Bank, unit: int, position: int) -> Fit:
 
 
 @inner
-def _survey(traces: np.ndarray, bank: Bank, first: int, count: int, barred: np.ndarray, work: np.ndarray) -> None:
-    """Core products of every template at `count` samples into work[:, 2:], its best gain and position before them."""
-    for unit in range(len(work)):
-        work[unit, 0] = NO_GAIN
-        if barred[unit]:
-            continue
-        top = 0
+def _survey(traces: np.ndarray, bank: Bank, first: int, count: int, units: np.ndarray, work: np.ndarray) -> None:
+    """Core products of these templates at `count` samples into work[:, 2:], the best gain and position before them."""
+    for row in range(len(units)):
+        unit, products, top = units[row], work[row, 2:], 0
+        _core_products(traces, bank, unit, first, count, products)
         for t in range(count):
-            work[unit, 2 + t] = _core_product(traces, bank, unit, first + t)
-            if work[unit, 2 + t] > work[unit, 2 + top]:
+            if products[t] > products[top]:
                 top = t
-        product, shift = np.float64(work[unit, 2 + top]), 0.0
+        product, shift = np.float64(products[top]), 0.0
         if 0 < top < count - 1:
-            slope = 0.5 * (work[unit, 3 + top] - work[unit, 1 + top])
-            shift = slope / max(2 * product - work[unit, 3 + top] - work[unit, 1 + top], 1e-6)
+            slope = 0.5 * (products[top + 1] - products[top - 1])
+            shift = slope / max(2 * product - products[top + 1] - products[top - 1], 1e-6)
             product += 0.5 * slope * shift
         table = bank.table
-        work[unit, 0] = _best_gain(
+        work[row, 0] = _best_gain(
             product, np.float64(table[unit, CORE]), np.float64(table[unit, STIFFNESS]), np.float64(table[unit, BIAS])
         )
-        work[unit, 1] = (top + shift) * PHASES
+        work[row, 1] = (top + shift) * PHASES
 
 
 @inner
-def _leader(work: np.ndarray) -> int:
-    unit = 0
-    for other in range(len(work)):
-        if work[other, 0] > work[unit, 0]:
-            unit = other
-    return unit
+def _leader(work: np.ndarray, n: int) -> int:
+    row = 0
+    for other in range(n):
+        if work[other, 0] > work[row, 0]:
+            row = other
+    return row
 
 
 @inner
-def fit_one(traces: np.ndarray, bank: Bank, sample: int, barred: np.ndarray, work: np.ndarray) -> Fit:
-    """The best single spike near a sample. The cores choose the templates that are worth a full fit."""
+def fit_one(traces: np.ndarray, bank: Bank, sample: int, units: np.ndarray, work: np.ndarray) -> Fit:
+    """The best single spike of these units near a sample. The cores choose those that are worth a full fit."""
     first = sample - bank.reach
-    _survey(traces, bank, first, 2 * bank.reach + 1, barred, work)
+    _survey(traces, bank, first, 2 * bank.reach + 1, units, work)
     best = Fit(-1, 0, 0.0, NO_GAIN)
-    floor = max(0.9 * work[_leader(work), 0], 0.0) - 6
-    for unit in range(len(work)):
-        if work[unit, 0] > floor:
-            fit = climb(traces, bank, unit, first * PHASES + round(work[unit, 1]))
+    floor = max(0.9 * work[_leader(work, len(units)), 0], 0.0) - 6
+    for row in range(len(units)):
+        if work[row, 0] > floor:
+            fit = climb(traces, bank, units[row], first * PHASES + round(work[row, 1]))
             if fit.gain > best.gain:
                 best = fit
     return best
@@ -172,9 +222,7 @@ def _settle_pair(traces: np.ndarray, bank: Bank, j: int, u: int, k: int, v: int)
     """Positions and amplitudes of templates j and k together. Both fits carry the joint gain."""
     table, a, b, gain = bank.table, 0.0, 0.0, NO_GAIN
     for sweep in range(4):
-        (i1, j1), (i2, j2) = _offsets(bank, j, u), _offsets(bank, k, v)
-        both = max(i1, i2)
-        cross = dot(bank.shapes, j1 + both - i1, bank.shapes, j2 + both - i2, max(bank.width - abs(i1 - i2), 0))
+        cross = _cross(bank, j, u, k, v)
         p, q = _product(traces, bank, j, u) + table[j, STIFFNESS], _product(traces, bank, k, v) + table[k, STIFFNESS]
         e, f = table[j, u % PHASES] + table[j, STIFFNESS], table[k, v % PHASES] + table[k, STIFFNESS]
         a, b = (p * f - q * cross) / (e * f - cross**2), (q * e - p * cross) / (e * f - cross**2)
@@ -193,39 +241,40 @@ def _settle_pair(traces: np.ndarray, bank: Bank, j: int, u: int, k: int, v: int)
 
 @inner
 def fit_two(
-    traces: np.ndarray, bank: Bank, overlaps: np.ndarray, first: int, count: int, barred: np.ndarray, work: np.ndarray
+    traces: np.ndarray, bank: Bank, overlaps: Overlaps, first: int, count: int, units: np.ndarray, work: np.ndarray
 ) -> tuple[Fit, Fit]:
-    """The best one or two spikes in `count` samples from `first`; a unit of -1 stands for no spike.
+    """The best one or two spikes of these units in `count` samples from `first`; a unit of -1 stands for no spike.
 
-    `overlaps` is (templates, OVERLAP_PHASES, templates, lags): products of each template with the cores of the
-    others. With them, every partner of a first guess is tried without touching the traces.
+    With the overlaps, every partner of a first guess is tried without touching the traces.
     """
-    _survey(traces, bank, first, count, barred, work)
+    _survey(traces, bank, first, count, units, work)
     table, nothing = bank.table, Fit(-1, 0, 0.0, 0.0)
     best = (nothing, nothing)
-    for _ in range(_FIRST_GUESSES):
-        j = _leader(work)
-        if work[j, 0] < -5:
+    for _ in range(min(_FIRST_GUESSES, len(units))):
+        lead = _leader(work, len(units))
+        if work[lead, 0] < -5:
             break
-        work[j, 0] = NO_GAIN
-        lone = climb(traces, bank, j, first * PHASES + round(work[j, 1]))
+        j, work[lead, 0] = units[lead], NO_GAIN
+        lone = climb(traces, bank, j, first * PHASES + round(work[lead, 1]))
         if lone.gain > best[0].gain:
             best = (lone, nothing)
         sample, phase = divmod((lone.position * OVERLAP_PHASES + PHASES // 2) // PHASES, OVERLAP_PHASES)
-        lag = overlaps.shape[3] // 2 + first - sample
+        lag = overlaps.products.shape[2] // 2 + first - sample
         give = 1 / (table[j, 0] + table[j, STIFFNESS])
         partner, at, top = -1, 0, NO_GAIN
-        for k in range(len(work)):
-            if k == j or barred[k]:
+        for row in range(len(units)):
+            k = units[row]
+            if k == j:
                 continue
+            crosses = overlaps.products[overlaps.rows[j, k], phase]
             energy, stiffness, bias = (
                 np.float64(table[k, CORE]),
                 np.float64(table[k, STIFFNESS]),
                 np.float64(table[k, BIAS]),
             )
             for t in range(count):
-                cross = overlaps[j, phase, k, np.uint64(lag + t)]
-                rest = work[k, np.uint64(2 + t)] - lone.amplitude * cross
+                cross = crosses[np.uint64(lag + t)]
+                rest = work[row, np.uint64(2 + t)] - lone.amplitude * cross
                 if rest > 0:
                     gain = _best_gain(rest, max(energy - cross * cross * give, 0.0), stiffness, bias)
                     if gain > top:

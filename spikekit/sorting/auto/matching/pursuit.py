@@ -6,12 +6,25 @@ stays doubtful try every pair of templates in its place.
 
 import numpy as np
 
-from spikekit.sorting.auto.blocks.detection import fill_energy
+from spikekit.sorting.auto.blocks.detection import SPREAD_ZONES, fill_energy, is_peak
 from spikekit.sorting.auto.blocks.windows import PHASES
-from spikekit.sorting.auto.matching.fitting import NO_GAIN, STIFFNESS, Bank, Fit, add, dot, fit_one, fit_two, gain_at
+from spikekit.sorting.auto.matching.fitting import (
+    CORE_FIRST,
+    CORE_STOP,
+    NO_GAIN,
+    STIFFNESS,
+    Bank,
+    Fit,
+    Overlaps,
+    add,
+    dot,
+    fit_one,
+    fit_two,
+    gain_at,
+)
 from spikekit.sorting.kernels import inner, kernel
 
-SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64)])
+SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64), ("state", np.int64)])
 """A matched spike. Its position counts in PHASES."""
 _LONGEST_RUN = 12  # in template lengths
 
@@ -36,31 +49,42 @@ def _lift(traces: np.ndarray, bank: Bank, spikes: np.ndarray, slot: int) -> Fit:
 
 
 @inner
-def _bar(bank: Bank, spikes: np.ndarray, n: int, position: int, barred: np.ndarray) -> None:
-    """Mark the templates that have just fired."""
-    for unit in range(len(barred)):
-        barred[unit] = False
-    for slot in range(n):
-        if spikes[slot].unit >= 0 and abs(spikes[slot].position - position) <= 1.5 * bank.near * PHASES:
-            barred[spikes[slot].unit] = True
+def _touch(bank: Bank, j: int, k: int) -> bool:
+    """Whether the cores of two templates share a bundle."""
+    places = bank.places
+    return places[j, CORE_FIRST] < places[k, CORE_STOP] and places[k, CORE_FIRST] < places[j, CORE_STOP]
 
 
 @inner
-def _refit(
-    traces: np.ndarray, bank: Bank, spikes: np.ndarray, n: int, newest: int, barred: np.ndarray, work: np.ndarray
-) -> None:
+def _candidates(bank: Bank, spikes: np.ndarray, position: int, first: int, stop: int, room: np.ndarray) -> int:
+    """List in `room`, and count, the templates with a core on these bundles, but for those that have just fired."""
+    n = 0
+    for unit in range(len(room)):
+        if bank.places[unit, CORE_FIRST] < stop and first < bank.places[unit, CORE_STOP] and bank.allowed[unit]:
+            room[n] = unit
+            n += 1
+            for slot in range(len(spikes)):
+                if spikes[slot].unit == unit and abs(spikes[slot].position - position) <= 1.5 * bank.near * PHASES:
+                    n -= 1
+                    break
+    return n
+
+
+@inner
+def _refit(traces: np.ndarray, bank: Bank, spikes: np.ndarray, newest: int, room: np.ndarray, work: np.ndarray) -> None:
     """Fit the neighbours of the newest spike again, each with the others removed, until none changes."""
-    centre, span = spikes[newest].position, 3 * bank.near * PHASES
+    centre, span, cause, places = spikes[newest].position, 3 * bank.near * PHASES, spikes[newest].unit, bank.places
     for sweep in range(3):
         changed = False
-        for slot in range(n):
+        for slot in range(len(spikes)):
             if spikes[slot].unit < 0 or abs(spikes[slot].position - centre) > span:
                 continue
-            if slot == newest and not changed:
+            if (slot == newest and not changed) or (cause >= 0 and not _touch(bank, cause, spikes[slot].unit)):
                 continue
             old = _lift(traces, bank, spikes, slot)
-            _bar(bank, spikes, n, old.position, barred)
-            new = fit_one(traces, bank, (old.position + PHASES // 2) // PHASES, barred, work)
+            first, stop = places[old.unit, CORE_FIRST], places[old.unit, CORE_STOP]
+            units = room[: _candidates(bank, spikes, old.position, first, stop, room)]
+            new = fit_one(traces, bank, (old.position + PHASES // 2) // PHASES, units, work)
             _place(traces, bank, spikes, slot, new if new.gain > old.gain else old)
             changed |= max(new.gain, 0.0) > old.gain + 0.5 * (1 + sweep)
         if not changed:
@@ -68,48 +92,42 @@ def _refit(
 
 
 @inner
-def _is_peak(power: np.ndarray, t: int) -> bool:
-    return power[t] >= power[t - 1] and power[t] > power[t + 1]
-
-
-@inner
 def _doubtful(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitude: float) -> bool:
     """Whether the amplitude is odd, or more than noise is left under the spike."""
     start = (position // PHASES - bank.before + bank.core_start) * bank.channels
-    size = (bank.core_stop - bank.core_start) * bank.channels * 2 // 3
-    left = dot(traces, start, traces, start, size)
+    run, left, size = (bank.core_stop - bank.core_start) * bank.channels * 2 // 3, 0.0, 0
+    for bundle in range(bank.places[unit, CORE_FIRST], bank.places[unit, CORE_STOP]):
+        left += dot(traces, bundle * bank.pitch + start, traces, bundle * bank.pitch + start, run)
+        size += run
     return left > size + 3 * np.sqrt(2 * size) or (amplitude - 1) ** 2 * bank.table[unit, STIFFNESS] > 9
 
 
 @inner
 def _try_pairs(
-    traces: np.ndarray,
-    bank: Bank,
-    overlaps: np.ndarray,
-    spikes: np.ndarray,
-    n: int,
-    barred: np.ndarray,
-    work: np.ndarray,
+    traces: np.ndarray, bank: Bank, overlaps: Overlaps, spikes: np.ndarray, n: int, room: np.ndarray, work: np.ndarray
 ) -> int:
     """Replace doubtful spikes and close pairs by the best pair. Returns the slots in use, or 0 if nothing changed."""
-    used, changed = n, False
+    used, changed, places = n, False, bank.places
     for slot in range(n):
         if spikes[slot].unit < 0 or used == len(spikes):
             continue
-        position, other, gap = spikes[slot].position, used, bank.near * PHASES
-        for candidate in range(used):
-            if candidate != slot and spikes[candidate].unit >= 0 and abs(spikes[candidate].position - position) < gap:
-                other, gap = candidate, abs(spikes[candidate].position - position)
+        unit, position, other, gap = spikes[slot].unit, spikes[slot].position, used, bank.near * PHASES
+        for at in range(used):
+            lag = abs(spikes[at].position - position)
+            if at != slot and spikes[at].unit >= 0 and lag < gap and _touch(bank, unit, spikes[at].unit):
+                other, gap = at, lag
         if other < slot and not changed:
             continue
-        if other == used and not _doubtful(traces, bank, spikes[slot].unit, position, spikes[slot].amplitude):
+        if other == used and not _doubtful(traces, bank, unit, position, spikes[slot].amplitude):
             continue
         one, two = _lift(traces, bank, spikes, slot), Fit(-1, position, 0.0, 0.0)
+        low, high = places[unit, CORE_FIRST], places[unit, CORE_STOP]
         if other < used:
             two = _lift(traces, bank, spikes, other)
+            low, high = min(low, places[two.unit, CORE_FIRST]), max(high, places[two.unit, CORE_STOP])
         centre = (one.position + two.position) // 2
-        _bar(bank, spikes, used, centre, barred)
-        first, second = fit_two(traces, bank, overlaps, centre // PHASES - bank.near, 2 * bank.near + 1, barred, work)
+        units = room[: _candidates(bank, spikes[:used], centre, low, high, room)]
+        first, second = fit_two(traces, bank, overlaps, centre // PHASES - bank.near, 2 * bank.near + 1, units, work)
         better = first.gain > one.gain + two.gain + 0.5
         if not better:
             first, second = (
@@ -122,71 +140,101 @@ def _try_pairs(
             used += 1
         if better:
             changed = True
-            _refit(traces, bank, spikes, used, slot, barred, work)
+            _refit(traces, bank, spikes[:used], slot, room, work)
     return used if changed else 0
 
 
 @kernel
-def match_events(
+def find_runs(events: np.ndarray, zones: np.ndarray, n_zones: int, length: int, near: int) -> np.ndarray:
+    """The boxes round events (ascending samples) that lie close in time and on the probe, (runs, 5).
+
+    Each has its first sample and the one after its last, the same of its zones, and the most spikes it may hold.
+    """
+    runs, alive, n = np.empty((len(events), 5), np.int64), np.ones(len(events), np.bool_), 0
+    owner, last = np.full(n_zones, -1), np.zeros(n_zones, np.int64)
+    for event in range(len(events)):
+        t, zone = events[event], zones[event]
+        low, high = max(zone - SPREAD_ZONES, 0), min(zone + SPREAD_ZONES + 1, n_zones)
+        runs[n, 0], runs[n, 1], runs[n, 2], runs[n, 3] = t - 2 * near, t + 2 * near, low, high
+        for beside in range(low, high):
+            old = owner[beside]
+            if 0 <= old < n and t < min(last[beside] + length // 2, runs[old, 0] + _LONGEST_RUN * length):
+                runs[n, 0], alive[old] = min(runs[n, 0], runs[old, 0]), False
+                runs[n, 2], runs[n, 3] = min(runs[n, 2], runs[old, 2]), max(runs[n, 3], runs[old, 3])
+                for held in range(runs[old, 2], runs[old, 3]):
+                    if owner[held] == old:
+                        owner[held] = n
+        runs[n, 4] = (2 + (runs[n, 1] - runs[n, 0]) // near) * (1 + (runs[n, 3] - runs[n, 2]) // 4)
+        owner[zone], last[zone], n = n, t, n + 1
+    return runs[alive]
+
+
+@inner
+def _highest(
+    power: np.ndarray, tried: np.ndarray, rows: tuple[int, int, int], count: int, floor: float
+) -> tuple[int, int]:
+    """The zone and sample of the highest untried peak in rows [low, high) of so many; sample 0 if there is none."""
+    (low, high, zones), row, top = rows, 0, 0
+    for zone in range(low, high):
+        for t in range(1, count - 1):
+            if power[zone, np.uint64(t)] > floor and not tried[zone, t] and is_peak(power, zone, zones, t):
+                row, top, floor = zone, t, power[zone, t]
+    return row, top
+
+
+@kernel
+def match_runs(
     traces: np.ndarray,
     bank: Bank,
-    overlaps: np.ndarray,
+    overlaps: Overlaps,
     detector: np.ndarray,
     threshold: float,
-    events: np.ndarray,
+    runs: np.ndarray,
     found: np.ndarray,
 ) -> int:
-    """Subtract the spikes round `events` (ascending samples) from flat traces; write them to `found` and count them.
+    """Subtract the spikes within `find_runs` from flat traces; write them to `found` and count them.
 
     Slots with unit -1 are empty. Events must keep two template lengths away from the ends.
     """
-    n_units, length = len(bank.table), bank.width // bank.channels
-    barred, work = np.zeros(n_units, np.bool_), np.zeros((n_units, 2 * max(bank.near, bank.reach) + 3), np.float32)
-    power = np.zeros((_LONGEST_RUN + 2) * length, np.float32)
-    tried = np.zeros(len(power), np.bool_)
-    total = event = 0
-    while event < len(events):
-        start = events[event] - 2 * bank.near
-        event += 1
-        while event < len(events) and events[event] < min(
-            events[event - 1] + length // 2, start + _LONGEST_RUN * length
-        ):
-            event += 1
-        count = events[event - 1] + 2 * bank.near - start
-        spikes, n = found[total : total + 2 + count // bank.near], np.int64(0)
+    n_units, length, bundles = len(bank.table), bank.width // bank.channels, len(traces) // bank.pitch
+    room, work = np.zeros(n_units, np.int64), np.zeros((n_units, 2 * max(bank.near, bank.reach) + 3), np.float32)
+    power = np.empty((bundles, (_LONGEST_RUN + 2) * length), np.float32)
+    tried, both = np.empty(power.shape, np.bool_), min(bundles, 2)
+    total = 0
+    for run in range(len(runs)):
+        start, count = runs[run, 0], runs[run, 1] - runs[run, 0]
+        # One zone more on each side shows whether a maximum at the edge is the flank of a spike outside.
+        base = max(runs[run, 2] - 1, 0)
+        zones = min(runs[run, 3] + 1, bundles + 1 - both) - base
+        rows = (runs[run, 2] - base, runs[run, 3] - base, zones)
+        spikes, n = found[total : total + runs[run, 4]], np.int64(0)
         for _ in range(2):
             stale = True
             while n < len(spikes):
-                if stale:
-                    fill_energy(traces, bank.channels, detector, start, power[:count])
-                    for t in range(count):
-                        tried[t] = False
-                top = 0
-                for t in range(1, count - 1):
-                    if (
-                        power[t] > threshold
-                        and not tried[t]
-                        and _is_peak(power, t)
-                        and (top == 0 or power[t] > power[top])
-                    ):
-                        top = t
+                for row in range((zones + both - 1) * stale):
+                    fill_energy(traces[(base + row) * bank.pitch :], bank.channels, detector, start, power[row, :count])
+                    tried[row, :count] = False
+                    for t in range(np.uint64(count * (row > 0))):
+                        power[row - 1, t] += power[row, t]
+                row, top = _highest(power, tried, rows, count, threshold)
                 if top == 0:
                     break
                 # A spike may show the detector two lobes, so its origin need not lie at the higher one.
                 best = Fit(-1, 0, 0.0, NO_GAIN)
-                _bar(bank, spikes, n, (start + top) * PHASES, barred)
+                zone = base + row
+                units = room[: _candidates(bank, spikes[:n], (start + top) * PHASES, zone, zone + both, room)]
                 for t in range(max(top - bank.near, 1), min(top + bank.near, count - 1)):
-                    if power[t] > 0.4 * power[top] and not tried[t] and _is_peak(power, t):
-                        tried[t] = True
-                        fit = fit_one(traces, bank, start + t, barred, work)
+                    if power[row, t] > 0.4 * power[row, top] and not tried[row, t] and is_peak(power[row:], 0, 1, t):
+                        tried[row, t] = True
+                        fit = fit_one(traces, bank, start + t, units, work)
                         if fit.gain > best.gain:
                             best = fit
                 stale = best.gain > 0
                 if stale:
                     _place(traces, bank, spikes, n, best)
                     n += 1
-                    _refit(traces, bank, spikes, n, n - 1, barred, work)
-            used = _try_pairs(traces, bank, overlaps, spikes, n, barred, work)
+                    _refit(traces, bank, spikes[:n], n - 1, room, work)
+            used = _try_pairs(traces, bank, overlaps, spikes, n, room, work)
             if used == 0:
                 break
             n = used

@@ -1,0 +1,171 @@
+"""Match a block of traces with a set of templates, as they are at that time, in that state and in that noise."""
+
+import threading
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from spikekit.sorting.auto.blocks.detection import Detector, Peaks
+from spikekit.sorting.auto.blocks.front import Front, Piece
+from spikekit.sorting.auto.blocks.loudness import Damper
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, delay
+from spikekit.sorting.auto.matching.fitting import (
+    BIAS,
+    CORE_FIRST,
+    CORE_STOP,
+    OVERLAP_PHASES,
+    STIFFNESS,
+    Bank,
+    Overlaps,
+)
+from spikekit.sorting.auto.matching.pursuit import SPIKE, find_runs, match_runs
+from spikekit.sorting.auto.matching.templates import Template, as_bundles
+
+_CORE_SHARE = 0.9  # of a template's energy lies on the bundles by which it is first judged
+_KEPT_BYTES, _FEWEST_KEPT = 6e7, 6  # of banks that are ready; blocks come in order of time, so the latest serve
+
+
+@cache
+def _phase_delays(length: int) -> np.ndarray:
+    return delay(length, np.arange(PHASES) / PHASES).reshape(-1, length)
+
+
+def core_of(energies: np.ndarray) -> tuple[int, int]:
+    """The [first, stop) of a short run of bundles that holds most of these energies."""
+    values, first = energies.tolist(), int(energies.argmax())
+    stop, wanted = first + 1, _CORE_SHARE * sum(values)
+    while sum(values[first:stop]) < wanted:
+        if stop == len(values) or (first > 0 and values[first - 1] > values[stop]):
+            first -= 1
+        else:
+            stop += 1
+    return first, stop
+
+
+def _overlaps(phased: list[np.ndarray], places: np.ndarray, window: Window) -> Overlaps:
+    """From each template's (PHASES, bundles, length, width), and the `places` of their bank."""
+    most = 2 * window.near + 5  # a first guess may climb a few samples out of the range that is searched
+    width, size = phased[0].shape[3], window.core_stop - window.core_start
+    touch = (places[:, None, 0] < places[:, CORE_STOP]) & (places[:, CORE_FIRST] < places[:, None, 1])
+    rows = (np.cumsum(touch).reshape(touch.shape) * touch).astype(np.int32)
+    products = np.zeros((rows.max() + 1, OVERLAP_PHASES, 2 * most + 1), np.float32)
+    for bundle in range(places[:, CORE_STOP].max()):
+        there, cores = (np.flatnonzero((places[:, a] <= bundle) & (bundle < places[:, a + 1])) for a in (0, CORE_FIRST))
+        if not len(cores):
+            continue
+        padded = np.zeros((len(cores), size + 4 * most, width), np.float32)
+        padded[:, 2 * most : -2 * most] = [phased[k][0, bundle - places[k, 0], window.core] for k in cores]
+        lagged = sliding_window_view(padded.reshape(len(cores), -1), (size + 2 * most) * width, axis=1)[:, ::-width]
+        own = np.array([phased[j][:: PHASES // OVERLAP_PHASES, bundle - places[j, 0]] for j in there])
+        own = np.pad(own, ((0, 0), (0, 0), (most, most), (0, 0)))[:, :, window.core_start :][:, :, : size + 2 * most]
+        both = own.reshape(-1, lagged.shape[2]) @ lagged.reshape(-1, lagged.shape[2]).T
+        products[rows[np.ix_(there, cores)]] += both.reshape(len(there), OVERLAP_PHASES, len(cores), -1).swapaxes(1, 2)
+    return Overlaps(products, rows)
+
+
+class Matcher:
+    """Matches whitened traces, whose bundles have `width` channels, with a set of templates."""
+
+    def __init__(
+        self,
+        templates: Sequence[Template],
+        window: Window,
+        detector: Detector,
+        width: int,
+        dampers: Sequence[Damper] = (),
+    ) -> None:
+        self.templates, self.window, self.detector, self._width, self._dampers = (
+            templates,
+            window,
+            detector,
+            width,
+            dampers,
+        )
+        self._drifts = any(t.path is not None for t in templates)
+        self._banks: dict[tuple[int, int, int], tuple[Bank, Overlaps]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Matcher, (self.templates, self.window, self.detector, self._width, self._dampers)
+
+    def _bank(self, epoch: int, state: int, grade: int) -> tuple[Bank, Overlaps]:
+        key = epoch * self._drifts, state, grade
+        with self._lock:
+            if (ready := self._banks.pop(key, None)) is None:
+                shapes = [t.at(epoch, state) for t in self.templates]
+                if grade:
+                    shapes = [
+                        self._dampers[grade - 1].on(s, t.first) for s, t in zip(shapes, self.templates, strict=True)
+                    ]
+                ready = self._prepare(shapes)
+            self._banks[key] = ready
+            if len(self._banks) > max(_FEWEST_KEPT, _KEPT_BYTES / (ready[0].shapes.nbytes + ready[1].products.nbytes)):
+                del self._banks[next(iter(self._banks))]
+        return ready
+
+    def _prepare(self, shapes: list[np.ndarray]) -> tuple[Bank, Overlaps]:
+        """The templates in these shapes made ready, and their overlaps."""
+        window, width = self.window, self._width
+        flat = np.empty(PHASES * sum(shape.size for shape in shapes), np.float32)
+        places, table = np.zeros((len(shapes), 5), np.int64), np.zeros((len(shapes), PHASES + 3), np.float32)
+        phased, offset = [], 0
+        for unit, (shape, template) in enumerate(zip(shapes, self.templates, strict=True)):
+            own = flat[offset : offset + PHASES * shape.size].reshape(PHASES, -1, window.length, width)
+            own[:] = (_phase_delays(window.length) @ shape).reshape(PHASES, window.length, -1, width).swapaxes(1, 2)
+            cores = np.sum(as_bundles(shape[window.core], width) ** 2, axis=(1, 2))
+            first, stop = core_of(cores)
+            places[unit] = *(template.first + np.array([0, len(cores), first, stop])), offset
+            energies, stiffness = np.einsum("pblw,pblw->p", own, own), template.spread**-2
+            bias = np.log(template.odds) - 0.5 * np.log1p(energies[0] / stiffness)
+            table[unit] = *energies, cores[first:stop].sum(), stiffness, bias
+            phased.append(own)
+            offset += own.size
+        bank = Bank(
+            flat, table, places, np.ones(len(shapes), bool), 0, width, window.length * width, window.before,
+            window.core_start, window.core_stop, window.samples(0.07), window.near,
+        )  # fmt: skip
+        return bank, _overlaps(phased, places, window)
+
+    def confirmed(self, piece: Piece, front: Front, states: np.ndarray) -> Piece:
+        """See `Front.confirmed`. Only the stretches that seem loud are matched."""
+        if not len(piece.tiles):
+            return piece
+        residual = piece.white.copy()
+        self.match(residual, piece.only(~piece.whole, self.window).peaks, piece.epoch, states)
+        return front.confirmed(piece, residual)
+
+    def match(
+        self,
+        white: np.ndarray,
+        peaks: Peaks,
+        epoch: int,
+        states: np.ndarray | int = 0,
+        grade: int = 0,
+        allowed: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The SPIKEs round the peaks of float32 (bundles, samples, width) traces, in order.
+
+        They are subtracted in place.
+        `states` holds for equal parts of the traces, and `grade` is that of the noise for which they were whitened.
+        """
+        window, n_samples, states = self.window, white.shape[1], np.atleast_1d(states)
+        events, margin = (peaks.positions + PHASES // 2) // PHASES, 2 * window.length
+        inside = (events >= margin) & (events < n_samples - margin)
+        runs = find_runs(events[inside], peaks.zones[inside], max(len(white) - 1, 1), window.length, window.near)
+        taps, _, floor = self._dampers[grade - 1].detector if grade else self.detector
+        in_state, parts = states[runs[:, 0] * len(states) // n_samples], [np.empty(0, SPIKE)]
+        for state in np.unique(in_state).tolist():
+            bank, overlaps = self._bank(epoch, state, grade)
+            bank = bank._replace(pitch=white[0].size, allowed=bank.allowed if allowed is None else allowed)
+            if peaks.variance > 1:  # louder noise weakens the data, which is to strengthen the priors
+                bank = bank._replace(table=bank.table.copy())
+                bank.table[:, [STIFFNESS, BIAS]] *= peaks.variance
+            own = runs[in_state == state]
+            found = np.empty(own[:, 4].sum(), SPIKE)
+            found = found[: match_runs(white.ravel(), bank, overlaps, taps, floor * peaks.variance, own, found)]
+            found["state"] = state
+            parts.append(found[found["unit"] >= 0])
+        found = np.concatenate(parts)
+        return found[np.argsort(found["position"], kind="stable")]
