@@ -1,11 +1,9 @@
 """What the formats share: names, features, all groups in one array, and all files on one clock."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from spikekit.core.clock import Segment
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import Spikes
 from spikekit.quality.metrics import evenly
@@ -60,13 +58,3 @@ def mean_waveform(sorting: Sorting, unit: int) -> tuple[np.ndarray, np.ndarray]:
     spikes = sorting.groups[sorting.unit(unit).group].spikes
     channels = spikes.channels_of(unit)
     return channels, spikes.waveforms_of(unit, channels).mean(axis=0)
-
-
-def on_one_clock(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
-    """Where a file's clock starts before the last file ended, it is moved on to follow it."""
-    moved, shift_s, end_s = [], 0.0, -np.inf
-    for segment in segments:
-        shift_s = max(shift_s, end_s - segment.t_start_s)
-        moved.append(replace(segment, t_start_s=segment.t_start_s + shift_s))
-        end_s = moved[-1].t_start_s + segment.n_samples / segment.rate_hz
-    return tuple(moved)

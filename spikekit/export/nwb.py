@@ -14,10 +14,10 @@ from pynwb import NWBHDF5IO, NWBFile
 from pynwb.misc import Units
 
 from spikekit._version import __version__
-from spikekit.core.clock import Segment, segment_edges, to_seconds
+from spikekit.core.clock import Segment, end_to_end, segment_edges, to_seconds
 from spikekit.core.recording import Source
 from spikekit.core.result import Sorting
-from spikekit.export.layout import centred, half_window, mean_waveform, on_one_clock, wires_of_groups
+from spikekit.export.layout import centred, half_window, mean_waveform, wires_of_groups
 
 _SORTED_BY = "Sorted by spikekit"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -28,8 +28,9 @@ _COLUMNS = {
     "predicted_accuracy": "hits / (hits + misses + false spikes), predicted without ground truth",
     "n_spikes": "the number of spikes",
     "channel": "the wire on which the unit is largest",
-    "amplitude_uv": "the extremum of the mean waveform, in microvolts; in counts if the recording had no gain",
-    "snr": "that extremum over the noise SD of its wire",
+    "peak_uv": "the extremum of the mean waveform, in microvolts; in counts if the recording had no gain",
+    "amplitude_uv": "that extremum without its sign",
+    "snr": "that size over the noise SD of its wire",
     "rate_hz": "the mean firing rate",
     "isi_violations": "the share of intervals within the refractory period",
     "isi_violations_ratio": "the rate of those intervals relative to a random train's",
@@ -112,7 +113,7 @@ def _add_units(sorting: Sorting, table: Units, homes: list) -> None:
     waveform_column, scale = ("waveform_mean", 1e-6) if sorting.calibrated else ("waveform_mean_counts", 1.0)
     if not sorting.calibrated:
         table.add_column(waveform_column, "the mean waveform in the recording's own counts")
-    clock, wires = on_one_clock(sorting.segments), wires_of_groups(sorting)
+    clock, wires = end_to_end(sorting.segments), wires_of_groups(sorting)
     width = max(group.spikes.waveforms_uv.shape[1] for group in sorting.groups)
     observed_s = [_searched_s(group.skipped, clock) for group in sorting.groups]
     for row in sorting.units:

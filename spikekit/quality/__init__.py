@@ -106,6 +106,7 @@ def _measured(profiles: Sequence[Profile], index: int, inquiry: Inquiry, segment
             isolation_distance=distance,
             l_ratio=l_ratio,
             amplitude_cutoff=metrics.amplitude_cutoff(spikes.amplitudes_uv[profile.rows]),
+            peak_uv=float(profile.template[profile.wire, np.abs(profile.template[profile.wire]).argmax()]),
             x_um=x_um,
             y_um=y_um,
         )

@@ -44,7 +44,7 @@ class Painter:
     def unit(self, unit: int) -> Picture:
         kinds: list[Panel] = [plots.waveforms, plots.amplitudes]
         if self.sorting.has_times:
-            sparse = np.count_nonzero(np.diff(self.sorting.spike_train(unit)) < 0.025) < _FEW_LAGS
+            sparse = np.count_nonzero(np.diff(self.sorting.spike_train(unit, joined=True)) < 0.025) < _FEW_LAGS
             wide: Panel = partial(plots.autocorrelogram, window_ms=100, bin_ms=1.5)
             kinds.insert(1, wide if sparse else plots.autocorrelogram)
         return self._row("unit", [partial(kind, self.sorting, unit) for kind in kinds], 175)

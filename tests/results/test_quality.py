@@ -74,6 +74,7 @@ def test_figures_agree_with_spikeinterface(n_features):
 def test_snr_and_wire_are_those_of_the_cell():
     units = handmade.sorting(handmade.tetrode()).units
     assert [row.snr for row in units] == pytest.approx([20, 14, 10], abs=0.4)
+    assert [row.peak_uv for row in units] == [-row.amplitude_uv for row in units]
     assert [row.channel for row in units] == ["ch0", "ch1", "ch3"]
     assert all(row.label == "single" and row.predicted_accuracy > 0.98 for row in units)
 
