@@ -11,7 +11,13 @@ from spikekit.quality import judge
 
 RATE_HZ, PEAK, NOISE_UV, KEPT = 30_000.0, 12, 5.0, 50
 _MS = (np.arange(40) - PEAK) / 30
-SHAPE = -np.exp(-0.5 * (_MS / 0.12) ** 2) + 0.3 * np.exp(-0.5 * ((_MS - 0.45) / 0.2) ** 2)
+
+
+def spike(width_ms, rebound):
+    return -np.exp(-0.5 * (_MS / width_ms) ** 2) + rebound * np.exp(-0.5 * ((_MS - 0.45) / 0.2) ** 2)
+
+
+SHAPE = spike(0.12, 0.3)
 
 
 def train(rng, rate_hz, seconds, refractory_ms=3.0):
@@ -107,7 +113,7 @@ def tetrode(seed=0, seconds=60.0, **options):
     return group(trains, templates, seconds=seconds, seed=seed, **options)
 
 
-def probe(n_sites=48, n_cells=8, seconds=30.0, rate_hz=6.0, seed=0):
+def probe(n_sites=48, n_cells=8, seconds=30.0, rate_hz=6.0, seed=0, shift_um=0.0):
     """A shank of two columns, stored sparsely: features on the axes of a home site, and waveforms on 16 sites.
 
     Gives the group, and the true templates (cells, sites, samples). The cells stand 10 µm higher in the second half.
@@ -116,6 +122,7 @@ def probe(n_sites=48, n_cells=8, seconds=30.0, rate_hz=6.0, seed=0):
     positions_um = np.column_stack([32.0 * (np.arange(n_sites) % 2), 20.0 * (np.arange(n_sites) // 2)])
     sites = np.argsort(np.linalg.norm(positions_um[:, None] - positions_um, axis=2), axis=1, kind="stable")[:, :near]
     places_um = np.column_stack([rng.uniform(0, 32, n_cells), np.linspace(10, positions_um[-1, 1] - 10, n_cells)])
+    places_um[:, 1] += shift_um
     reach = np.exp(-0.5 * (np.linalg.norm(places_um[:, None] - positions_um, axis=2) / 25) ** 2)
     sizes_uv = reach / reach.max(axis=1, keepdims=True) * rng.uniform(8, 25, (n_cells, 1)) * NOISE_UV
     course = SHAPE / np.linalg.norm(SHAPE)

@@ -92,6 +92,7 @@ def sort(
     stop_s: flags.Stop = None,
     artefacts: flags.Artefacts = None,
     reference: flags.Reference = False,
+    like: flags.Like = None,
     rate_hz: flags.Rate = None,
     n_channels: flags.NChannels = None,
     dtype: flags.Dtype = None,

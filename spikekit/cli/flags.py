@@ -57,6 +57,9 @@ Stop = Annotated[float | None, _flag("--stop", "S", "End this many seconds into 
 Artefacts = Annotated[
     Path | None, _flag("--artefacts", "FILE", "A table of times to skip, or of their starts and stops.", _CHOOSING)
 ]
+Like = Annotated[
+    Path | None, _flag("--like", "RESULT", "An earlier result: cells that are still there keep their ids.", _CHOOSING)
+]
 Reference = Annotated[
     bool, Option("--reference", help="Subtract the median over three or more groups.", rich_help_panel=_CHOOSING)
 ]

@@ -60,6 +60,7 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
     yield _headline(sorting)
     yield from sorting.source.notes
     yield from _group_notes(sorting)
+    follows = "like" in sorting.options
     rows = [
         (
             str(unit.unit),
@@ -70,12 +71,25 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
             _shown(unit.snr, ".1f"),
             _shown(100 * unit.isi_violations, ".1f"),
             _shown(unit.predicted_accuracy, ".2f"),
+            *[_shown(unit.match, ".2f") if unit.match > 0 else "new"] * follows,
             unit.label,
             "" if unit.label == "single" else unit.reason,
         )
         for unit in sorting.units
     ]
-    header = ("unit", "group", "channel", "spikes", "Hz", "SNR", "ISI %", "predicted", "label", "why")
+    header = (
+        "unit",
+        "group",
+        "channel",
+        "spikes",
+        "Hz",
+        "SNR",
+        "ISI %",
+        "predicted",
+        *["match"] * follows,
+        "label",
+        "why",
+    )
     if rows:
         yield from ("", *table(header, rows, left=("group", "channel", "label", "why")), "")
     yield f"Found {sorting.summary}."

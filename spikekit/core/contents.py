@@ -1,5 +1,6 @@
 """What a result holds. `result.Sorting` adds the ways to save it and to hand it on."""
 
+import logging
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,13 +9,16 @@ from typing import Any, get_args
 
 import numpy as np
 
-from spikekit.core.clock import Segment, segment_of, to_seconds
+from spikekit.core.clock import Segment, clock_restarts, end_to_end, segment_of, to_seconds
 from spikekit.core.errors import SpikekitError
+from spikekit.core.lineage import Lineage
 from spikekit.core.parameters import Parameters
 from spikekit.core.recording import Source
 from spikekit.core.spikes import Group, PairDecision
 from spikekit.core.unit import Label, Unit
 from spikekit.core.words import counted
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -31,6 +35,7 @@ class Contents:
     groups: tuple[Group, ...]
     units: tuple[Unit, ...]
     edits: tuple[str, ...] = ()  # what curation did since the sort, a sentence for each step
+    lineage: Lineage = field(default_factory=Lineage)
 
     def __repr__(self) -> str:
         return f"<Sorting: {self.summary}>"
@@ -75,6 +80,11 @@ class Contents:
         return [u.unit for u in self.units]
 
     @property
+    def next_unit(self) -> int:
+        """The id from which none has been used, here or in the results that this one follows."""
+        return max(self.lineage.next_unit, max(self.unit_ids, default=-1) + 1)
+
+    @property
     def pairs(self) -> list[PairDecision]:
         """Every pair decision, group by group."""
         return [pair for group in self.groups for pair in group.spikes.pairs]
@@ -86,8 +96,12 @@ class Contents:
                 return row
         raise SpikekitError(f"There is no unit {unit!r}: choose one of {self.unit_ids}.")
 
-    def spike_train(self, unit: int, *, file: int | None = None) -> np.ndarray:
-        """The spike times of a unit in seconds, each on the clock of its file. `file` takes one of several, from 0."""
+    def spike_train(self, unit: int, *, file: int | None = None, joined: bool | None = None) -> np.ndarray:
+        """The spike times of a unit in seconds, each on the clock of its file. `file` takes one of several, from 0.
+
+        Where each file starts its clock anew, as raw files do, the times of all files together do not ascend.
+        `joined=True` lays such files end to end, and `joined=False` keeps their own clocks without a warning.
+        """
         self._need_times()
         spikes = self.groups[self.unit(unit).group].spikes
         times = spikes.times[spikes.clusters == unit]
@@ -96,7 +110,17 @@ class Contents:
             if file not in files:
                 raise SpikekitError(f"There is no file {file!r}: give a number from 0 to {files.max()}.")
             times = times[files[segment_of(times, self.segments)] == file]
-        return to_seconds(times, self.segments)
+        elif joined is None and clock_restarts(self.segments) and "clock" not in self._warned:
+            self._warned.add("clock")
+            logger.warning(
+                "Each file starts its clock anew, so spike_train does not ascend: give file=0, 1, ... for one file, "
+                "or joined=True to lay the files end to end."
+            )
+        return to_seconds(times, end_to_end(self.segments) if joined else self.segments)
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
 
     def template(self, unit: int) -> np.ndarray:
         """The mean filtered waveform of a unit in microvolts, (channels of its group, samples)."""

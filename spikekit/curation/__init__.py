@@ -43,7 +43,7 @@ def split(sorting: Sorting, unit: int, parts: ArrayLike | None = None) -> Sortin
     index = np.unique(sides, return_inverse=True)[1]
     if not index.any():
         raise SpikekitError(f"All spikes of unit {unit} fall in one part: give parts with two or more values.")
-    clusters, last = spikes.clusters.copy(), max(sorting.unit_ids)
+    clusters, last = spikes.clusters.copy(), sorting.next_unit - 1
     clusters[rows] = np.where(index == 0, unit, last + index)
     moved = named("unit", range(last + 1, last + 1 + index.max()))
     sentence = f"Split {counted(np.count_nonzero(index), 'spike')} of unit {unit} off into {moved}."

@@ -28,6 +28,7 @@ from spikekit.run.blas import one_blas_thread
 from spikekit.run.checkpoints import Checkpoints
 from spikekit.run.compiling import compile_kernels
 from spikekit.run.jobs import Job
+from spikekit.run.like import earlier_result, following
 from spikekit.run.planning import Plan, plan
 
 __all__ = ["sort"]
@@ -49,6 +50,7 @@ def sort(
     stop_s: float | None = None,
     artefacts: Any = None,
     reference: bool = False,
+    like: Sorting | str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: Any = None,
     report: bool = True,
@@ -70,6 +72,8 @@ def sort(
     start_s, stop_s : the range to sort, in seconds of recorded time. Spike times still count from the first sample.
     artefacts : times to skip, in seconds on the file's clock: (n,), starts and stops (n, 2), or a text table.
     reference : subtract the median over three or more groups from each.
+    like : an earlier result from the same electrodes, or its folder. Cells that are still there keep their ids, and
+        the `match` of their units says how sure that is. Other units get ids that were never used.
     jobs : how many cores to use; all by default. It never changes the result.
     scheduler : a Dask scheduler's address, a Dask client or any `concurrent.futures` executor to run the groups on,
         or the stretches of time of a probe or of a lone group.
@@ -100,6 +104,7 @@ def sort(
         artefacts=artefacts,
         reference=reference,
     )
+    earlier = None if like is None else earlier_result(like, planned.jobs)
     folder = None if out is None else Path(out).expanduser()
     with Checkpoints(folder, overwrite, data, planned.jobs) as checkpoints, one_blas_thread():
         if folder is not None and checkpoints.saved:
@@ -109,6 +114,7 @@ def sort(
             done = _run(planned.jobs, checkpoints, workers, scheduler, lambda at, x: progress(at, _SORTING_SHARE * x))
             progress("Judging the units", _SORTING_SHARE)
             sorting = _assembled(data, planned, done)
+            sorting = sorting if earlier is None else following(earlier, sorting)
             if folder is not None:
                 sorting.save(folder, overwrite=overwrite)
                 checkpoints.mark_saved()

@@ -193,3 +193,24 @@ def test_the_other_commands_in_a_row(command, tmp_path, monkeypatch):
     assert all(
         (tmp_path / name).stat().st_size for name in ("score.png", "R/report.html", "spikes.csv", "V/validation.png")
     )
+
+
+def test_like_keeps_the_ids_of_an_earlier_result(command, tmp_path):
+    scenes.write_raw(tmp_path / "a.raw", scenes.scene(seconds=5).traces)
+    later = scenes.scene([(3, 15, 5, 2), (2, 3, 6, 10), (12, 2, 2, 20)], seconds=5, seed=1)
+    scenes.write_raw(tmp_path / "b.raw", 1.5 * later.traces)
+    assert command("sort", tmp_path / "a.raw", *RAW, "-o", tmp_path / "a", "--no-report").status == 0
+    words = ["sort", tmp_path / "b.raw", *RAW, "--no-report", "--like"]
+    done = command(*words, tmp_path / "a", "-o", tmp_path / "b")
+    assert "match" in done.out and "Not found again: unit 0." in done.out
+    result = spikekit.load(tmp_path / "b")
+    for unit, times in zip((1, 2, 3), later.trains, strict=True):
+        assert scenes.n_near(times, result.spike_times[result.spike_clusters == unit]) > 0.95 * len(times)
+    refused = command(*words, tmp_path / "absent", "-o", tmp_path / "c")
+    assert refused.status == 1 and "does not exist" in refused.err and not (tmp_path / "c").exists()
+    with pytest.raises(spikekit.SpikekitError, match="4 channels in 1 group"):
+        spikekit.sort(later.traces[:, :2], 30_000, like=replace(result, groups=(_renamed(result.groups[0]),)))
+
+
+def _renamed(group):
+    return replace(group, channel_names=tuple("abcd"))

@@ -186,6 +186,17 @@ def test_a_crash_at_any_step_leaves_one_whole_result(sorting, saved, tmp_path, m
         assert folder_bytes(new.save(folder, overwrite=True)) == folder_bytes(saved)
 
 
+def test_files_that_each_start_at_zero_can_be_laid_end_to_end(caplog):
+    segments = tuple(Segment(900_000, 0.0, 30_000.0, file) for file in (0, 1))
+    result = handmade.sorting(handmade.tetrode(), segments=segments)
+    samples = result.spike_times[result.spike_clusters == 1]
+    np.testing.assert_allclose(result.spike_train(1, joined=True), samples / 30_000)
+    assert not caplog.records
+    for _ in range(2):
+        np.testing.assert_allclose(result.spike_train(1), samples % 900_000 / 30_000)
+    assert ["joined=True" in record.message for record in caplog.records] == [True]
+
+
 def test_neo_and_spikeinterface_get_each_segment_on_its_own_clock(sorting):
     samples = sorting.spike_times[sorting.spike_clusters == 4]
     early, late = samples[samples < 200_000], samples[samples >= 200_000] - 200_000
