@@ -8,21 +8,29 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
 from spikekit.sorting.auto.blocks.whitening import snippet_whitener
-from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut, delay
+from spikekit.sorting.auto.blocks.windows import Window
 from spikekit.sorting.auto.learning.clouds import Cloud, Space, principal_axes
 from spikekit.sorting.auto.learning.clustering import MIN_SPIKES, k_means, split
 from spikekit.sorting.auto.learning.drift import EPOCHS, fit_drift
 from spikekit.sorting.auto.learning.merging import Merger
 from spikekit.sorting.auto.numbering import by_size
+from spikekit.sorting.auto.snippets.alignment import best_shifts, centres, realign
+from spikekit.sorting.auto.snippets.collisions import Explainer, Shape, shape_of
+from spikekit.sorting.auto.snippets.sums import own_cells
 from spikekit.sorting.auto.streaming import N_FEATURES
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import original_rows, sample_rows
 
 _SAMPLE = 20_000
 _BATCH = 10_000
-_ROUNDS = 3
+_ROUNDS = 5
 _TYPICAL_MS = 1.6  # the length that snippets are taken to have where no rate is known
+_USUAL_PER_S = 20.0  # the least rate of spikes that collisions are reckoned with, since cells fire together
 _TAILS = 6.0  # degrees of freedom of a unit's t distribution: collisions and bursts give it heavy tails
+
+
+def _flat(waveforms: np.ndarray) -> np.ndarray:
+    return waveforms.reshape(len(waveforms), -1)
 
 
 def _residuals(waveforms: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -34,32 +42,6 @@ def _residuals(waveforms: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         x[labels == label] -= x[labels == label].mean(axis=0)
     energies = np.sum(x**2, axis=1)
     return x[energies <= np.quantile(energies, 0.8)].reshape(-1, *waveforms.shape[1:])
-
-
-def _centres(waveforms: np.ndarray) -> np.ndarray:
-    """The sample round which the power of each (n, samples, channels) waveform is centred."""
-    power = np.sum(waveforms.astype(float) ** 2, axis=2) ** 2
-    return power @ np.arange(power.shape[1]) / np.maximum(power.sum(axis=1), 1e-100)
-
-
-def _realign(white: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Waveforms (n, samples, channels), each advanced by its shift in samples; what is not known is zero."""
-    n, length, channels = white.shape
-    padded = np.pad(white, ((0, 0), (length, length), (0, 0))).reshape(-1, channels)
-    return cut(padded, np.rint((length * (3 * np.arange(n) + 1) + shifts) * PHASES).astype(np.int64), 0, length)
-
-
-def _best_shifts(white: np.ndarray, means: np.ndarray, most: int) -> np.ndarray:
-    """For each waveform, the shift in samples at which one of the means (k, samples, channels) fits it best."""
-    shifts = np.arange(-most, most + 0.25, 0.5)
-    shifted = (delay(white.shape[1], shifts) @ means[:, None]).reshape(len(means) * len(shifts), -1)
-    gains = white.reshape(len(white), -1) @ shifted.T - 0.5 * np.sum(shifted**2, axis=1)
-    best = gains.argmax(axis=1)
-    best += (best % len(shifts) == 0).astype(int) - (best % len(shifts) == len(shifts) - 1)
-    left, middle, right = (gains[np.arange(len(white)), best + step] for step in (-1, 0, 1))
-    return shifts[best % len(shifts)] + np.clip(
-        0.25 * (right - left) / np.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5
-    )
 
 
 class _Classifier:
@@ -85,7 +67,7 @@ class _Classifier:
 class _Model:
     """What a sample of snippets teaches: the noise, the units, and how to tell them apart."""
 
-    def __init__(self, sample: Cloud, per_ms: float, parameters: Parameters) -> None:
+    def __init__(self, sample: Cloud, per_ms: float, per_s: float, parameters: Parameters) -> None:
         rng, length = np.random.default_rng(parameters.seed), sample.waveforms.shape[1]
         noise = _residuals(sample.waveforms, rng)
         self.noise_uv, self._whitening = noise.std(axis=(0, 1)), snippet_whitener(noise, per_ms)
@@ -95,34 +77,53 @@ class _Model:
         window = Window(self.peak_index, length, edge, length - edge, per_ms)
 
         # The trigger may have caught either phase of a spike; the centre of its power does not depend on which.
-        centres = _centres(sample.waveforms)
-        white = self._whiten(sample.waveforms)
-        aligned = _realign(white, np.clip(centres - np.median(centres), -self._most_shift, self._most_shift))
+        middles = centres(sample.waveforms)
+        white = cleaned = self._whiten(sample.waveforms)
+        aligned = realign(white, np.clip(middles - np.median(middles), -self._most_shift, self._most_shift))
         self._space, labels = Space.learn(aligned, window), np.zeros(len(sample), int)
         merger = Merger(self._space, parameters.wavelet)
         dead_ms = max(length / per_ms, float(np.diff(sample.times_ms).min(initial=np.inf)))
+        self._undo = np.linalg.inv(self._whitening)
         for _ in range(_ROUNDS):
             whole = replace(sample, waveforms=aligned)
             units = [whole.take(np.flatnonzero(labels == unit)) for unit in np.unique(labels)]
             clouds = merger.merge([part for unit in units for part in split(unit, self._space, rng)], dead_ms)
             clouds = [cloud for cloud in clouds if len(cloud) >= MIN_SPIKES] or [whole]
+            shapes, lefts = zip(*(self._shape(cleaned[c.rows], c.mean, len(sample)) for c in clouds), strict=True)
+            typical = max(float(np.median(np.concatenate(lefts))), 1.0)
+            explainer = Explainer(shapes, self._whitening, per_ms, per_s, typical)
+            kept = own_cells([cloud.rows for cloud in clouds], _flat(white), _flat(cleaned), explainer)
+            clouds = [c for c, k in zip(clouds, kept, strict=True) if k]
+            self._explainer = Explainer(
+                [s for s, k in zip(shapes, kept, strict=True) if k], self._whitening, per_ms, per_s, typical
+            )
+            cleaned = self._clean(white)
             means = np.stack([cloud.mean for cloud in clouds])
             # One origin for all, or the features would jump with the mean that a spike was aligned to.
-            self._means = _realign(means, _best_shifts(means, aligned.mean(axis=0)[None], self._most_shift))
-            aligned = _realign(white, _best_shifts(white, self._means, self._most_shift))
+            self._means = realign(means, best_shifts(means, aligned.mean(axis=0)[None], self._most_shift))
+            aligned = realign(cleaned, best_shifts(cleaned, self._means, self._most_shift))
             x = self._space.project(aligned[:, window.core])
             self._axes = principal_axes(x, N_FEATURES)[1]
             self._classify = _Classifier(x @ self._axes, sample.epochs, [cloud.rows for cloud in clouds])
             labels = self._classify(x @ self._axes, sample.epochs)
         self.pairs = tuple(merger.decisions(clouds, highpass_hz=0.0))
 
+    def _shape(self, white: np.ndarray, mean: np.ndarray, n_snippets: int) -> tuple[Shape, np.ndarray]:
+        shifts = best_shifts(white, mean[None], self._most_shift)
+        waveforms_uv = (_flat(white) @ self._undo).reshape(white.shape)
+        waveforms_uv = realign(waveforms_uv, shifts - np.median(shifts), hold=True)
+        return shape_of(waveforms_uv, _flat(self._whiten(waveforms_uv)), n_snippets)
+
+    def _clean(self, white: np.ndarray) -> np.ndarray:
+        return self._explainer.clean(_flat(white)).reshape(white.shape)
+
     def _whiten(self, waveforms: np.ndarray) -> np.ndarray:
         return (waveforms.reshape(len(waveforms), -1) @ self._whitening).reshape(waveforms.shape)
 
     def assign(self, waveforms: np.ndarray, epochs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unit and the features of each of (n, samples, channels) waveforms."""
-        white = self._whiten(waveforms)
-        aligned = _realign(white, _best_shifts(white, self._means, self._most_shift))
+        white = self._clean(self._whiten(waveforms))
+        aligned = realign(white, best_shifts(white, self._means, self._most_shift))
         features = self._space.project(aligned[:, self._space.window.core]) @ self._axes
         return self._classify(features, epochs), features
 
@@ -144,6 +145,7 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
     times = np.arange(n, dtype=np.int64) if group.times is None else group.times
     times_ms = np.full(n, np.nan) if group.times is None else times / per_ms
     epochs = np.zeros(n, int) if group.times is None else (times - times[0]) * EPOCHS // (times[-1] - times[0] + 1)
+    per_s = _USUAL_PER_S if group.times is None else max(1000 * n / (np.ptp(times_ms) + 1), _USUAL_PER_S)
     baseline_uv = np.median(group.waveforms_uv[:, :, [0, -1]], axis=(0, 2))
 
     def waveforms(rows: np.ndarray | slice) -> np.ndarray:
@@ -152,7 +154,7 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
     rows = sample_rows(times, limit=_SAMPLE)
     rows = rows[original_rows(group.waveforms_uv[rows])]
     model = _Model(
-        Cloud(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows), per_ms, parameters
+        Cloud(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows), per_ms, per_s, parameters
     )
     parts = []
     for start in range(0, n, _BATCH):

@@ -1,0 +1,1 @@
+"""The parts of the default method that only pre-cut spikes need."""

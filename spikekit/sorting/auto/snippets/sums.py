@@ -1,0 +1,35 @@
+"""Clouds of snippets that other units explain: collisions, late triggers, and two cells that fire at a fixed lag."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spikekit.sorting.auto.snippets.collisions import TRIGGER_MS, Explainer
+
+_TRIED = 32  # snippets of a cloud
+_COMMONER = 3.0  # by chance, a collision is at least so many times rarer than its parts
+_BETTER = 2.0  # the log likelihood that a snippet's own shape must gain over a sum of others, to be worth having
+_PLAIN = 15.0  # and that which a second spike must gain over one alone: a lesser one is a patch on a misfit
+_OWN_LAG_MS = 0.2  # a sum of spikes that are further apart than this looks like no single cell
+_CLEAR_SD = 10.0  # the least size of a spike that is worth calling a partner
+
+
+def own_cells(members: Sequence[np.ndarray], white: np.ndarray, cleaned: np.ndarray, explain: Explainer) -> np.ndarray:
+    """Which units no others explain. `members` has the rows of each in the whitened snippets, (n, d)."""
+    kept, counts = np.ones(len(members), bool), np.array([len(rows) for rows in members])
+    for unit in np.argsort(counts, kind="stable").tolist():
+        n, itself = counts[unit], np.arange(len(members)) == unit
+        rows, others = members[unit][:: 1 + n // _TRIED], kept & ~itself
+        if not others.any():
+            break
+        # A shape fits the snippets that it was made of better than it would fit new ones.
+        own = explain.score(explain.alone(cleaned[rows], itself)[1] * (n + 1) / (n - 1)) - _BETTER
+        fit = explain(white[rows], others)
+        lagged = (np.abs(fit.lag_ms) > _OWN_LAG_MS) & (explain.sizes[fit.second_unit] > _CLEAR_SD)
+        kept[unit] = np.mean(fit.collided & lagged & (fit.pair > own)) <= 0.5
+        if kept[unit] and (common := others & (counts > _COMMONER * n)).any():
+            fit = explain(white[rows], common)
+            odd = (fit.collided & (fit.pair - fit.alone > _PLAIN)) | (np.abs(fit.alone_ms) > TRIGGER_MS)
+            best = np.maximum(fit.pair + fit.pair_prior, fit.alone + fit.alone_prior)
+            kept[unit] = odd.mean() <= 0.5 or np.median(best - own) < np.log(n / counts.sum())
+    return kept
