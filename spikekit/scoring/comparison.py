@@ -35,8 +35,13 @@ class _Trains:
         return cls(ids.tolist(), samples, index, trains[:-1])
 
 
-def compare(found_side: Side, true_side: Side, window_ms: float, exhaustive: bool, notes: list[str]) -> Score:
-    """Both sides count samples at one rate, or rows if there is no rate."""
+def compare(
+    found_side: Side, true_side: Side, window_ms: float, exhaustive: bool, notes: list[str], *, closest: bool = False
+) -> Score:
+    """Both sides count samples at one rate, or rows if there is no rate.
+
+    With `closest`, neither side is the truth: each unit stands beside the one that it agrees with best, however little.
+    """
     from scipy.optimize import linear_sum_assignment
 
     found, true, rate_hz = _Trains.of(found_side), _Trains.of(true_side), true_side.rate_hz or 0
@@ -48,6 +53,9 @@ def compare(found_side: Side, true_side: Side, window_ms: float, exhaustive: boo
     partners = {int(i): int(j) for i, j in chosen if agreement[i, j] >= PAIRED}
     part_of = (agreement > RELATED) | (2 * hits > n_found)
     holds = (agreement > RELATED) | (2 * hits > n_true[:, None])
+    if closest:
+        partners = {i: int(row.argmax()) for i, row in enumerate(agreement) if row.any()}
+        part_of, holds = hits > RELATED * n_true[:, None], 2 * hits > n_true[:, None]
 
     true_zones, found_zones = _zones(true_side, found_side, true.ids, found.ids, agreement)
     pools = {zone: true_zones[true.index] == zone for zone in np.unique(true_zones).tolist()}
@@ -98,7 +106,7 @@ def compare(found_side: Side, true_side: Side, window_ms: float, exhaustive: boo
     )
 
 
-def _near(samples: np.ndarray, others: np.ndarray, window: int) -> np.ndarray:
+def near(samples: np.ndarray, others: np.ndarray, window: int) -> np.ndarray:
     """Which of the samples have one of the ascending `others` within the window."""
     return np.searchsorted(others, samples - window) < np.searchsorted(others, samples + window, side="right")
 
@@ -130,8 +138,8 @@ def _colliding(
     train: np.ndarray, partner: np.ndarray, others: np.ndarray, window: int, reach: int, whole: Tally
 ) -> Tally:
     """The part of a unit's tally that lies within `reach` of another true unit's spike."""
-    collides, hit = _near(train, others, reach), _near(train, partner, window)
-    false = _near(partner, others, reach) & ~_near(partner, train, window)
+    collides, hit = near(train, others, reach), near(train, partner, window)
+    false = near(partner, others, reach) & ~near(partner, train, window)
     hits = min(int((collides & hit).sum()), whole.hits)
     return Tally(hits, int(collides.sum()) - hits, int(false.sum()))
 

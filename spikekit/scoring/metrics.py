@@ -57,7 +57,8 @@ class UnitScore:
     """A true unit, and the `found` unit paired with it, if any.
 
     `colliding` and `isolated` divide `spikes` by whether another true unit of the group fires within 1 ms. They
-    are None without times.
+    are None without times. Beside a partial cut, `uncut` counts the spikes of `found` that the cut gives to no unit,
+    and that `spikes` therefore leaves out.
     """
 
     unit: UnitId
@@ -66,10 +67,16 @@ class UnitScore:
     spikes: Tally
     colliding: Tally | None
     isolated: Tally | None
+    uncut: int = 0
 
     @property
     def accuracy(self) -> float:
         return self.spikes.accuracy
+
+    @property
+    def overlap(self) -> float:
+        """The accuracy if the `uncut` spikes count as false."""
+        return (self.spikes + Tally(false_spikes=self.uncut)).accuracy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +90,7 @@ class Score:
     false_units : found units that stand for no true one.
     split_units : true units that are spread over several found ones.
     merged_units : found units that hold several true ones.
+    comparison : whether the other side is a lab's own cut. Then "true" means "of the cut", and accuracy is agreement.
     """
 
     units: tuple[UnitScore, ...]
@@ -93,6 +101,7 @@ class Score:
     split_units: tuple[UnitId, ...]
     merged_units: tuple[UnitId, ...]
     notes: tuple[str, ...] = ()
+    comparison: bool = False
 
     @property
     def accuracies(self) -> np.ndarray:
@@ -119,6 +128,7 @@ class Score:
         units = [
             {"unit": unit.unit, "found": unit.found, "snr": unit.snr, "n_spikes": unit.spikes.n_true}
             | unit.spikes.to_dict()
+            | ({"uncut": unit.uncut, "overlap": unit.overlap} if self.comparison else {})
             | {"colliding": unit.colliding and unit.colliding.to_dict()}
             | {"isolated": unit.isolated and unit.isolated.to_dict()}
             for unit in self.units
@@ -128,6 +138,8 @@ class Score:
         return json_safe(head | asdict(self) | {"units": units} | tallies)
 
     def __str__(self) -> str:
+        if self.comparison:
+            return self._compared()
         rows = [
             (
                 unit.unit,
@@ -156,17 +168,36 @@ class Score:
             )
         return "\n".join([*lines, *self.notes])
 
+    def _compared(self) -> str:
+        header = ("cut unit", "closest", "spikes", "shared", "of other cut units", "agreement", "uncut", "overlap")
+        rows = [
+            (u.unit, u.found, u.spikes.n_true, u.spikes.hits, u.spikes.false_spikes, u.accuracy, u.uncut, u.overlap)
+            for u in self.units
+        ]
+        kinds = [_listed("split", self.split_units, "cut"), _listed("merged", self.merged_units)]
+        lines = [
+            "This is a comparison of two sortings, not a test against truth: where they differ, either may be wrong.",
+            "",
+            text_table(header, rows),
+            "",
+            f"Mean agreement {shown(self.mean_accuracy)}: {(self.accuracies >= 0.8).sum()} of {len(self.units)} cut "
+            f"units at 0.8 or more. Mean overlap {shown(mean(unit.overlap for unit in self.units))}.",
+            f"Units: {', '.join(kinds)}.",
+        ]
+        return "\n".join([*lines, *self.notes])
+
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The accuracy of each true unit, with its recall, its precision and the accuracy of its colliding spikes."""
         ax, x = accuracy_axes(ax), np.arange(len(self.units))
-        ax.bar(x, self.accuracies, color="0.82", label="accuracy")
+        side, metric = ("cut", "agreement") if self.comparison else ("true", "accuracy")
+        ax.bar(x, self.accuracies, color="0.82", label=metric)
         ax.plot(x - 0.2, [unit.spikes.recall for unit in self.units], "^", label="recall")
         ax.plot(x, [unit.spikes.precision for unit in self.units], "v", label="precision")
         if self.colliding.n_true:
             ax.plot(x + 0.2, [(unit.colliding or Tally()).accuracy for unit in self.units], "x", label="colliding")
         step = len(x) // 20 + 1
         ax.set_xticks(x[::step], [str(unit.unit) for unit in self.units[::step]], parse_math=False)
-        ax.set(xlabel="true unit", title=f"Mean accuracy {shown(self.mean_accuracy)}")
+        ax.set(xlabel=f"{side} unit", title=f"Mean {metric} {shown(self.mean_accuracy)}")
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4, frameon=False)
         return ax
 
@@ -209,8 +240,8 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in cells)
 
 
-def _listed(kind: str, units: tuple[UnitId, ...] | None) -> str:
+def _listed(kind: str, units: tuple[UnitId, ...] | None, other: str = "true") -> str:
     if not units:
         return f"{'an unknown number' if units is None else 'none'} {kind}"
-    side = "true" if kind == "split" else "found"
+    side = other if kind == "split" else "found"
     return f"{len(units)} {kind} ({side} unit{'s' * (len(units) > 1)} {', '.join(map(str, units))})"

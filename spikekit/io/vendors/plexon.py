@@ -6,7 +6,7 @@ continuous data, and misplaces blocks of unequal length.
 
 import struct
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -136,3 +136,12 @@ def _spikes(file: _File, channels: Sequence[Any], options: Options) -> Snippets:
     ]
     rate_hz = options.rate(float(file.header["WaveformFreq"]) or file.tick_hz, file.path.name)
     return assemble(cuts, rate_hz, calibrated, (0.0, 0.0))
+
+
+def spike_blocks(path: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each wire or tetrode with spikes: its name, the byte at which each spike's samples start, and its time."""
+    file = _File(path)
+    wires = (channel for channel in file.spike_channels if (_SPIKE, channel["Channel"]) in file.blocks)
+    for first, *_ in grouped(wires, lambda channel: (int(channel["Channel"]) - 1) // file.trodalness).values():
+        blocks = file.blocks[_SPIKE, first["Channel"]]
+        yield _name(first), blocks[:, 0], blocks[:, 1] / file.tick_hz
