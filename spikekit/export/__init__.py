@@ -16,11 +16,12 @@ from spikekit.export.phy import read_phy
 
 __all__ = ["read_phy", "register_sorter", "write"]
 
-Format = Literal["phy", "nwb", "nix", "csv", "klusters"]
+Format = Literal["phy", "nwb", "nix", "csv", "klusters", "cut", "mclust", "mat"]
 
-# A format's module has `write(sorting, path)`. One that writes a folder also names its MARKER file and its FILES.
+# A format's module has `write(sorting, path)`. One that writes a folder also names its MARKER file and its FILES,
+# and has `listed(marker)` if other programs make files of such names too.
 # One that writes a file puts the SIGNATURE into it, or has `is_export(path)` to know it by.
-_FOLDER_FORMATS = ("phy", "klusters")
+_FOLDER_FORMATS = ("phy", "klusters", "cut", "mclust")
 _EXTRAS = {"nwb": "pynwb", "nix": "nixio", "spikeinterface": "spikeinterface"}
 
 
@@ -34,14 +35,14 @@ def write(
 ) -> Path:
     """Export a sorting, whole or not at all, and return where it is.
 
-    "phy" and "klusters" are folders. The others are one file, named `spikes` if `path` is an existing folder.
+    "phy", "klusters", "cut" and "mclust" are folders. The others are one file, named `spikes` if `path` is a folder.
     `overwrite` replaces an earlier export to the same format, and no other file.
     `session_start` dates an NWB file; without a time zone it is local time.
     """
     if to not in get_args(Format):
         raise SpikekitError(f"There is no export to {to!r}: choose one of {', '.join(get_args(Format))} with --to.")
     sorting = as_sorting(sorting)
-    if not sorting.has_times and to != "csv":
+    if not sorting.has_times and to not in ("csv", "mat"):
         raise SpikekitError(f"These spikes came without times, which {to} needs: export to csv, or sort with times_s.")
     if session_start is not None and (to != "nwb" or not isinstance(session_start, datetime)):
         raise SpikekitError(f'session_start is {session_start!r}: give a datetime, and only with to="nwb".')
@@ -49,7 +50,7 @@ def write(
     module, path = _module(to), Path(path).expanduser()
     with files.writing(path):
         if to in _FOLDER_FORMATS:
-            stale = _replaceable(path, module.MARKER, module.FILES, overwrite)
+            stale = _replaceable(path, module, overwrite)
             stage = files.staged_folder(path, module.MARKER, stale)
         else:
             path = path / f"{BASE_NAME}.{to}" if path.is_dir() else path
@@ -76,15 +77,18 @@ def _module(name: str) -> ModuleType:
     return import_module(f"{__name__}.{name}")
 
 
-def _replaceable(folder: Path, marker: str, patterns: tuple[str, ...], overwrite: bool) -> list[str]:
+def _replaceable(folder: Path, module: ModuleType, overwrite: bool) -> list[str]:
     """The files of an earlier export, which must not linger beside the new ones."""
     if folder.exists() and not folder.is_dir():
         raise SpikekitError(f"{folder} is a file, and this export is a folder: choose another name with -o.")
-    present, marked = files.contents(folder), files.newest(folder, marker)
-    clashing = sorted(name for name in present if any(fnmatch(name, pattern) for pattern in patterns))
-    if clashing and not (marked.is_file() and SIGNATURE.encode() in marked.read_bytes()):
+    present, marked = files.contents(folder), files.newest(folder, module.MARKER)
+    clashing = sorted(name for name in present if any(fnmatch(name, pattern) for pattern in module.FILES))
+    foreign = clashing
+    if marked.is_file() and SIGNATURE.encode() in marked.read_bytes():
+        foreign = sorted(set(clashing) - module.listed(marked)) if hasattr(module, "listed") else []
+    if foreign:
         raise SpikekitError(
-            f"{folder} holds a {clashing[0]} that spikekit did not export, and is never replaced: "
+            f"{folder} holds a {foreign[0]} that spikekit did not export, and is never replaced: "
             "choose another folder with -o."
         )
     if present and not overwrite:
