@@ -142,7 +142,7 @@ def synth(
 def score(
     context: Context,
     result: Annotated[Path, Argument(metavar="RESULT", help="A result folder, a Phy folder, or a table.")],
-    truth: Annotated[Path, Argument(metavar="TRUTH", help="A synthetic recording, or a table of times and units.")],
+    truth: Annotated[Path, Argument(metavar="TRUTH", help="A synthetic recording, a table, or a lab's own cut.")],
     as_json: flags.Json = False,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the figures in a .png, .pdf or .svg.")] = None,
     overwrite: flags.Overwrite = False,
@@ -150,7 +150,7 @@ def score(
     time_unit: Annotated[str | None, Option(metavar="s|ms|us|samples", help="Of tables that don't say.")] = None,
     window_ms: Annotated[float, Option(metavar="MS", help="How far apart two spikes may be to count as one.")] = 0.4,
 ) -> None:
-    """Compare a sorting with known spikes."""
+    """Compare a sorting with known spikes, or with a lab's own cut."""
     if plot:
         files.check_replaceable(plot, files.is_plot, overwrite)
     scored = spikekit.score(result, truth, **_given(context, "result", "truth", "as_json", "plot", "overwrite"))
@@ -210,10 +210,38 @@ def report(result: flags.Result) -> None:
 
 
 @app.command()
+def curate(
+    result: flags.Result,
+    out: flags.Out,
+    from_phy: Annotated[Path | None, Option(metavar="DIR", help="Take the edits saved in an export to Phy.")] = None,
+    edits: Annotated[Path | None, Option(metavar="FILE", help="Take the edits made in spikekit view.")] = None,
+    merge: Annotated[list[str] | None, Option(metavar="1,3", help="Join units; the lowest id stays.")] = None,
+    split: Annotated[list[str] | None, Option(metavar="5", help="Cut each of these units in two.")] = None,
+    label: Annotated[list[str] | None, Option(metavar="2=noise", help="Label units single, multi or noise.")] = None,
+    drop: Annotated[list[str] | None, Option(metavar="4", help="Remove units, by id or by label.")] = None,
+    no_report: flags.NoReport = False,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Make a new result with these edits, in the order of this list. The flags may be repeated."""
+    from spikekit.cli.editing import curated
+    from spikekit.cli.summaries import describe_sorting
+
+    original = spikekit.load(result)
+    if out.exists() and out.samefile(result if result.expanduser().is_dir() else result.parent):
+        raise SpikekitError(f"{out} is the result itself, which curation never changes: give a new folder with -o.")
+    sorting = curated(original, from_phy, edits, merge or [], split or [], label or [], drop or [])
+    sorting.save(out, overwrite=overwrite)
+    say(*describe_sorting(sorting), *sorting.edits[len(original.edits) :])
+    if not no_report:
+        spikekit.report.write_report(sorting, out)
+    _say_where(out, report=not no_report)
+
+
+@app.command()
 def export(
     context: Context,
     result: flags.Result,
-    to: Annotated[str, Option(metavar="phy|nwb|nix|csv|klusters", help="The format.")],
+    to: Annotated[str, Option(metavar="FORMAT", help="phy, nwb, nix, csv, klusters, cut (Axona), mclust or mat.")],
     out: flags.Out,
     overwrite: flags.Overwrite = False,
 ) -> None:

@@ -10,7 +10,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
 from spikekit.core.snippets import Snippets
-from spikekit.core.words import counted
+from spikekit.core.words import counted, rounded_down
 from spikekit.io.parts.build import grouped, listed
 
 _MOST_SEGMENTS = 10
@@ -70,7 +70,7 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
             _shown(unit.rate_hz, ".2f"),
             _shown(unit.snr, ".1f"),
             _shown(100 * unit.isi_violations, ".1f"),
-            _shown(unit.predicted_accuracy, ".2f"),
+            rounded_down(unit.predicted_accuracy),
             *[_shown(unit.match, ".2f") if unit.match > 0 else "new"] * follows,
             unit.label,
             "" if unit.label == "single" else unit.reason,

@@ -46,7 +46,7 @@ def split(sorting: Sorting, unit: int, parts: ArrayLike | None = None) -> Sortin
     clusters, last = spikes.clusters.copy(), sorting.next_unit - 1
     clusters[rows] = np.where(index == 0, unit, last + index)
     moved = named("unit", range(last + 1, last + 1 + index.max()))
-    sentence = f"Split {counted(np.count_nonzero(index), 'spike')} of unit {unit} off into {moved}."
+    sentence = f"Split {counted(int(np.count_nonzero(index)), 'spike')} of unit {unit} off into {moved}."
     return with_clusters(sorting, {row.group: clusters}, sentence)
 
 
