@@ -20,12 +20,13 @@ def orientation_deg(train_s, stimulus):
 
 
 def precession(train_s, stimulus):
-    """The change of theta phase in cycles per metre run: the slope of a circular-linear fit."""
+    """The change of theta phase in cycles per metre run: the slope of a circular-linear fit to both directions."""
     phases = synth.eci.theta_phase(train_s, stimulus["clock_edges_s"])
-    metres = train_s * stimulus["speed_cm_s"] / 100
-    slopes = np.arange(-5, 5, 0.2 / metres.max())
-    fits = [abs(np.exp(2j * np.pi * (phases - slope * metres)).mean()) for slope in slopes]
-    return slopes[np.argmax(fits)]
+    metres = np.interp(train_s, stimulus["path_times_s"], stimulus["path_cm"]) / 100
+    heading = np.sign(np.interp(train_s, stimulus["path_times_s"], stimulus["path_velocity_cm_s"]))
+    slopes = np.arange(-5, 5, 0.005)
+    turns = np.exp(2j * np.pi * (phases - np.outer(slopes, heading * metres)))
+    return slopes[np.argmax(sum(abs(turns[:, heading == way].sum(axis=1)) for way in (1, -1)))]
 
 
 def model_precession(cells):

@@ -150,16 +150,18 @@ def _systems(figure: Figure) -> None:
 
 
 def _precession(figure: Figure) -> None:
-    axes, cells = (
-        _panels(figure, "Theta phase of ECI spikes along a run", 1, 4, 3.2),
-        eci.spike_trains(4, 60, precessing=0.75),
-    )
-    for ax, cell in zip(axes, np.argsort(cells.cells["beat_s"]), strict=True):
-        times_s, spacing_cm = cells.trains_s[cell], cells.cells["field_spacing_cm"][cell]
-        places_cm = times_s * cells.stimulus["speed_cm_s"] % (2 * spacing_cm or 100)
-        ax.plot(places_cm, eci.theta_phase(times_s, cells.stimulus["clock_edges_s"]), "k.", markersize=2)
-        title = f"Precessing, contour {cells.cells['contour'][cell]}" if spacing_cm else "Locked"
-        ax.set(title=title, xlabel="Position, folded (cm)", ylabel="Phase (cycles)", ylim=(0, 1))
+    axes = _panels(figure, "Theta phase of ECI spikes on the outward runs along a track", 1, 4, 3.2)
+    run = eci.spike_trains(4, 120, precessing=0.75, track_cm=200)
+    for ax, cell in zip(axes, np.argsort(run.cells["beat_s"]), strict=True):
+        places_cm, velocities_cm_s = (
+            np.interp(run.trains_s[cell], run.stimulus["path_times_s"], run.stimulus[key])
+            for key in ("path_cm", "path_velocity_cm_s")
+        )
+        phases, out = eci.theta_phase(run.trains_s[cell], run.stimulus["clock_edges_s"]), velocities_cm_s > 0
+        dots = ax.scatter(places_cm[out], phases[out], 4, velocities_cm_s[out], vmin=0, vmax=80)
+        title = f"Precessing, contour {run.cells['contour'][cell]}" if run.cells["beat_s"][cell] else "Locked"
+        ax.set(title=title, xlabel="Position (cm)", ylabel="Phase (cycles)", ylim=(0, 1))
+    figure.colorbar(dots, ax=axes, label="Speed (cm/s)")
 
 
 def _retina(figure: Figure) -> None:

@@ -99,7 +99,7 @@ def test_shift_grows_with_pulse_energy_between_a_threshold_and_a_ceiling():
 
 @pytest.mark.parametrize(
     ("window", "low", "high"),
-    [((268, 273), 10, 15), ((351, 354), 30, 40), ((60, 65), 29, 36), ((65, 70), 21, 28), ((70, 75), 15, 20)],
+    [((268, 273), 10, 15), ((351, 354), 30, 40), ((60, 65), 29, 36), ((65, 70), 21, 28), ((75, 80), 10, 15)],
 )
 def test_graded_zones(window, low, high):
     amplitudes = 1e-4 * np.array([0, low - 1, (low + high) / 2, high + 1, high + 3])
@@ -107,6 +107,25 @@ def test_graded_zones(window, low, high):
     none, below, middle, above, beyond = response.phases[:, 1]
     assert (below, above) == approx((none, beyond), abs=0.02)
     assert below + 0.05 < middle < above - 0.05
+
+
+def test_the_papers_third_range_of_contexts_fits_75_to_80_and_not_the_70_to_75_of_its_caption():
+    def path(window, low, high):
+        events, contexts = "{0.0034CCW:91,103,[86],0.00356CW:112,90}", np.linspace(low, high, 15)
+        return eci.phase_response(eci.Lattice(1), events, contexts=contexts, context_tu=window).trajectory().angle_rad
+
+    mended, printed = (path(window, 0.00076, 0.00155) for window in ((75, 80), (70, 75)))
+    for other in (path((60, 65), 0.0025, 0.0039), path((65, 70), 0.0018, 0.003)):
+        assert np.median(abs(mended - other)) < 0.05 and abs(printed - other).mean() > 0.8
+        assert mended[[0, -1]] == approx(other[[0, -1]], abs=0.05)
+    assert np.array([268, 273]) % lone_period_tu() == approx([74.4, 79.4], abs=0.1)
+
+
+def test_short_context_pulses_in_every_cycle_gain_nothing_on_the_clock():
+    theta_tu = lone_period_tu()
+    for amplitude in (0.0008, 0.0012, 0.0016):
+        pulses = [eci.Pulse(268 + k * theta_tu, 273 + k * theta_tu, amplitude) for k in range(30)]
+        assert np.diff(eci.simulate(LONE, 3000, pulses).markers_tu[0][-15:]).mean() == approx(theta_tu, abs=0.1)
 
 
 def test_input_arrives_and_is_read_when_the_paper_says():
@@ -205,7 +224,7 @@ def test_a_bias_keeps_the_turns():
 
 
 @pytest.mark.slow
-def test_unlike_in_the_paper_each_of_the_last_three_intervals_matters_as_much():
+def test_each_of_the_last_three_intervals_matters_as_much():
     cuts = np.array([94, 100, 90, 112, 79]) - 16 * np.eye(5, dtype=int)
     ends = [end_angle("{{0.0033CW:{},{},[{}],0.00366CCW:{},{}}}".format(*cut)) for cut in cuts]
     assert ends == approx([0.15, -0.01, -0.315, -0.315, -0.315], abs=0.03)
@@ -258,6 +277,7 @@ def test_a_damaged_episode_is_read_or_refused_in_one_line(at, damage):
         (lambda: eci.simulate(LONE, 100, dt_tu=0.03), "dt_tu"),
         (lambda: eci.simulate(FIVE, 100, [eci.Pulse(1, 2, np.ones(3))]), "amplitude"),
         (lambda: eci.Lattice(2.5), "contours"),
+        (lambda: eci.spike_trains(1, 1, track_cm=2), "track_cm"),
         (lambda: respond("CW", ENDS).trajectory(contours=[6]), "from 1 to 5"),
         (lambda: respond("CW", ENDS).trajectory(contours=[2], group="H"), "odd contour"),
     ],
@@ -275,9 +295,9 @@ def test_cells_lock_or_precess(coupled):
     rates_hz = np.array([len(train) / 17 for train in activity.trains_s])
     vectors = np.array([np.exp(2j * np.pi * eci.theta_phase(train, edges_s)).mean() for train in activity.trains_s])
     assert np.diff(edges_s).mean() == approx(0.125, rel=0.002)
-    assert (rates_hz[locked].mean(), rates_hz[~locked].mean()) == approx((16, 13.5), abs=0.7)
-    assert (abs(vectors[locked]).mean(), abs(vectors[~locked]).mean()) == approx((0.955, 0.6), abs=0.05)
-    assert np.angle(vectors[~locked].mean()) / (2 * np.pi) % 1 == approx(0.57, abs=0.03)
+    assert (rates_hz[locked].mean(), rates_hz[~locked].mean()) == approx((16, 13), abs=1)
+    assert (abs(vectors[locked]).mean(), abs(vectors[~locked]).mean()) == approx((0.955, 0.55), abs=0.05)
+    assert np.angle(vectors[~locked].mean()) / (2 * np.pi) % 1 == approx(0.85, abs=0.03)
     for contour, beat_s, slip, spacing_cm in ((3, 0.72, -0.148, 29), (2, 1.05, -0.106, 42), (1, 1.91, -0.061, 76)):
         cell = np.flatnonzero(~locked & (cells["contour"] == contour))[0]
         assert (cells["beat_s"][cell], cells["field_spacing_cm"][cell]) == approx((beat_s, spacing_cm), rel=0.015)
@@ -288,3 +308,63 @@ def test_cells_lock_or_precess(coupled):
             abs(np.exp(2j * np.pi * (eci.theta_phase(train_s, edges_s) + train_s / cells["beat_s"][cell])).mean())
             > 0.75
         )
+
+
+def gains_hz(activity, cell):
+    """How fast a cell's module gains on the clock between each two of its bursts, and the speed at those times."""
+    stimulus = activity.stimulus
+    markers_s = stimulus["marker_times_s"][stimulus["marker_modules"] == activity.cells["module"][cell]]
+    middles_s = (markers_s[1:] + markers_s[:-1]) / 2
+    return 1 / np.diff(markers_s) - 8, abs(
+        np.interp(middles_s, stimulus["path_times_s"], stimulus["path_velocity_cm_s"])
+    )
+
+
+@pytest.mark.parametrize("speed_cm_s", [10, 100])
+def test_on_a_straight_run_speed_sets_the_precession_and_not_the_spacing(speed_cm_s):
+    activity = eci.spike_trains(3, 8, precessing=1, speed_cm_s=speed_cm_s)
+    stimulus = activity.stimulus
+    assert stimulus["path_cm"] == approx(speed_cm_s * stimulus["path_times_s"])
+    measured_hz = [gains_hz(activity, cell)[0].mean() for cell in range(3)]
+    assert measured_hz == approx(speed_cm_s / np.array([29, 42, 76]), rel=0.03)
+
+
+@pytest.fixture(scope="module")
+def track():
+    return eci.spike_trains(12, 40, precessing=0.5, track_cm=150)
+
+
+def test_the_animal_runs_to_and_fro_and_theta_goes_on_through_its_turns(track):
+    stimulus = track.stimulus
+    ends_cm = np.interp(stimulus["turn_times_s"], stimulus["path_times_s"], stimulus["path_cm"])
+    assert len(ends_cm) >= 6 and ends_cm == approx(np.resize([150, 0], len(ends_cm)))
+    assert stimulus["turns"].tolist() == np.where(ends_cm > 75, "CW", "CCW").tolist()
+    assert np.diff(stimulus["clock_edges_s"]) == approx(0.125, abs=0.002)
+    for cell in np.flatnonzero(track.cells["firing"] == "locked"):
+        assert abs(np.exp(2j * np.pi * eci.theta_phase(track.trains_s[cell], stimulus["clock_edges_s"])).mean()) > 0.9
+
+
+def test_on_a_track_modules_gain_on_the_clock_as_fast_as_the_animal_runs(track):
+    for cell in np.flatnonzero(track.cells["firing"] == "precessing"):
+        gained_hz, speeds_cm_s = gains_hz(track, cell)
+        slope, offset = np.polyfit(speeds_cm_s[speeds_cm_s > 20], gained_hz[speeds_cm_s > 20], 1)
+        assert (slope * (76, 42, 29)[track.cells["contour"][cell] - 1], offset) == approx((1, 0), abs=0.1)
+
+
+def test_the_gradient_of_a_turn_spreads_a_contours_phases_in_its_own_direction():
+    activity = eci.spike_trains(36, 8, precessing=1, track_cm=60, speed_cm_s=30)
+    stimulus, lattice = activity.stimulus, eci.Lattice(3)
+    outer = np.flatnonzero(lattice.information & (lattice.contour == 3))
+    assert stimulus["turns"][:2].tolist() == ["CW", "CCW"]
+    for turn_s, sign in zip(stimulus["turn_times_s"], (1, -1), strict=False):
+        later = stimulus["marker_times_s"] > turn_s + 0.125
+        phases = [stimulus["marker_phases"][later & (stimulus["marker_modules"] == module)][0] for module in outer]
+        assert sign * np.corrcoef(lattice.rank[outer], phases)[0, 1] > 0.9
+
+
+def test_the_lattice_is_coupled_on_a_track():
+    default, coupled, uncoupled = (
+        eci.spike_trains(4, 2, track_cm=100, coupled=coupled).stimulus["marker_times_s"].sum()
+        for coupled in (None, True, False)
+    )
+    assert default == coupled != uncoupled

@@ -13,14 +13,19 @@ from spikekit.synth.eci.episodes import MAX_AMPLITUDE, Pulse, checked_pulses
 from spikekit.synth.eci.lattice import Lattice
 
 DT_TU = 0.01
+LEAD_TU = 5.0
+"""A burst builds up for about this long before its marker."""
+QUIET_TU = 20.0
+"""A burst counts as a new one after this long a silence."""
+MAX_HELD = 0.005
+"""The largest constant input. It makes a module 1.6 times as fast as the clock."""
 _MAX_DT_TU = 0.025
 _MAX_TU = 1e9
 _MAX_OUTPUT_VALUES = 10**8
 _TAU_FAST, _ADAPTATION_TAU_FAST, _ADAPTATION_FAST, _TONIC_FAST = 0.01, 30.0, 10.0, 0.083
 _TAU_SLOW, _ADAPTATION_TAU_SLOW, _ADAPTATION_SLOW, _TONIC_SLOW = 0.5, 0.8, 27.0, 1.0
 _MUTUAL = 2.27
-_BURST_LEVEL, _QUIET_TU = 0.02, 20.0
-_LEAD_TU = 5.0
+_BURST_LEVEL = 0.02
 # Runs are integrated side by side, as many as fit the processor's first cache.
 _BATCH_NODES = 300
 _STRETCH_STEPS = 200_000
@@ -44,11 +49,7 @@ class Run:
     @property
     def edges_tu(self) -> np.ndarray:
         """Where the theta cycles start: just before the clock's markers, so that no unshifted module wraps round."""
-        return cycle_edges(self.markers_tu[self.lattice.clock])
-
-
-def cycle_edges(clock_tu: np.ndarray) -> np.ndarray:
-    return clock_tu - _LEAD_TU
+        return self.markers_tu[self.lattice.clock] - LEAD_TU
 
 
 def simulate(
@@ -60,7 +61,7 @@ def simulate(
 
 def lone_period_tu(extra_input: float = 0.0) -> float:
     """The theta period of a lone module whose fast neuron has this constant extra input."""
-    pulse = Pulse(0, 1500, number("extra_input", extra_input, 0, 0.005))
+    pulse = Pulse(0, 1500, number("extra_input", extra_input, 0, MAX_HELD))
     return float(np.diff(simulate(Lattice(0), pulse.end_tu, [pulse]).markers_tu[0][2:]).mean())
 
 
@@ -123,7 +124,7 @@ def _integrate(
 ) -> np.ndarray:
     """Advance `state` (4, nodes) from step `first` to `stop`, and return the markers as (node, step) rows."""
     n = len(drive)
-    markers, n_markers = np.empty((n * (int((stop - first) * dt / _QUIET_TU) + 1), 2), np.int64), 0
+    markers, n_markers = np.empty((n * (int((stop - first) * dt / QUIET_TU) + 1), 2), np.int64), 0
     now, trial, slope, total = state.reshape(4 * n), state.copy().reshape(4 * n), np.empty(4 * n), np.empty(4 * n)
     x1, z1, x2, z2 = trial[:n], trial[n : 2 * n], trial[2 * n : 3 * n], trial[3 * n :]
     dx1, dz1, dx2, dz2 = slope[:n], slope[n : 2 * n], slope[2 * n : 3 * n], slope[3 * n :]
@@ -155,7 +156,7 @@ def _integrate(
                     trial[i] = now[i] = now[i] + dt / 6 * (total[i] + slope[i])
         for i in range(n):
             if x1[i] > _BURST_LEVEL:
-                if (step - last_loud[i]) * dt > _QUIET_TU:
+                if (step - last_loud[i]) * dt > QUIET_TU:
                     markers[n_markers, 0], markers[n_markers, 1] = i, step + 1
                     n_markers += 1
                 last_loud[i] = step

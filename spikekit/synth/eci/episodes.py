@@ -11,6 +11,7 @@ from spikekit.synth.checks import choice, refusal
 from spikekit.synth.eci.lattice import CLUSTERS, Lattice
 
 MAX_AMPLITUDE = 1.0
+CONTEXT_TU = (268.0, 273.0)
 _FIRST_TU = 351.0
 _PULSE_TU = 3.0
 _MAX_INTERVAL_TU = 10_000.0

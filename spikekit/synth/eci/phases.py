@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.checks import numbers, refusal
 from spikekit.synth.eci.dynamics import DT_TU, Run, simulate_many
-from spikekit.synth.eci.episodes import MAX_AMPLITUDE, Pulse, checked_pulses, episode
+from spikekit.synth.eci.episodes import CONTEXT_TU, MAX_AMPLITUDE, Pulse, checked_pulses, episode
 from spikekit.synth.eci.lattice import CLUSTERS, Lattice
 
 _SETTLE_TU = 10.0
@@ -76,7 +76,7 @@ def phase_response(
     events: str | Sequence[Pulse] = (),
     *,
     contexts: ArrayLike | None = None,
-    context_tu: tuple[float, float] = (268.0, 273.0),
+    context_tu: tuple[float, float] = CONTEXT_TU,
     dt_tu: float = DT_TU,
 ) -> PhaseResponse:
     """Run the lattice once for each context amplitude, and read the phases after the last pulse.

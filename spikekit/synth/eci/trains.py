@@ -1,21 +1,21 @@
 """Spike trains in seconds: theta-locked bursts from reference modules, precessing ones from information modules."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spikekit.synth import activity
-from spikekit.synth.checks import flag, number, whole
-from spikekit.synth.eci.dynamics import cycle_edges, lone_period_tu, simulate
-from spikekit.synth.eci.episodes import Pulse
+from spikekit.synth.checks import flag, number, refusal, whole
+from spikekit.synth.eci.dynamics import LEAD_TU
 from spikekit.synth.eci.lattice import Lattice
+from spikekit.synth.eci.running import Journey, travel
 
-# Constant extra input makes the information modules outrun the clock.
-_INNER_INPUT, _OUTER_INPUT = 0.0004, 0.0012
-_WARM_UP_CYCLES = 24
 _FIELD_BLOCK = 100_000
-_LOCKED_SPIKES, _PEAK_SPIKES = 2.0, 4.0
+_TRACKER_HZ = 50.0
+_SHORTEST_TRACK_CM = 10  # less is surely a length in metres
+_LOCKED_SPIKES, _UNINHIBITED_SPIKES = 2.0, 5.0  # in a burst, on average
+# A burst of all four neighbours outweighs a module's own fourfold, and fades as the fast neurons' adaptation does.
+_INHIBITION, _INHIBITION_TU = 4.0, 30.0
+_LEAST_GAIN_PER_CM = 1e-6  # at a crawl, the coupling can undo all that a module gains
 _ONSET_SD_S, _LEAST_INTERVAL_S, _EXTRA_INTERVAL_S = 0.002, 0.003, 0.002
 
 
@@ -28,61 +28,62 @@ def spike_trains(
     contours: int = 3,
     theta_hz: float = 8.0,
     speed_cm_s: float = 40.0,
-    coupled: bool = False,
+    coupled: bool | None = None,
+    track_cm: float = 0.0,
 ) -> activity.Activity:
-    """Cells that burst at theta: interneurons locked to the clock, and pyramidal cells that precess through fields.
+    """Cells that follow the lattice while an animal runs: locked interneurons, and pyramidal cells with fields.
 
     Parameters
     ----------
     precessing : the share of cells that precess. They come from each contour in turn.
     contours : the size of the lattice. Outer contours run faster, so their fields are closer together.
     theta_hz : the frequency of the clock.
-    speed_cm_s : the constant running speed, which turns time into position.
-    coupled : take the bursts from a run of the whole lattice, not from each module's own period. That is slower, and
-        over minutes the reference modules drift from the clock.
+    speed_cm_s : the running speed. On a track, each leg's mean speed is between 0.5 and 1.5 times this.
+    coupled : whether neighbouring modules inhibit each other. By default they do on a track. On a straight run
+        no turn restarts the lattice, and over minutes the coupling would pull the reference modules off the clock.
+    track_cm : the length of a track on which the animal runs to and fro. With 0 it runs straight on at a constant speed.
 
     Returns
     -------
-    `cells` has "kind", "firing" ("locked" or "precessing"), "module", "contour", "cluster", "period_s", "beat_s" (the
-    time from field to field) and "field_spacing_cm"; the last two are 0 for locked cells. `stimulus` has
-    "clock_edges_s" (see `theta_phase`), "speed_cm_s", and for the modules' bursts "marker_times_s", "marker_phases"
-    and "marker_modules".
+    `cells` has "kind", "firing" ("locked" or "precessing"), "module", "contour", "cluster", "field_spacing_cm", and
+    at `speed_cm_s` "period_s" and "beat_s" (the time from field to field). Spacing and beat are 0 for locked cells.
+    `stimulus` has "clock_edges_s" (see `theta_phase`) and "speed_cm_s"; the path at 50 Hz as "path_times_s",
+    "path_cm" and the signed "path_velocity_cm_s"; "turn_times_s" and "turns" ("CW" or "CCW"); and for the modules'
+    bursts "marker_times_s", "marker_phases" and "marker_modules".
     """
     rng = activity.checked_request(n_cells, seconds, seed)
-    lattice = Lattice(whole("contours", contours, 1, 20))
+    contours, track_cm = whole("contours", contours, 1, 20), number("track_cm", track_cm, 0, 1e5)
+    if 0 < track_cm < _SHORTEST_TRACK_CM:
+        raise refusal("track_cm", track_cm, f"a length of {_SHORTEST_TRACK_CM} cm or more, or 0 for a straight run")
+    coupled = track_cm > 0 if coupled is None else flag("coupled", coupled)
+    lattice = Lattice(contours) if coupled else Lattice(contours, coupling=0)
     precesses = activity.evenly_chosen(n_cells, number("precessing", precessing, 0, 1))
-    modules, speed_cm_s = _modules(lattice, precesses, rng), number("speed_cm_s", speed_cm_s, 0.1, 1000)
-    theta_tu = lone_period_tu()
-    tu_s = 1 / (number("theta_hz", theta_hz, 2, 20) * theta_tu)
-    warm_up_tu = (_WARM_UP_CYCLES - 0.5) * theta_tu
-    periods_tu, beats_tu, markers_tu = _rhythms(
-        lattice, theta_tu, warm_up_tu + seconds / tu_s + 3 * theta_tu, flag("coupled", coupled)
-    )
-    edges_s = (cycle_edges(markers_tu(lattice.clock)) - warm_up_tu) * tu_s
+    theta_hz, speed_cm_s = number("theta_hz", theta_hz, 2, 20), number("speed_cm_s", speed_cm_s, 0.1, 1000)
+    journey = travel(lattice, seconds, theta_hz, speed_cm_s, track_cm, rng.spawn(1)[0])
+    modules = _modules(lattice, precesses, rng)
+    edges_s = journey.markers_s[lattice.clock] - LEAD_TU * journey.tu_s
     edges_s = edges_s[np.searchsorted(edges_s, 0) - 1 : np.searchsorted(edges_s, seconds) + 1]
-    markers_s = {}
-    for module in np.unique(modules):
-        times_s = (markers_tu(module) - warm_up_tu) * tu_s
-        markers_s[module] = times_s[(times_s >= 0) & (times_s < seconds)]
+    markers_s = {module: _within(journey.markers_s[module], seconds) for module in np.unique(modules)}
     trains = []
-    for module, gated in zip(modules, precesses, strict=True):
-        onsets_s = markers_s[module]
-        mean = _PEAK_SPIKES * np.sin(np.pi * theta_phase(onsets_s, edges_s)) ** 4 if gated else _LOCKED_SPIKES
-        trains.append(activity.refractory_train(_bursts(onsets_s, rng.poisson(mean, len(onsets_s)), rng), seconds))
+    for module in modules:
+        counts = rng.poisson(_mean_spikes(lattice, journey, module, markers_s[module]))
+        trains.append(activity.refractory_train(_bursts(markers_s[module], counts, rng), seconds))
+    gains_per_cm = np.maximum(journey.gains_per_cm[modules], _LEAST_GAIN_PER_CM)
     cells = {
         "kind": np.where(precesses, "pyramidal", "interneuron"),
         "firing": np.where(precesses, "precessing", "locked"),
         "module": modules,
         "contour": lattice.contour[modules],
         "cluster": np.where(precesses, np.where(lattice.cluster("CW")[modules], "CW", "CCW"), "reference"),
-        "period_s": periods_tu[modules] * tu_s,
-        "beat_s": beats_tu[modules] * tu_s,
-        "field_spacing_cm": beats_tu[modules] * tu_s * speed_cm_s,
+        "period_s": 1 / (theta_hz + precesses * gains_per_cm * speed_cm_s),
+        "beat_s": precesses / (gains_per_cm * speed_cm_s),
+        "field_spacing_cm": precesses / gains_per_cm,
     }
     every_s = np.concatenate([np.empty(0), *markers_s.values()])
     stimulus = {
         "clock_edges_s": edges_s,
         "speed_cm_s": np.array(speed_cm_s),
+        **_path(journey, seconds),
         "marker_times_s": every_s,
         "marker_phases": theta_phase(every_s, edges_s).astype(np.float32),
         "marker_modules": np.repeat(np.unique(modules).astype(np.int16), [len(m) for m in markers_s.values()]),
@@ -107,23 +108,38 @@ def _modules(lattice: Lattice, precesses: np.ndarray, rng: np.random.Generator) 
     return modules
 
 
-def _rhythms(
-    lattice: Lattice, theta_tu: float, duration_tu: float, coupled: bool
-) -> tuple[np.ndarray, np.ndarray, Callable[[int], np.ndarray]]:
-    """Each module's period, its beat against the clock, and a function for its markers."""
-    n, information = lattice.contours, lattice.information
-    extras = np.linspace(_INNER_INPUT, _OUTER_INPUT, n) if n > 1 else np.array([(_INNER_INPUT + _OUTER_INPUT) / 2])
-    level = lattice.contour * information
-    periods_tu = np.array([theta_tu, *map(lone_period_tu, extras)])[level]
-    beats_tu = np.divide(periods_tu * theta_tu, theta_tu - periods_tu, out=np.zeros(len(lattice)), where=information)
-    around = information * lattice.rank / np.maximum(4 * lattice.contour, 1)
-    if coupled:
-        pulses = [
-            Pulse(beats_tu[m] * around[m], duration_tu, extras[level[m] - 1] * (np.arange(len(lattice)) == m))
-            for m in np.flatnonzero(information)
-        ]
-        return periods_tu, beats_tu, simulate(lattice, duration_tu, pulses).markers_tu.__getitem__
-    return periods_tu, beats_tu, lambda m: np.arange(periods_tu[m] * around[m], duration_tu, periods_tu[m])
+def _within(times_s: np.ndarray, seconds: float) -> np.ndarray:
+    return times_s[(times_s >= 0) & (times_s < seconds)]
+
+
+def _mean_spikes(lattice: Lattice, journey: Journey, module: int, onsets_s: np.ndarray) -> np.ndarray:
+    """The mean number of spikes that each burst of a module gives a cell.
+
+    A pyramidal cell is also inhibited by the reference modules next to its own. So it fires only while its module
+    bursts late in their cycle, and that is its field.
+    """
+    if not lattice.information[module]:
+        return np.full(len(onsets_s), _LOCKED_SPIKES)
+    inhibitions = []
+    for neighbour in np.flatnonzero(abs(lattice.u - lattice.u[module]) + abs(lattice.v - lattice.v[module]) == 1):
+        starts_s = journey.markers_s[neighbour] - LEAD_TU * journey.tu_s
+        since_tu = (onsets_s - starts_s[np.searchsorted(starts_s, onsets_s) - 1]) / journey.tu_s
+        inhibitions.append(_INHIBITION * np.exp(-since_tu / _INHIBITION_TU))
+    return _UNINHIBITED_SPIKES * np.maximum(1 - np.mean(inhibitions, axis=0), 0)
+
+
+def _path(journey: Journey, seconds: float) -> dict[str, np.ndarray]:
+    """The path as a tracker would record it, and the turns."""
+    times_s = np.arange(np.ceil(seconds * _TRACKER_HZ) + 1) / _TRACKER_HZ
+    places_cm = np.interp(times_s, journey.knots_s, journey.places_cm)
+    turned = (journey.turns_s >= 0) & (journey.turns_s < seconds)
+    return {
+        "path_times_s": times_s,
+        "path_cm": places_cm,
+        "path_velocity_cm_s": np.gradient(places_cm, 1 / _TRACKER_HZ),
+        "turn_times_s": journey.turns_s[turned],
+        "turns": journey.turns[turned],
+    }
 
 
 def _field(edges_s: np.ndarray, seconds: float) -> np.ndarray:
