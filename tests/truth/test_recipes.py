@@ -71,6 +71,12 @@ def test_base_is_changed_key_by_key():
     assert (recipe.activity.model, recipe.units.count, recipe.units.shrink, recipe.seed) == ("eci", 3, 0.3, 4)
 
 
+def test_a_bases_options_stay_only_with_its_model():
+    slow, other = ({"base": "eci", "activity": keys} for keys in ({"options": {"speed_cm_s": 10}}, {"model": "retina"}))
+    assert load_recipe(slow).activity.options == {"track_cm": 200, "speed_cm_s": 10}
+    assert load_recipe(other).activity.options == {}
+
+
 PLAIN = ["demo", "cbrd", "eci", "retina", "patent-pair", "wire", "drive", "dense", "bursts", "drift", "messy", "calm"]
 
 

@@ -79,7 +79,7 @@ def travel(
         if start_tu + end_tu >= stop_tu - _DT_TU:
             markers.append([start_tu + own for own in found])
             break
-        # The next episode opens with a burst of all modules. It takes the place of one of the clock's, so theta goes on.
+        # The next episode opens with a burst of all modules, in place of one of the clock's, so theta goes on.
         next_tu = found[lattice.clock][np.searchsorted(found[lattice.clock], end_tu)]
         markers.append([start_tu + own[own < next_tu - QUIET_TU] for own in found])
         start_tu += next_tu
@@ -95,7 +95,7 @@ def travel(
 
 
 def _legs(theta_tu: float, cycle_cm: float, track_cm: float, stop_tu: float, rng: np.random.Generator) -> Iterator[Leg]:
-    """Legs without end, at a nominal `cycle_cm` in each theta cycle. Without a track, the first lasts past `stop_tu`."""
+    """Legs without end, at a nominal `cycle_cm` in each theta cycle. Without a track, the first outlasts `stop_tu`."""
     if not track_cm:
         cycles = np.array([0, stop_tu / theta_tu + _LEAST_CYCLES])
         yield Leg("CW", 1, (_TURN_CYCLES + cycles) * theta_tu, cycles * cycle_cm)

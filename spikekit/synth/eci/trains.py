@@ -41,7 +41,7 @@ def spike_trains(
     speed_cm_s : the running speed. On a track, each leg's mean speed is between 0.5 and 1.5 times this.
     coupled : whether neighbouring modules inhibit each other. By default they do on a track. On a straight run
         no turn restarts the lattice, and over minutes the coupling would pull the reference modules off the clock.
-    track_cm : the length of a track on which the animal runs to and fro. With 0 it runs straight on at a constant speed.
+    track_cm : the length of a track on which the animal runs to and fro. With 0 it runs straight on, at one speed.
 
     Returns
     -------

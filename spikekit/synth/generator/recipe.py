@@ -127,6 +127,8 @@ def _content(recipe: RecipeLike) -> dict[str, Any]:
 
 
 def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    if "model" in changes and changes["model"] != base.get("model"):
+        base = {key: value for key, value in base.items() if key != "options"}  # they are the other model's
     tables = [key for key in changes if isinstance(base.get(key), Mapping) and isinstance(changes[key], Mapping)]
     return {**base, **changes, **{key: _merged(base[key], changes[key]) for key in tables}}
 
