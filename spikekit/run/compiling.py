@@ -6,6 +6,7 @@ from numba.core import event
 from spikekit.core.progress import Progress
 from spikekit.run.jobs import Job, TracesJob
 from spikekit.sorting import auto
+from spikekit.sorting.auto.blocks.layout import MOST_IN_ONE
 from spikekit.sorting.screening import damage
 from spikekit.sorting.valley import find_valley
 
@@ -32,6 +33,6 @@ def compile_kernels(job: Job, progress: Progress) -> None:
     with event.install_listener("numba:compile", _Announcer(progress)):
         find_valley(np.arange(10.0))
         if job.parameters.method == "auto":
-            auto.compile_kernels()
+            auto.compile_kernels(probe=len(job.channels) > MOST_IN_ONE)
         if isinstance(job, TracesJob):
             damage.compile_kernels()

@@ -17,12 +17,12 @@ from spikekit.core.spikes import Group
 from spikekit.run.compiling import compile_kernels
 from spikekit.run.jobs import FIRST_STAGE, Job, TracesJob
 from spikekit.run.processes import Worker
+from spikekit.sorting.auto.blocks.layout import MOST_IN_ONE
 from spikekit.sorting.traces import PART_VALUES
 
 Outcome = tuple[Job, Group | Exception]
 
 _VALUES_FOR_PROCESSES = 4e7  # less is sorted before a new process has loaded the sorter
-_PROBE_CHANNELS = 16  # larger groups are too few, and too slow, to keep a cluster busy as they are
 _CONNECT_S = 15
 _POLL_S = 0.2
 _GROUPS_DONE = "Sorting: {} of {} groups done"
@@ -108,10 +108,11 @@ def run_on(scheduler: Any, jobs: Sequence[Job], workers: int, progress: Progress
 
 
 def _goes_by_time(job: Job, alone: bool) -> bool:
+    """Probes are too few, and too slow, to keep a cluster busy as whole groups."""
     if not isinstance(job, TracesJob) or job.parameters.method != "auto":
         return False
     long = (job.span[1] - job.span[0]) * len(job.channels) > PART_VALUES
-    return long and (alone or len(job.channels) > _PROBE_CHANNELS)
+    return long and (alone or len(job.channels) > MOST_IN_ONE)
 
 
 def _outcomes(futures: dict[Future[Group], Job], show: Callable[[int], None]) -> Iterator[Outcome]:

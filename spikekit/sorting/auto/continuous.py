@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,34 +28,61 @@ from spikekit.sorting.auto.numbering import by_size
 from spikekit.sorting.auto.streaming import Describer, Stretch, collect, packed
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import sample_rows
-from spikekit.sorting.traces import Pass, Traces
+from spikekit.sorting.traces import Block, Pass, Traces
 
 ROUNDS = 3
 SAMPLE_S = 120.0
 WIDE_SAMPLE_S = 360.0
-_HELD_VALUES = 32e6  # a sample that is larger is not held in memory, but read and whitened again for each round
+_LEAST_SAMPLE_S, _WIDE_SHARE = 60.0, 0.25  # on a probe, where a sample costs more: see `_seconds`
+_CHEAP_VALUES, _FLOAT_VALUES = 1.2e8, 32e6  # a sample that exceeds the second is held in 16 bits
 _SPARE_WAVEFORMS = 3  # the parts together offer so many times the waveforms that are kept, since cells fire unevenly
 _FEWEST_EVENTS = 700  # of a zone, to find its first units in
 
 T = TypeVar("T")
 
 
+class _Packed(NamedTuple):
+    """A piece in half the memory: its traces are whole multiples of `step`."""
+
+    piece: Piece
+    step: float
+
+    @classmethod
+    def of(cls, piece: Piece) -> "_Packed":
+        step = max(float(piece.white.max()), -float(piece.white.min()), 1.0) / 32_000
+        return cls(replace(piece, white=np.rint(piece.white / np.float32(step)).astype(np.int16)), step)
+
+    def __call__(self) -> Piece:
+        return replace(self.piece, white=self.piece.white * np.float32(self.step))
+
+
 class _Sample:
-    """Some blocks of a recording, as pieces."""
+    """Some blocks of a recording, as pieces. One that is visited once need not be held."""
 
     def __init__(self, traces: Traces, front: Front, seconds: float, hold: bool) -> None:
         self._traces, self._front, self.blocks = traces, front, traces.spread(seconds)
-        hold &= np.diff(traces.spans[self.blocks]).sum() * traces.n_channels <= _HELD_VALUES
-        self._held = list(traces.map(lambda block: front(block)[0], self.blocks)) if hold else None
+        large = np.diff(traces.spans[self.blocks]).sum() * traces.n_channels > _FLOAT_VALUES
+
+        def held(block: Block) -> Callable[[], Piece]:
+            piece = front(block)[0]
+            return _Packed.of(piece) if large else lambda: piece
+
+        self._held = list(traces.map(held, self.blocks)) if hold else None
 
     def visit(self, look: Callable[[Piece], T], share: float = 1.0) -> Iterator[T]:
         """`look` of each piece in order, or of a share of them."""
         chosen = np.flatnonzero(np.diff(np.ceil(share * np.arange(len(self.blocks) + 1))))
-        if self._held is None:
+        if (held := self._held) is None:
             yield from self._traces.map(lambda block: look(self._front(block)[0]), self.blocks[chosen])
         else:
             with ThreadPoolExecutor(self._traces.workers) as pool:
-                yield from pool.map(look, [self._held[index] for index in chosen])
+                yield from pool.map(lambda index: look(held[index]()), chosen)
+
+
+def _seconds(traces: Traces) -> tuple[float, float]:
+    """The lengths of the sample to learn from, and of the wider one in which sparse cells are sought."""
+    cheap_s, total_s = _CHEAP_VALUES / traces.rate_hz / traces.n_channels, np.diff(traces.spans).sum() / traces.rate_hz
+    return min(max(cheap_s, _LEAST_SAMPLE_S), SAMPLE_S), min(max(cheap_s, _WIDE_SHARE * total_s), WIDE_SAMPLE_S)
 
 
 def _survey(sample: _Sample, front: Front) -> tuple[Motion | None, int, int]:
@@ -85,7 +112,8 @@ def _with_dampers(sample: _Sample, learner: Learner) -> Front:
 
 def learn(traces: Traces, front: Front, parameters: Parameters, progress: Progress = silent) -> Learner | None:
     """The units of a recording, or None if it has none."""
-    sample = _Sample(traces, front, SAMPLE_S, hold=True)
+    sample_s, wide_s = _seconds(traces)
+    sample = _Sample(traces, front, sample_s, hold=True)
     motion, n_events, n_loud = _survey(sample, front)
     if n_events < MIN_SPIKES:
         return None
@@ -103,7 +131,7 @@ def learn(traces: Traces, front: Front, parameters: Parameters, progress: Progre
     for done in range(1, ROUNDS + 1):
         progress("Learning the units", 0.4 * done / (ROUNDS + 1))
         learner.refine(sample.visit, novel=done < ROUNDS, discover=done == 1)
-    wide = _Sample(traces, front, WIDE_SAMPLE_S, hold=False)
+    wide = _Sample(traces, front, wide_s, hold=False)
     if len(wide.blocks) > 1.2 * len(sample.blocks):
         progress("Looking for sparse cells", 0.4)
         learner.find_sparse(wide.visit)

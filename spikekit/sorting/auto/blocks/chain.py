@@ -1,5 +1,6 @@
 """Whiten a whole group: each site against its neighbours on a probe, then each bundle in time and across its wires."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from spikekit.sorting.auto.blocks.layout import Layout
 from spikekit.sorting.auto.blocks.whitening import RIDGE, Whitener, between_spikes, fit_whitener, noise_levels
 
 _NEIGHBOURS = 2  # bundles on each side: enough sites to measure the noise that a shank shares, and few to smear a spike
+_WIDE = 16
 _PROBE_ROWS = 40_000  # for each bundle; its few taps need no more
 
 
@@ -24,10 +26,30 @@ class Chain:
     def apply(self, filtered_uv: np.ndarray) -> np.ndarray:
         """Whiten float32 (samples, channels) traces into (bundles, samples, width)."""
         white = np.empty((self.layout.bundles, len(filtered_uv), self.layout.width), np.float32)
-        ordered = _ordered(filtered_uv, self.layout)
-        for bundle, whitener in enumerate(self.whiteners):
-            whitener.apply(_mixed(ordered, *self.mixes[bundle]) if self.mixes else ordered, white[bundle])
+        for whitener, traces, out in zip(self.whiteners, self._bundles(filtered_uv), white, strict=True):
+            whitener.apply(traces, out)
         return white
+
+    def _bundles(self, filtered_uv: np.ndarray) -> Iterator[np.ndarray]:
+        """The (samples, width) traces of each bundle, each site whitened against its neighbours."""
+        if not self.mixes:
+            yield filtered_uv
+            return
+        ordered, width = _ordered(filtered_uv, self.layout), self.layout.width
+        for mix in self._wide_mixes:
+            # Copied as whole rows of a bundle, which is much faster than value by value.
+            for rows in _mixed(ordered, *mix).view(f"V{4 * width}").T:
+                yield rows.copy().view(np.float32).reshape(-1, width)
+
+    @cached_property
+    def _wide_mixes(self) -> list[tuple[int, np.ndarray]]:
+        """The mixes of a few bundles side by side, since a narrow product wastes BLAS's lanes."""
+        width, count, wide = self.layout.width, max(_WIDE // self.layout.width, 1), []
+        for bundle in range(0, len(self.mixes), count):
+            first, (last, mix) = self.mixes[bundle][0], self.mixes[bundle : bundle + count][-1]
+            own = self._mix[first : last + len(mix), bundle * width : (bundle + count) * width]
+            wide.append((first, np.ascontiguousarray(own, np.float32)))
+        return wide
 
     @cached_property
     def _mix(self) -> np.ndarray:

@@ -55,7 +55,8 @@ def _biquad_by_rows(traces: np.ndarray, out: np.ndarray, b0: float, a1: float, a
     row = np.empty(channels, np.float32)
     for x, start, step in ((traces, 0, 1), (out, n - 1, -1)):
         state[:] = 0
-        x1[:] = x[start]
+        for channel in range(channels):
+            x1[channel] = x[start, channel]
         for i in range(n):
             t = np.uint64(start + step * i)
             for c in range(np.uint64(channels)):
@@ -112,12 +113,14 @@ class Whitener:
 
     def undo(self, white: np.ndarray) -> np.ndarray:
         """The filtered waveforms, (n, samples, channels), that whiten to these."""
-        out, inverse = np.zeros(white.shape), np.linalg.inv(self.taps[0])
-        for t in range(white.shape[1]):
-            lags = min(t, len(self.taps) - 1)
-            past = np.tensordot(out[:, t - lags : t], self.taps[lags:0:-1], 2)
-            out[:, t] = (white[:, t] - past) @ inverse
-        return out
+        (n, length, channels), inverse = white.shape, np.linalg.inv(self.taps[0])
+        memory = len(self.taps) - 1
+        out, weights = np.zeros((n, (memory + length) * channels)), self.taps[:0:-1].reshape(-1, channels) @ inverse
+        out[:, memory * channels :] = (white @ inverse).reshape(n, -1)
+        for start in range(0, length * channels, channels):
+            stop = start + memory * channels
+            out[:, stop : stop + channels] -= out[:, start:stop] @ weights
+        return out[:, memory * channels :].reshape(white.shape)
 
 
 def noise_levels(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

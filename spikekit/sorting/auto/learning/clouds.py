@@ -60,6 +60,10 @@ def gather(clouds: Sequence[Cloud]) -> Cloud:
 
 def principal_axes(x: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The n largest second moments of (rows, d) about the origin, and their axes (d, n)."""
+    if n < len(x) < x.shape[1]:  # the products of the rows are the smaller matrix, with the same moments
+        moments, weights = np.linalg.eigh((x @ x.T).astype(float) / len(x))
+        axes = np.linalg.qr(x.T @ weights[:, : -n - 1 : -1])[0]
+        return moments[: -n - 1 : -1], axes.astype(np.float32)
     moments, axes = np.linalg.eigh((x.T @ x).astype(float) / max(len(x), 1))
     return moments[::-1][:n], axes[:, ::-1][:, :n].astype(np.float32)
 

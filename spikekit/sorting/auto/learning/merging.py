@@ -219,7 +219,9 @@ class Merger:
             for old in self.neighbours(new, alive):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
                 distance, cosine, _ = self.likeness(*pair)
-                if cosine > _ALIKE or distance < _CLOSE:
+                # The errors of two means of few spikes add to their distance.
+                error = self._known.shape[1] * self.space.channels * (1 / len(old) + 1 / len(new))
+                if cosine > _ALIKE or distance**2 < _CLOSE**2 + error:
                     heappush(queue, (distance, next(ticket), *pair))
             alive.append(new)
 

@@ -14,6 +14,7 @@ from spikekit.sorting.kernels import inner
 OVERLAP_PHASES = 4
 NO_GAIN = -1e30
 _FIRST_GUESSES = 8
+_PROMISE = 0.85  # the share of the best gain so far that a pair must reach before it is settled
 
 
 class Bank(NamedTuple):
@@ -279,7 +280,8 @@ def fit_two(
                     gain = _best_gain(rest, max(energy - cross * cross * give, 0.0), stiffness, bias)
                     if gain > top:
                         partner, at, top = k, first + t, gain
-        if partner >= 0:
+        # Settling a pair is the dearest step, and seldom adds much to what the cores promise.
+        if partner >= 0 and lone.gain + top > _PROMISE * best[0].gain - 5:
             pair = _settle_pair(traces, bank, j, lone.position, partner, at * PHASES)
             if pair[0].gain > best[0].gain:
                 best = pair
