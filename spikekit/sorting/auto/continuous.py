@@ -36,6 +36,8 @@ WIDE_SAMPLE_S = 360.0
 _LEAST_SAMPLE_S, _WIDE_SHARE = 60.0, 0.25  # on a probe, where a sample costs more: see `_seconds`
 _CHEAP_VALUES, _FLOAT_VALUES = 1.2e8, 32e6  # a sample that exceeds the second is held in 16 bits
 _SPARE_WAVEFORMS = 3  # the parts together offer so many times the waveforms that are kept, since cells fire unevenly
+_BACKGROUND_SD = 1.0  # above the least size at which a fit is tried
+_CROWD, _CROWD_SD = 7, 1.6  # so many faint templates in one home are arbitrary cuts of the background, up to this size
 _FEWEST_EVENTS = 700  # of a zone, to find its first units in
 
 T = TypeVar("T")
@@ -140,6 +142,18 @@ def learn(traces: Traces, front: Front, parameters: Parameters, progress: Progre
     return learner if learner.templates else None
 
 
+def _pooled(cells: np.ndarray, describe: Describer) -> np.ndarray:
+    """The cell of each template, with one for all of a home that noise hides about as often as not: the background."""
+    above = np.array([np.linalg.norm(t.shape) for t in describe.templates]) - describe.front.detector.floor**0.5
+    pooled, alone = cells.copy(), np.bincount(cells)[cells] == 1
+    for home in np.unique(describe.homes).tolist():
+        own = alone & (describe.homes == home)
+        crowded = np.sum(own & (above < _CROWD_SD)) >= _CROWD
+        rows = np.flatnonzero(own & (above < (_CROWD_SD if crowded else _BACKGROUND_SD)))
+        pooled[rows] = rows[:1]
+    return pooled
+
+
 def _assemble(whole: Stretch, describe: Describer, pairs: list[PairDecision]) -> Spikes:
     """The spikes of the whole recording, with one unit for each cell."""
     found, front, n = whole.found, describe.front, len(describe.templates)
@@ -147,7 +161,8 @@ def _assemble(whole: Stretch, describe: Describer, pairs: list[PairDecision]) ->
     trains_ms = np.split(
         found.times[order] / front.window.per_ms, np.searchsorted(found.clusters[order], np.arange(1, n + 1))
     )
-    cells = np.r_[cells_of(describe.templates, trains_ms[:n], front.window, front.layout), n].astype(np.int32)
+    cells = cells_of(describe.templates, trains_ms[:n], front.window, front.layout)
+    cells = np.r_[_pooled(cells, describe), n].astype(np.int32)
     clusters = cells[found.clusters]
     kept = sample_rows(found.times[whole.rows], clusters[whole.rows], describe.per_unit)
     sites = describe.sites[found.templates[whole.rows[kept]]].astype(np.int16)

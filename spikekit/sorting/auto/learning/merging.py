@@ -21,10 +21,9 @@ _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
 _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely have a valley
 _SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
 _NORMAL = NormalDist()
-_STEP = 0.25  # samples between the shifts that are tried
+_STEP, _TRIED = 0.25, 9  # samples between the shifts that are tried, and their number
 _CONCURRENT = 0.55  # the share of their time, or of their states, that two clouds have in common if they fire together
 _SAME_SITES = 0.75  # on a probe, clouds whose sizes on the sites have a smaller cosine are not compared
-_MOST_SHIFTED = 3e7  # values of shifted means that are kept for the next comparison
 _OTHER_PHASE = 0.4  # the least distance of two clouds' mean phases between samples, on the unit circle
 _ALIASED_ENERGY = 0.6  # no phase takes more of a spike's energy than this leaves
 _ALIASED_SHAPE, _ALIASED_EXPECTED = 0.97, 2.5  # a cosine, or else so many coincidences that two cells would have shown
@@ -85,15 +84,16 @@ class Merger:
     def __init__(self, space: Space, wavelet: str) -> None:
         self.space, self._search = space, WaveletSearch(space, wavelet)
         window = space.window
-        most = min(window.samples(0.6), len(space.basis) // 3)
+        most = max(min(window.samples(0.6), len(space.basis) // 3), 1)
         self._shifts = np.arange(-most, most + _STEP, _STEP)
-        self._delays = delay(window.length, self._shifts)[:, window.core].reshape(-1, window.length)
         self._known = np.stack([self._inside(shift)[window.core] for shift in self._shifts]).astype(np.float32)
+        self._delays = delay(window.length, self._shifts)[:, window.core] * self._known[:, :, None]
+        samples = np.arange(window.length)
+        self._lags = np.clip(np.subtract.outer(samples[window.core], samples) + most + 1, 0, 2 * most + 2).ravel()
         self.forget()
 
     def forget(self) -> None:
         self._means: dict[Cloud, tuple[np.ndarray, int, np.ndarray]] = {}
-        self._shifted: dict[tuple[Cloud, int], tuple[np.ndarray, np.ndarray]] = {}
         self._likenesses: dict[tuple[Cloud, Cloud], Likeness] = {}
         self._features: dict[tuple[Cloud, Cloud], np.ndarray] = {}
         self._separations: dict[tuple[Cloud, Cloud], Separation] = {}
@@ -118,13 +118,13 @@ class Merger:
         home = self._known_of(cloud)[1]
         return self.on(cloud, home), home
 
-    def neighbours(self, cloud: Cloud, others: Sequence[Cloud]) -> list[Cloud]:
+    def neighbours(self, cloud: Cloud, others: Sequence[Cloud], cosine: float = _SAME_SITES) -> list[Cloud]:
         """Those of the others that lie on about the same sites."""
         if self.space.layout.bundles == 1:
             return list(others)
         sizes = self._known_of(cloud)[2]
         near = (other for other in others if abs(other.first - cloud.first) < 2 * self.space.bundles)
-        return [other for other in near if self._known_of(other)[2] @ sizes > _SAME_SITES]
+        return [other for other in near if self._known_of(other)[2] @ sizes > cosine]
 
     def _inside(self, shift: float) -> np.ndarray:
         """The samples that a waveform still covers after a delay. Only pre-cut spikes lose any of their core."""
@@ -138,20 +138,20 @@ class Merger:
 
     def compare(self, a: Cloud, b: Cloud) -> Likeness:
         mean, home = self.centre(a)
-        if (b, home) not in self._shifted:
-            cores = (self._delays @ self.on(b, home)).reshape(*self._known.shape, -1) * self._known[:, :, None]
-            if len(self._shifted) * cores.size > _MOST_SHIFTED:
-                self._shifted.clear()
-            self._shifted[b, home] = cores.reshape(len(cores), -1), np.einsum("stc,stc->s", cores, cores)
-        (shifted, energies), core = self._shifted[b, home], mean[self.space.window.core]
+        other_mean, core = self.on(b, home), mean[self.space.window.core]
+        # The best whole lag comes from one small product, and only the fractions round it are tried exactly.
+        by_lag = np.bincount(self._lags, (core @ other_mean.T).ravel())[1:-1]
+        first = min(max(round((int(by_lag.argmax()) - 1) / _STEP), 0), len(self._shifts) - _TRIED)
+        tried = slice(first, first + _TRIED)
+        shifted = (self._delays[tried].reshape(-1, len(mean)) @ other_mean).reshape(_TRIED, -1)
         products = shifted @ core.ravel()
         best = min(max(int(products.argmax()), 1), len(products) - 2)
         left, product, right = products[best - 1 : best + 2].tolist()
         step = min(max(0.5 * (right - left) / max(2 * product - left - right, 1e-9), -1), 1)
         product += 0.25 * (right - left) * step
-        own, other = float((self._known[best] @ core**2).sum()), float(energies[best])
+        own, other = float((self._known[first + best] @ core**2).sum()), float(shifted[best] @ shifted[best])
         distance, cosine = max(own + other - 2 * product, 0) ** 0.5, product / max(own * other, 1e-12) ** 0.5
-        return Likeness(distance, cosine, self._shifts[best] + step * _STEP)
+        return Likeness(distance, cosine, self._shifts[first + best] + step * _STEP)
 
     def _side_by_side(self, a: Cloud, b: Cloud) -> np.ndarray:
         """The features of a, then those of b shifted into line, without the paths that they follow."""

@@ -18,6 +18,8 @@ _TURNS_MS = (500.0, 4000.0)  # bins in which two clouds are seldom both found if
 _TOGETHER = 0.45  # of what chance gives; a bin may hold the moment of change
 _SHARED_STATES = 0.35
 _ALIKE = 0.65  # the least cosine of one cell's shapes
+_SOME_SITES = 0.4  # on a probe, that of its sizes at rest: a sharp field is hard to predict from far away
+_FACING, _FACING_SHARE = 30, 0.1  # the spikes of a cloud that stand for it where it meets another
 _MOST_CHANGE, _MOST_MISFIT = 0.8, 0.25  # as shares of a waveform's size, before anything is known of the movement
 _LEAST_MISFIT, _USUAL_MISFIT = 0.06, 0.15
 _SLACK = 2.5  # a cell's shape may change so many times as much as the typical one's,
@@ -45,6 +47,12 @@ def _take_turns(a: Cloud, b: Cloud, bins: Sequence[tuple[float, int]]) -> _Meeti
         if seen < _TOGETHER * expected and expected - seen > 1.5 * expected**0.5:
             return _Meeting(a, b, _MOST_CHANGE, _MOST_MISFIT)
     return None
+
+
+def _facing(cloud: Cloud, distances: np.ndarray) -> Cloud:
+    """The spikes in the states at the least of these distances."""
+    rows = np.argsort(distances[cloud.states], kind="stable")
+    return cloud.take(rows[: max(_FACING, round(_FACING_SHARE * len(cloud)))])
 
 
 class Pairer:
@@ -76,9 +84,10 @@ class Pairer:
         ticket, misfits = count(), []
 
         def admit(new: Cloud) -> None:
-            for old in self._merger.neighbours(new, alive):
+            for old in self._merger.neighbours(new, alive, _SOME_SITES):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
-                if self._merger.likeness(*pair).cosine > _ALIKE and (meeting := meet(*pair)) is not None:
+                alike = self._by_wire is None or self._merger.likeness(*pair).cosine > _ALIKE
+                if alike and (meeting := meet(*pair)) is not None:
                     change, misfit = self._difference(meeting.a, meeting.b)
                     if change < meeting.change and misfit < meeting.misfit:
                         heappush(queue, (change + _MISFIT_COST * misfit, next(ticket), misfit, *pair))
@@ -115,10 +124,7 @@ class Pairer:
             shares = space.occupancy(a), space.occupancy(b)
             if np.minimum(*shares).sum() > _SHARED_STATES:
                 return None
-            first, second = (
-                own.take(np.argsort((motion.gaps @ other)[own.states], kind="stable")[: max(40, len(own) // 3)])
-                for own, other in zip((a, b), shares[::-1], strict=True)
-            )
+            first, second = (_facing(own, motion.gaps @ other) for own, other in zip((a, b), shares[::-1], strict=True))
             gap = space.occupancy(first) @ motion.gaps @ space.occupancy(second)
             return _Meeting(first, second, min(_FURTHEST * gap, _MOST_CHANGE), motion.misfit)
 
