@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from spikekit.core.clock import Segment
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.recording import Recording
@@ -20,6 +21,7 @@ from spikekit.run.notes import gain_notes, movement_notes
 from spikekit.run.parts import Parts
 from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
+from spikekit.sorting.screening.cut_gain import levelled_cut
 from spikekit.sorting.screening.gain import file_gains, levelled
 from spikekit.sorting.screening.reference import referenced
 from spikekit.sorting.traces import Traces
@@ -131,6 +133,7 @@ class SnippetsJob(Job):
     places: tuple[int, ...]
     rate_hz: float | None
     n_samples: int
+    segments: tuple[Segment, ...] = ()
 
     def _rate_hz(self) -> float:
         return self.rate_hz or nan
@@ -156,7 +159,8 @@ class SnippetsJob(Job):
             rows = slice(None) if sound.all() else sound
             names = tuple(self.snippets.channel_names[place] for place in places)
             chosen = SnippetGroup(self.name, names, waveforms_uv[rows], None if times is None else times[rows])
-            spikes = method.sort_snippets(chosen, self.rate_hz, self.parameters)
+            chosen, gains = levelled_cut(chosen, self.segments)
+            spikes = replace(method.sort_snippets(chosen, self.rate_hz, self.parameters), gains=gains)
         spikes = self._in_all_rows(spikes, np.flatnonzero(sound))
         return self._group(bad, spikes, duration_s=duration_s, skipped=skipped, notes=tuple(notes))
 

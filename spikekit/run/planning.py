@@ -98,5 +98,6 @@ def _snippets_job(data: Snippets, name: str, wires: tuple[int, ...], shared: dic
         places=places,
         rate_hz=data.rate_hz,
         n_samples=int(segment_edges(data.segments)[-1]),
+        segments=data.segments,
         **shared,
     )

@@ -34,7 +34,11 @@ def _cosine(large: np.ndarray, small: np.ndarray, window: Window) -> float:
 
 
 def cells_of(
-    templates: Sequence[Template], trains_ms: Sequence[np.ndarray], window: Window, layout: Layout
+    templates: Sequence[Template],
+    trains_ms: Sequence[np.ndarray],
+    window: Window,
+    layout: Layout,
+    dead_ms: float = _DEAD_MS,
 ) -> np.ndarray:
     """For each template, the one that stands for its cell: itself, or a larger one that its spikes follow."""
     sizes = np.array(
@@ -47,7 +51,7 @@ def cells_of(
         for cell in np.unique(cells[alike[unit] & (norms > norms[unit])]).tolist():
             members = np.flatnonzero((cells == cell) & (norms > norms[unit])).tolist()
             train_ms = np.sort(np.concatenate([trains_ms[member] for member in members]))
-            timing = coincidences(train_ms, trains_ms[unit], _DEAD_MS)
+            timing = coincidences(train_ms, trains_ms[unit], dead_ms)
             follows = timing.allow_bursts and only_follows(train_ms, trains_ms[unit])
             if follows or timing.show_one_cell:
                 count = small.shape.shape[1] // layout.width

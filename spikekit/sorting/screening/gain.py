@@ -1,6 +1,6 @@
 """A gain that differs between the files of a recording: measured from noise and spikes, and undone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,11 +38,16 @@ def file_gains(recording: Recording, channels: Sequence[int], span: tuple[int, i
             tiles = live_tiles(sample_tiles(recording, channels, (int(start), int(stop))))
             if tiles.shape[1] >= _FEWEST_TILES and np.isfinite(tiles).any() and np.nanmax(tiles) > np.nanmin(tiles):
                 measured[file] = _levels(tiles, recording.rate_hz)
+    return gains_from(measured, files.max() + 1)
+
+
+def gains_from(measured: Mapping[int, tuple[np.ndarray, np.ndarray]], n_files: int) -> tuple[float, ...]:
+    """The same from the logarithms of the wires' noise and of some spikes' sizes, in the files that have them."""
     if len(measured) < 2:
         return ()
     by_noise = sorted(measured, key=lambda file: np.median(measured[file][0]))
     usual_noise, usual_sizes = measured[min(by_noise[(len(by_noise) - 1) // 2], by_noise[len(by_noise) // 2])]
-    gains = np.ones(files.max() + 1)
+    gains = np.ones(n_files)
     for file, (noise, sizes) in measured.items():
         change = float(np.median(noise - usual_noise))
         spiking = np.maximum(sizes - np.median(noise), usual_sizes - np.median(usual_noise)) > np.log(_SPIKE_SD)

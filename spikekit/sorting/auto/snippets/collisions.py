@@ -14,7 +14,6 @@ _FADE_MS = 0.4  # beyond its window a shape is not known, and is taken to fade w
 TRIGGER_MS = 0.3
 """The most by which the spike that triggered a snippet lies off its usual place in the window."""
 _JITTER_MS = 0.05  # and the usual
-_SPREADS = (0.04, 0.2)  # the least and the most by which a cell's amplitude scatters
 _STARTS = 12  # first spikes from which a pair is sought
 _SUSPECT_SD = 2.0  # a pair is sought where one spike leaves so much more than is typical
 _EXPLAINED = 0.5  # the misfit that a pair may leave, as a share of the second spike's energy
@@ -27,16 +26,6 @@ class Shape(NamedTuple):
     mean_uv: np.ndarray
     spread: float  # the SD of its amplitude, as a share
     share: float  # of all snippets
-
-
-def shape_of(waveforms_uv: np.ndarray, y: np.ndarray, n_snippets: int) -> tuple[Shape, np.ndarray]:
-    """From a unit's aligned snippets and the same whitened, (n, d). Also gives the energy that it leaves of each."""
-    mean = y.mean(axis=0)
-    energy = max(float(mean @ mean), 1e-9)
-    sizes = y @ mean / energy
-    spread = float(np.clip(max(sizes.var() - 1 / energy, 0) ** 0.5, *_SPREADS))
-    left = np.sum((y - sizes[:, None] * mean) ** 2, axis=1)
-    return Shape(waveforms_uv.mean(axis=0), spread, len(y) / n_snippets), left
 
 
 class Fit(NamedTuple):
