@@ -7,7 +7,7 @@ from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from types import UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -46,10 +46,16 @@ def unpack(kind: Any, value: Any, arrays: Arrays, key: str) -> Any:
     if get_origin(kind) is UnionType:
         return None if value is None else unpack(get_args(kind)[0], value, arrays, key)
     if get_origin(kind) is tuple:
+        if not isinstance(value, list):
+            raise TypeError(f"{key} is {value!r:.40}, not a list")
         return tuple(unpack(get_args(kind)[0], item, arrays, f"{key}.{index}") for index, item in enumerate(value))
     if isinstance(kind, type) and (is_dataclass(kind) or issubclass(kind, tuple)):
         hints = {name: hint for name, hint in _hints(kind).items() if name in value or f"{key}.{name}" in arrays}
         return kind(**{name: unpack(hint, value.get(name), arrays, f"{key}.{name}") for name, hint in hints.items()})
+    if get_origin(kind) is Literal and value not in get_args(kind):
+        raise ValueError(f"{key} is {value!r:.40}, not one of {', '.join(get_args(kind))}")
+    if kind is float and not (value is None or value in ("inf", "-inf") or isinstance(value, int | float)):
+        raise TypeError(f"{key} is {value!r:.40}, not a number")
     if kind is float:
         return math.nan if value is None else float(value)
     if kind in (int, str, bool) and not isinstance(value, kind):

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, fields
+from datetime import datetime
+from math import inf
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -102,6 +104,7 @@ def read(folder: str | os.PathLike[str], kind: type[C]) -> C:
             arrays[f"{key}.clusters"] = clusters[rows].astype(np.int32)
             group["spikes"]["pairs"] = [pair for pair in index["pairs"] if pair["group"] == number]
         sorting: C = packing.unpack(kind, index, arrays, _KEY)
+        _check_values(sorting)
         _check_agreement(sorting, folder)
     return sorting
 
@@ -140,11 +143,39 @@ def _reading(folder: Path, name: str) -> Iterator[Path]:
         yield files.newest(folder, name)
     except SpikekitError:
         raise
-    except (*packing.DAMAGE, RecursionError) as error:
+    except (*packing.DAMAGE, ArithmeticError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or (f"{error} is missing" if isinstance(error, KeyError) else error)
         raise SpikekitError(
             f"The result in {folder} is damaged ({name}: {cause}): restore it from a copy, or sort again."
         ) from error
+
+
+def _check_values(sorting: Contents) -> None:
+    """What has the right type, and would still fail or mislead later, as after an edit by hand."""
+
+    def require(good: bool, key: str, value: Any, wanted: str) -> None:
+        if not good:
+            raise ValueError(f"{key} is {value!r:.40}, not {wanted}")
+
+    rate_hz, date = sorting.rate_hz, sorting.source.start_date
+    require(0 < rate_hz < inf if rate_hz is not None else not sorting.segments, "rate_hz", rate_hz, "a rate above 0")
+    for segment in sorting.segments:
+        require(0 < segment.rate_hz < inf, "a segment's rate_hz", segment.rate_hz, "a rate above 0")
+        require(0 <= segment.n_samples < 2**62, "a segment's n_samples", segment.n_samples, "a count")
+        require(abs(segment.t_start_s) < inf, "a segment's t_start_s", segment.t_start_s, "a time")
+    require(bool(sorting.groups), "groups", sorting.groups, "a list of groups")
+    ids = sorting.unit_ids
+    require(len(set(ids)) == len(ids), "the list of units", ids, "each unit once")
+    for group in sorting.groups:
+        require(
+            len(group.channels) == len(group.channel_names),
+            "channel_names",
+            group.channel_names,
+            "one for each channel",
+        )
+        require(0 <= group.duration_s < inf, "a group's duration_s", group.duration_s, "a duration")
+    if date is not None:
+        datetime.fromisoformat(date)
 
 
 def _check_agreement(sorting: Contents, folder: Path) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spikekit.core.errors import SpikekitError
-from spikekit.core.result import Sorting
+from spikekit.core.result import Result, Sorting, as_sorting
 from spikekit.core.unit import Label
 from spikekit.core.words import counted, named
 from spikekit.curation.applying import BY_USER, with_clusters
@@ -17,20 +17,22 @@ from spikekit.quality.metrics import principal_components
 __all__ = ["drop", "merge", "reassign", "relabel", "split"]
 
 
-def merge(sorting: Sorting, units: Iterable[int]) -> Sorting:
+def merge(sorting: Result, units: Iterable[int]) -> Sorting:
     """Join two or more units of one group. The result takes the lowest of their ids."""
+    sorting = as_sorting(sorting)
     ids = _known(sorting, units)
     if len(ids) < 2:
         raise SpikekitError(f"There is nothing to merge in {ids}: give two or more different units.")
     return with_clusters(sorting, _moved(sorting, ids, ids[0]), f"Merged {named('unit', ids)} into {ids[0]}.")
 
 
-def split(sorting: Sorting, unit: int, parts: ArrayLike | None = None) -> Sorting:
+def split(sorting: Result, unit: int, parts: ArrayLike | None = None) -> Sorting:
     """Divide a unit. The first part keeps its id, and the others get the next free ones.
 
     `parts` holds a boolean or a whole number for each of the unit's spikes, in order; False or the lowest number
     comes first. Without it, the unit is cut in two along its first principal component.
     """
+    sorting = as_sorting(sorting)
     row = sorting.unit(unit)
     spikes = sorting.groups[row.group].spikes
     rows = np.flatnonzero(spikes.clusters == unit)
@@ -50,8 +52,9 @@ def split(sorting: Sorting, unit: int, parts: ArrayLike | None = None) -> Sortin
     return with_clusters(sorting, {row.group: clusters}, sentence)
 
 
-def relabel(sorting: Sorting, units: int | Iterable[int], label: Label) -> Sorting:
+def relabel(sorting: Result, units: int | Iterable[int], label: Label) -> Sorting:
     """Give units your own label. It lasts through later edits, until that unit's own spikes change."""
+    sorting = as_sorting(sorting)
     if label not in get_args(Label):
         raise SpikekitError(f"label is {label!r}: choose one of {', '.join(get_args(Label))}.")
     if not (ids := _known(sorting, units)):
@@ -60,14 +63,16 @@ def relabel(sorting: Sorting, units: int | Iterable[int], label: Label) -> Sorti
     return replace(sorting, units=tuple(rows), edits=(*sorting.edits, f"Labelled {named('unit', ids)} {label}."))
 
 
-def drop(sorting: Sorting, units: int | Iterable[int]) -> Sorting:
+def drop(sorting: Result, units: int | Iterable[int]) -> Sorting:
     """Remove units with their spikes. Pre-cut spikes keep their rows, as unassigned."""
+    sorting = as_sorting(sorting)
     ids = _known(sorting, units)
     return with_clusters(sorting, _moved(sorting, ids, -1), f"Dropped {named('unit', ids)}.")
 
 
-def reassign(sorting: Sorting, spike_clusters: ArrayLike) -> Sorting:
+def reassign(sorting: Result, spike_clusters: ArrayLike) -> Sorting:
     """Give every spike a new unit, or -1 to drop it: whole numbers in the order of `sorting.spike_clusters`."""
+    sorting = as_sorting(sorting)
     clusters = np.asarray(spike_clusters)
     if clusters.shape != sorting.spike_clusters.shape or clusters.dtype.kind not in "iu":
         raise SpikekitError(

@@ -11,7 +11,7 @@ import numpy as np
 from spikekit import curation
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
-from spikekit.core.result import Sorting
+from spikekit.core.result import Result, Sorting, as_sorting
 from spikekit.core.unit import Label
 from spikekit.export.layout import (
     N_COMPONENTS,
@@ -25,7 +25,7 @@ from spikekit.export.layout import (
 )
 from spikekit.io import read
 from spikekit.io.combine import flat_files
-from spikekit.io.tables import read_text
+from spikekit.io.phy_labels import read_phy_labels
 
 log = logging.getLogger(__name__)
 
@@ -196,11 +196,12 @@ def _raw_files(sorting: Sorting) -> tuple[dict[str, Any], list[int]]:
     return {"dat_path": paths[0] if len(paths) == 1 else paths, **layout}, found[0][1]
 
 
-def read_phy(folder: str | os.PathLike[str], sorting: Sorting) -> Sorting:
+def read_phy(folder: str | os.PathLike[str], sorting: Result) -> Sorting:
     """Apply the merges, splits and labels saved in Phy to the `sorting` that was exported to `folder`.
 
     The new `Sorting` has Phy's cluster ids, and its figures recomputed. A label changed in Phy counts as your own.
     """
+    sorting = as_sorting(sorting)
     folder = Path(folder).expanduser()
     assigned = sorting.spike_clusters >= 0
     times, edited = (_load(folder / f"spike_{name}.npy") for name in ("times", "clusters"))
@@ -211,9 +212,9 @@ def read_phy(folder: str | os.PathLike[str], sorting: Sorting) -> Sorting:
     result = curation.reassign(sorting, clusters)
 
     exported = {row.unit: _PHY_LABELS[row.label] for row in sorting.units}
-    saved = _saved_labels(folder / "cluster_group.tsv")
+    saved = read_phy_labels(folder / "cluster_group.tsv")
     for label, word in _PHY_LABELS.items():
-        changed = [unit for unit in result.unit_ids if saved.get(str(unit)) == word != exported.get(unit)]
+        changed = [unit for unit in result.unit_ids if saved.get(unit) == word != exported.get(unit)]
         result = curation.relabel(result, changed, label)
     return result
 
@@ -223,8 +224,3 @@ def _load(path: Path) -> np.ndarray:
         return np.load(path, allow_pickle=False).ravel()
     except (OSError, ValueError, EOFError) as error:
         raise SpikekitError(f"{path} is missing or damaged: give the folder that was exported to Phy.") from error
-
-
-def _saved_labels(path: Path) -> dict[str, str]:
-    rows = [line.lower().split() for line in read_text(path).splitlines()] if path.exists() else []
-    return {cells[0]: cells[1] for cells in rows if len(cells) > 1}

@@ -1,9 +1,11 @@
 """Which wires are sorted together."""
 
+import logging
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -14,13 +16,17 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.words import counted
 from spikekit.io import probes
-from spikekit.io.parts.build import Data, groups_by_label, listed
-from spikekit.io.tables import read_json, read_rows
+from spikekit.io.parts.build import Data, grouped, groups_by_label, listed
+from spikekit.io.tables import mention_unused, read_json, read_rows
+
+logger = logging.getLogger(__name__)
 
 Groups = dict[str, tuple[int, ...]]
 
 MAX_UNGROUPED = 8
 _FLAG = "--groups (groups=)"
+_BY_SIZE = "consecutive, by the size given"
+_NUMBERED = re.compile(r"(\D*)(\d{1,9})")
 _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9})|\.0+)?")
 _GROUP_HEADER = re.compile(r"(channel.?)?(group|tetrode|shank)s?.?(id|name|number)?|name", re.IGNORECASE)
 _CHANNEL_HEADER = re.compile(r"(ch|chan|channel|wire|contact)s?.?(\d+|ids?|index|name|number)?", re.IGNORECASE)
@@ -43,8 +49,10 @@ def resolve_groups(
     if not chosen:
         raise SpikekitError("--use-channels (channels=) chooses no channel: give names, indexes or ranges.")
     unwired = [] if recording.positions_um is None else [c for c in chosen if np.isnan(recording.positions_um[c, 0])]
+    slips = []
     if groups is not None:
         found, how = _given(groups, names, chosen)
+        slips = list(_slips(found, names, chosen, by_size=how == _BY_SIZE))
     elif recording.groups:
         probe = recording.source.options.get("probe")
         found, how = dict(recording.groups), own or f"as {probe['name'] if probe else f'the {source}'} says"
@@ -63,7 +71,9 @@ def resolve_groups(
     kept = {name: used for name, wires in found.items() if (used := tuple(c for c in wires if c in wanted))}
     if not kept:
         raise SpikekitError(f"None of the chosen channels is in a group: check --use-channels (channels=) and {_FLAG}.")
-    return kept, _sentence(kept, how, names, unwired)
+    for slip in slips:
+        logger.warning("%s", slip)
+    return kept, " ".join([_sentence(kept, how, names, unwired), *slips])
 
 
 def with_positions(data: Data, groups: Any) -> Data:
@@ -110,7 +120,10 @@ def named_groups(groups: Any, names: Sequence[str]) -> Groups:
 
 def _index(index: int, names: Sequence[str]) -> int:
     if not 0 <= index < len(names):
-        raise SpikekitError(f"There is no channel {index}: the {len(names)} channels count from 0 to {len(names) - 1}.")
+        raise SpikekitError(
+            f"There is no channel {index}: the {len(names)} channels count from 0 to {len(names) - 1}."
+            + " If yours count from 1, take 1 from each." * (index == len(names))
+        )
     return index
 
 
@@ -122,7 +135,7 @@ def _run(first: int, last: int) -> tuple[int, ...]:
 
 def _given(groups: Any, names: Sequence[str], chosen: tuple[int, ...]) -> tuple[Groups, str]:
     if isinstance(groups, Integral) or (isinstance(groups, str) and re.fullmatch(r"\s*-?\d{1,9}\s*", groups)):
-        return _of_size(int(groups), len(names), chosen), "consecutive, by the size given"
+        return _of_size(int(groups), len(names), chosen), _BY_SIZE
     if isinstance(groups, os.PathLike) or (isinstance(groups, str) and _names_a_file(groups, names)):
         return named_groups(_from_file(Path(groups), names), names), f"from {Path(groups).name}"
     if isinstance(groups, str):
@@ -134,6 +147,37 @@ def _given(groups: Any, names: Sequence[str], chosen: tuple[int, ...]) -> tuple[
         if len(groups) > 1 and all(isinstance(item, Integral) for item in groups):
             raise SpikekitError("groups= is a flat list: give a list for each group, as in [[0, 1, 2, 3], [4, 5]].")
     return named_groups(groups, names), "as given"
+
+
+def _slips(groups: Groups, names: Sequence[str], chosen: Sequence[int], *, by_size: bool) -> Iterator[str]:
+    """What is allowed, and more likely a slip than meant."""
+    used = {wire for wires in groups.values() for wire in wires}
+    size = len(next(iter(groups.values())))
+    shifted = size > 1 and all(
+        sorted(w) == [*range(min(w), min(w) + size)] and min(w) % size == 1 for w in groups.values()
+    )
+    from_one = min(used) == 1 and max(used) % 2 == 0
+    if not by_size and 0 in chosen and 0 not in used and (from_one or (shifted and size % 2 == 0)):
+        first = min(used)
+        yield (
+            f"The groups seem to count channels from 1, but numbers count from 0: {first} is {names[first]!r}, and "
+            f"{names[0]!r} is in no group. If that is not meant, take 1 from each number."
+        )
+    for same in grouped(groups, lambda name: re.sub(r"[\s_]+|(?<!\d)0+(?=\d)|\.0+$", "", name.casefold())).values():
+        if len(same) > 1:
+            yield f"{' and '.join(map(repr, same))} are different groups: if they are one, spell them alike."
+    if by_size and len(chosen) == len(names) and (skips := [*filter(None, (_skip(w, names) for w in groups.values()))]):
+        yield (
+            f"The channels' numbers skip within a group ({listed(skips, 3)}): if wires were not recorded, groups of "
+            f"{size} mix electrodes, so give each group's channels in {_FLAG}."
+        )
+
+
+def _skip(wires: Sequence[int], names: Sequence[str]) -> str | None:
+    for a, b in pairwise(_NUMBERED.fullmatch(names[wire]) for wire in wires):
+        if a and b and a[1] == b[1] and int(b[2]) > int(a[2]) + 1:
+            return f"{a[0]} to {b[0]}"
+    return None
 
 
 def _names_a_file(text: str, names: Sequence[str]) -> bool:
@@ -192,10 +236,16 @@ def _from_table(path: Path, names: Sequence[str]) -> dict[str, list[int]]:
                 for line, cells in rows[at + 1 :]
                 if cells != header
             ]
+            filled = {i for _, cells in rows[at + 1 :] for i, cell in enumerate(cells[: len(header)]) if cell}
+            mention_unused(path.name, header, sorted(filled - {group, *wires}))
             break
     else:
         while rows and not any(_are_channels(cell, names) for cell in rows[0][1]):
-            del rows[0]  # titles
+            line, cells = rows.pop(0)
+            if len(cells) > 1:  # more than a title: a header, or a group whose channels are misspelt
+                logger.warning(
+                    "Line %d of %s names no channel, and is not used: %.60s", line, path.name, ", ".join(cells)
+                )
         named = not any(_are_channels(cells[0], names) for _, cells in rows if len(cells) > 1 and len(rows[0][1]) > 1)
         named &= all(len(cells) > 1 for _, cells in rows)
         entries = [

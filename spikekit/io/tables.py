@@ -18,6 +18,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
+from spikekit.io.parts.build import listed
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +44,8 @@ _PLAIN = {
     **str.maketrans("−–\xa0\u202f\u2009’", "--   '", "\u200b"),
     **{0xFEE0 + code: code for code in range(33, 127)},  # full-width forms
 }
-_NO_VALUE = re.compile(r"#?N/?A|#[A-Z/0]+[!?]", re.IGNORECASE)
+_NO_VALUE = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none|missing|\?+", re.IGNORECASE)
+_USUAL_HEADING = re.compile(r"((spike|start)[ _]?)?(time|timestamp|sample|onset|start)s?([ _(\[]+\w{1,7}[)\]]?)?", re.I)
 _UNIT = re.compile(r"[(\[]?([mµμun]?[sV]|sec|samples?|-?)[)\]]?")
 _WORD = re.compile(r"\S+(?: [(\[]\S+)?")  # with its unit, as in "time (s)"
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
@@ -94,9 +96,16 @@ def _encoding(data: bytes) -> str:
 def read_json(path: Path) -> Any:
     text = read_text(path, max_bytes=limits.MAX_HEADER_BYTES)
     try:
-        return json.loads(text)
+        return json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise SpikekitError(f"{path} is not valid JSON ({error}): mend it there.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Python would keep the last of two values under one key, and drop the other in silence."""
+    if len(content := dict(pairs)) < len(pairs):
+        raise ValueError(f"the key {Counter(key for key, _ in pairs).most_common(1)[0][0]!r:.40} comes twice")
+    return content
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +133,34 @@ class Table:
         """One column as text."""
         index = self._index(column)
         return [cells[index] for _, cells in self._full_rows()]
+
+    def lines(self) -> list[int]:
+        """The line of each value that `column` and `numbers` give."""
+        return [line for line, _ in self._full_rows()]
+
+    def times(self, column: int, *, in_samples: bool = False) -> np.ndarray:
+        """`numbers` that are finite, and whole if they count samples."""
+        values = self.numbers(column)
+        bad = ~np.isfinite(values)
+        if in_samples:
+            bad |= values != np.floor(values)
+        if bad.any():
+            row = int(bad.argmax())
+            wanted = (
+                "whole number of samples: if the column is in seconds, head it time_s"
+                if in_samples
+                else "time: mend it"
+            )
+            raise SpikekitError(
+                f"Line {self.lines()[row]} of {self.name} has {self.column(column)[row]!r:.40}, which is no {wanted}."
+            )
+        return values
+
+    def mention_unused(self, *used: int | None) -> None:
+        """Warn of the other columns that hold anything."""
+        others = [c for c in range(self.n_columns) if c not in used]
+        filled = {c for _, cells in self._full_rows() for c in others if cells[c]} if others else set()
+        mention_unused(self.name, self.header, sorted(filled))
 
     def numeric_columns(self) -> list[int]:
         """The columns that hold any number, rather than remarks or nothing."""
@@ -187,6 +224,13 @@ class Table:
         return "," if doubtful else "."
 
 
+def mention_unused(name: str, header: Sequence[str], columns: Sequence[int]) -> None:
+    """No reader passes over a column without a word, since it may change what the others mean."""
+    if columns:
+        words = [repr(header[c][:40]) if c < len(header) and header[c] else str(c + 1) for c in columns]
+        logger.warning("Not used in %s: column%s %s.", name, "s" * (len(words) > 1), listed(words))
+
+
 def read_rows(path: str | os.PathLike[str]) -> list[Row]:
     """Every row of a small file of lists, titles too: for text in which commas never mark decimals."""
     name, text = Path(path).name, read_text(path, max_bytes=limits.MAX_HEADER_BYTES).translate(_PLAIN)
@@ -210,17 +254,23 @@ def read_table(path: str | os.PathLike[str], *, n_columns: int | None = None) ->
     kinds = Counter(_numeric(cells) for _, cells in reversed(body)).most_common(1)[0][0]
     usual = [row for row in body if _numeric(row[1]) == kinds]
     table = replace(table, first_line=usual[0][0], n_columns=max(len(cells) for _, cells in usual))
-    return _with_header(table, kinds)
+    words = {(c, cell) for _, cells in usual for c, cell in enumerate(cells) if cell and c not in kinds}
+    return _with_header(table, kinds, words)
 
 
-def _with_header(table: Table, kinds: frozenset[int]) -> Table:
-    """Look upward from the first usual row, whose numbers are in the columns `kinds`. What is no header is a title."""
+def _with_header(table: Table, kinds: frozenset[int], words: set[tuple[int, str]]) -> Table:
+    """Look upward from the first usual row for the header. What lies above that, or is no row, is a title.
+
+    Usual rows have numbers in the columns `kinds`. `words` are their other cells, each with its column.
+    """
     above = list(takewhile(lambda row: row[0] < table.first_line, _split(table.text, table.separator, table.name)))
     while above:
         line, cells = above.pop()
         numeric, surplus = _numeric(cells), len(cells) - table.n_columns
-        spoilt = table.n_columns == 1 and (
-            _NO_VALUE.fullmatch(cells[0]) or (above and re.search(r"\d[.,]\d", cells[0]))
+        spoilt = surplus == 0 and (
+            any(_NO_VALUE.fullmatch(cells[c]) for c in kinds)
+            or (table.n_columns == 1 and above and re.search(r"\d[.,]\d", cells[0]))
+            or (above and not words.isdisjoint(enumerate(cells)))
         )
         if _is_comment(cells[0]):
             cells = _split_comment(cells, table.separator)
@@ -230,9 +280,20 @@ def _with_header(table: Table, kinds: frozenset[int]) -> Table:
             table = replace(table, first_line=line)  # a damaged first row is reported, never taken for a title
         elif above and len(above[-1][1]) == table.n_columns and all(map(_UNIT.fullmatch, cells)):
             return replace(table, header=tuple(starmap(_with_unit, zip_longest(above[-1][1], cells, fillvalue=""))))
+        elif (
+            surplus == 0
+            and above
+            and _names_a_column(above[-1][1], table.n_columns) > _names_a_column(cells, table.n_columns)
+        ):
+            table = replace(table, first_line=line)
         elif surplus == 0 or (table.separator != " " and len(cells) > 1 and not numeric):
-            return replace(table, header=tuple(cells), n_columns=len(cells))
+            return replace(table, header=tuple(cells), n_columns=len(cells), first_line=line + 1)
     return table
+
+
+def _names_a_column(cells: Sequence[str], n_columns: int) -> bool:
+    """Below such a row, one without numbers is damaged rather than the header."""
+    return len(cells) == n_columns > 1 and any(map(_USUAL_HEADING.fullmatch, cells))
 
 
 def _with_unit(heading: str, unit: str) -> str:
@@ -302,6 +363,11 @@ def _split(text: str, separator: str, name: str) -> Iterator[Row]:
             cells.pop()
         if cells:
             yield number, cells
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or is what spreadsheets and programs write for no value."""
+    return not cell or bool(_NO_VALUE.fullmatch(cell))
 
 
 def _is_comment(text: str) -> bool:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 
 from spikekit.core.errors import SpikekitError
-from spikekit.core.result import Sorting
+from spikekit.core.result import Result, Sorting, as_sorting
 from spikekit.core.unit import Unit
 from spikekit.plots.lags import count_lags
 from spikekit.plots.style import GREY, axis, colour_of, dots, frame, name_cloud, padded
@@ -18,9 +18,10 @@ _MOST_DOTS = 400
 
 
 def projections(
-    sorting: Sorting, group: int | str = 0, ax: Axes | None = None, *, components: tuple[int, int] = (0, 1)
+    sorting: Result, group: int | str = 0, ax: Axes | None = None, *, components: tuple[int, int] = (0, 1)
 ) -> Axes:
     """A group's spikes on two of its principal components, counted from 0. `group` is an index or a name."""
+    sorting = as_sorting(sorting)
     index, units = _find(sorting, group)
     spikes = sorting.groups[index].spikes
     scores = principal_components(spikes.features, max(components) + 1)
@@ -39,12 +40,13 @@ def projections(
 
 
 def correlograms(
-    sorting: Sorting, group: int | str = 0, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 1.0
+    sorting: Result, group: int | str = 0, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 1.0
 ) -> Axes:
     """A grid of when each column's unit fires around the spikes of each row's, each panel on its own scale.
 
     Of more than 20 units, those with the highest predicted accuracy are shown.
     """
+    sorting = as_sorting(sorting)
     best = sorted(_find(sorting, group)[1], key=lambda row: -row.predicted_accuracy)[:MOST_CORRELOGRAMS]
     ids = sorted(row.unit for row in best)
     if not ids:

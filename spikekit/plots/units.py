@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from spikekit.core.clock import segment_edges
-from spikekit.core.result import Sorting
+from spikekit.core.result import Result, as_sorting
 from spikekit.plots.lags import count_lags
 from spikekit.plots.style import GREY, INK, WARNING, amplitude_unit, axis, colour_of, dots, frame, padded
 from spikekit.quality.metrics import REFRACTORY_MS, evenly
@@ -13,8 +13,9 @@ from spikekit.quality.metrics import REFRACTORY_MS, evenly
 _MOST_WIRES, _MOST_WAVEFORMS, _MOST_DOTS = 8, 30, 1500
 
 
-def waveforms(sorting: Sorting, unit: int, ax: Axes | None = None) -> Axes:
+def waveforms(sorting: Result, unit: int, ax: Axes | None = None) -> Axes:
     """Some of a unit's spikes and their mean, wire beside wire. Of a large group, the eight largest wires."""
+    sorting = as_sorting(sorting)
     group, template = sorting.groups[sorting.unit(unit).group], sorting.template(unit)
     wires = np.sort(np.argsort(-np.abs(template).max(axis=1))[:_MOST_WIRES])
     shown = evenly(group.spikes.waveforms_of(unit), _MOST_WAVEFORMS)[:, wires]
@@ -35,9 +36,10 @@ def waveforms(sorting: Sorting, unit: int, ax: Axes | None = None) -> Axes:
 
 
 def autocorrelogram(
-    sorting: Sorting, unit: int, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 0.5
+    sorting: Result, unit: int, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 0.5
 ) -> Axes:
     """The lags between a unit's spikes. A single cell has none in the shaded refractory period."""
+    sorting = as_sorting(sorting)
     counts, edges_ms = count_lags(sorting, [unit], window_ms, bin_ms)
     ax = _lag_histogram(axis(ax), counts[0, 0], edges_ms, colour_of(sorting, unit), "lag (ms)")
     ax.axvspan(-REFRACTORY_MS, REFRACTORY_MS, color=WARNING, alpha=0.12, linewidth=0, zorder=0)
@@ -45,9 +47,10 @@ def autocorrelogram(
 
 
 def cross_correlogram(
-    sorting: Sorting, first: int, second: int, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 0.5
+    sorting: Result, first: int, second: int, ax: Axes | None = None, *, window_ms: float = 25.0, bin_ms: float = 0.5
 ) -> Axes:
     """When `second` fires, relative to the spikes of `first`. Two parts of one cell share a refractory gap."""
+    sorting = as_sorting(sorting)
     if first == second:
         return autocorrelogram(sorting, first, ax, window_ms=window_ms, bin_ms=bin_ms)
     counts, edges_ms = count_lags(sorting, [first, second], window_ms, bin_ms)
@@ -59,8 +62,9 @@ def _lag_histogram(ax: Axes, counts: np.ndarray, edges_ms: np.ndarray, colour: s
     return frame(ax, label, edges_ms, "spike pairs", [0, 1.05 * max(counts.max(), 3)])
 
 
-def amplitudes(sorting: Sorting, unit: int, ax: Axes | None = None) -> Axes:
+def amplitudes(sorting: Result, unit: int, ax: Axes | None = None) -> Axes:
     """The size of a unit's spikes through the recording, over a band of ±1 noise SD and the threshold, if any."""
+    sorting = as_sorting(sorting)
     row = sorting.unit(unit)
     group = sorting.groups[row.group]
     spikes, wire = group.spikes, group.channel_names.index(row.channel)

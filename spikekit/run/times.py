@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -12,12 +11,10 @@ import numpy as np
 from spikekit.core.clock import Segment, clock_restarts, segment_edges, to_samples
 from spikekit.core.errors import SpikekitError
 from spikekit.core.words import counted
-from spikekit.io.tables import PER_SECOND, read_table
+from spikekit.io.events import read_events
 from spikekit.sorting.screening.damage import GIVEN_MS, joined
 
 _FLAG = "--artefacts (artefacts=)"
-_STARTS = re.compile(r"start|onset|begin|from|time|sample|^(t|s|sec|seconds|ms)\b|^t_")
-_STOPS = re.compile(r"stop|offset|end|^to\b")
 
 
 def span_of(n_samples: int, rate_hz: float, start_s: float | None, stop_s: float | None) -> tuple[int, int]:
@@ -40,7 +37,7 @@ def artefact_spans(given: Any, segments: Sequence[Segment], rate_hz: float) -> t
 
     `given` is a text table or an array: times in seconds, (n,), or their starts and stops, (n, 2).
     """
-    times, in_samples = _from_table(given) if isinstance(given, str | os.PathLike) else (given, False)
+    times, in_samples = read_events(given, rate_hz) if isinstance(given, str | os.PathLike) else (given, False)
     times, total = _checked(times), segment_edges(segments)[-1]
     readings = {"as samples": times} if in_samples else _readings(times, segments, rate_hz)
     inside = {how: (samples[:, 1] >= 0) & (samples[:, 0] < total) for how, samples in readings.items()}
@@ -74,27 +71,3 @@ def _readings(times_s: np.ndarray, segments: Sequence[Segment], rate_hz: float) 
         "as seconds on the file's clock": to_samples(times_s, segments),
         "as seconds from the first sample": to_samples(times_s + segments[0].t_start_s, segments),
     }
-
-
-def _from_table(path: str | os.PathLike[str]) -> tuple[np.ndarray, bool]:
-    """Times in seconds, or in samples if the header says so."""
-    table = read_table(path, n_columns=1)
-    header = [cell.casefold() for cell in table.header]
-    stop = next((i for i, cell in enumerate(header) if _STOPS.search(cell)), None)
-    start = next((i for i, cell in enumerate(header) if _STARTS.search(cell) and i != stop), None)
-    if start is None and table.n_columns == 1:
-        start, stop = 0, None
-    elif start is None and table.n_columns == 2 and not header:
-        spans = table.numbers()
-        # Two bare columns may also be an event's code and its time.
-        if np.all(np.diff(spans.ravel()) >= 0):
-            return spans, False
-    if start is None:
-        raise SpikekitError(
-            f"{table.name} has {table.n_columns} columns, and does not say which holds the times: "
-            "head it time_s, or head two start_s and stop_s."
-        )
-    times = np.column_stack([table.numbers(start), table.numbers(start if stop is None else stop)])
-    words = re.split(r"[\W_]+", header[start]) if header else []
-    per_second = max((PER_SECOND.get(word, 1.0) for word in words), default=1.0)
-    return times / per_second, any(word in ("sample", "samples", "frame", "frames") for word in words)

@@ -15,6 +15,7 @@ from spikekit.core.result import Sorting
 from spikekit.core.spikes import Group
 from spikekit.io.parts.build import natural
 from spikekit.io.parts.readers import head
+from spikekit.io.phy_labels import read_phy_labels
 from spikekit.scoring import stamps
 from spikekit.scoring.sources import open_side
 from spikekit.scoring.stamps import axona_times_s
@@ -186,13 +187,7 @@ def _by_channel(path: Path) -> Iterable[Cut]:
 
 def _phy(folder: Path) -> Cut:
     side = open_side(folder, str(folder))
-    rows = (
-        re.split(r"[\s,;\"]+", line.lower().strip('"'))
-        for line in (folder / "cluster_group.tsv").read_text("utf-8-sig", "replace").splitlines()
-    )
-    noise = [
-        int(float(cell)) for cells in rows if "noise" in cells for cell in cells if re.fullmatch(r"\d+(\.0*)?", cell)
-    ]
+    noise = [unit for unit, label in read_phy_labels(folder / "cluster_group.tsv").items() if label == "noise"]
     labels = np.where(np.isin(side.labels, noise), -1, side.labels)
     return Cut(str(folder), "", labels, side.times, "samples", side.rate_hz)
 

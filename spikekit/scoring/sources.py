@@ -1,5 +1,6 @@
 """Either side of a comparison, from whatever holds it."""
 
+import logging
 import os
 import re
 from collections.abc import Mapping
@@ -12,8 +13,11 @@ import numpy as np
 from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
-from spikekit.io.tables import Table, read_table, read_text
+from spikekit.io.parts.build import natural
+from spikekit.io.tables import Table, is_missing, read_table, read_text
 from spikekit.synth.truth import Truth, load_truth, read_arrays
+
+logger = logging.getLogger(__name__)
 
 UnitId = int | str
 
@@ -25,6 +29,11 @@ _TIME_HEADERS = {
     None: r"(spike)?(t|times?|timestamps?)",
 }
 _UNIT_HEADER = r"(spike)?(unit|cluster|neuron|cell|label|class)s?(ids?|index|number)?|id"
+_HOME_HEADER = (
+    r"(ch|chan|channel|wire|site|electrode|elec|tt|n?trode|tetrode|shank|(channel)?group)(id|name|index|number|num|no)?"
+)
+_OWN_HEADER = ["unit", "times", "sample", "segment", "group", "label"]  # of the export to CSV
+_STARTING_SHARE = 0.8  # of the channels; the others may have lost their first units
 _FOLDER_FILES = ("meta.json", "params.py", "sorting.json", "spike_times.npy")
 
 
@@ -176,7 +185,7 @@ def _from_table(table: Table) -> Side:
     if table.n_columns == 1:
         if times is None:
             return _from_arrays(table.name, None, table.column(0))
-        values = table.numbers(0)
+        values = table.times(0, in_samples=time_unit == "samples")
         return replace(_from_arrays(table.name, values, np.zeros(len(values)), time_unit), exhaustive=False)
     if table.n_columns == 2 and None in (times, units):
         # Units repeat and times do not.
@@ -188,10 +197,30 @@ def _from_table(table: Table) -> Side:
             f"{table.name} has {table.n_columns} columns: name two of them time_s (or sample) and unit."
         )
     labels = table.column(units)
-    if "" in labels:
-        raise SpikekitError(
-            f"Row {labels.index('') + 1} of the spikes in {table.name} has no unit: give it one, or -1."
-        )
+    if missing := {label for label in set(labels) if is_missing(label)}:
+        labels = ["" if label in missing else label for label in labels]
+        raise SpikekitError(f"Line {table.lines()[labels.index('')]} of {table.name} has no unit: give it one, or -1.")
     # Spreadsheets may give whole numbers a decimal comma.
     plain = {label: re.sub(r"^(-?\d+),0+$", r"\1", label) for label in set(labels)}
-    return _from_arrays(table.name, table.numbers(times), [plain[label] for label in labels], time_unit)
+    labels, home = [plain[label] for label in labels], column(_HOME_HEADER)
+    homes = [""] * len(labels) if home is None else table.column(home)
+    pairs = {pair for pair in zip(homes, labels, strict=True) if pair[1] != "-1"}
+    repeated = len(pairs) > len({label for _, label in pairs})
+    if home is not None and repeated and _counted_on_each(pairs, header[home]):
+        labels = [label if label == "-1" else f"{place}:{label}" for place, label in zip(homes, labels, strict=True)]
+        logger.warning("The units of %s are counted on each %s, and are kept apart.", table.name, table.header[home])
+    elif repeated:
+        home = None
+    if header != _OWN_HEADER:
+        table.mention_unused(times, units, home)
+    return _from_arrays(table.name, table.times(times, in_samples=time_unit == "samples"), labels, time_unit)
+
+
+def _counted_on_each(pairs: set[tuple[str, str]], heading: str) -> bool:
+    """Whether one number means different cells on different electrodes.
+
+    A cell lies on one tetrode, but its spikes may peak on several channels. Counts that start again tell these apart.
+    """
+    lowest = sorted({label for _, label in pairs}, key=natural)[:2]  # 0 may be kept for unsorted spikes
+    starting, homes = {home for home, label in pairs if label in lowest}, {home for home, _ in pairs}
+    return not heading.startswith(("ch", "wire", "site")) or len(starting) >= _STARTING_SHARE * len(homes)
