@@ -49,6 +49,7 @@ def write_continuous(path, samples, stamps):
         for x, t in zip(samples, stamps, strict=True)
     )
     path.write_bytes(_open_ephys_header(bitVolts=0.5) + b"".join(body))
+    return path
 
 
 def write_open_ephys_spikes(path, waveforms, stamps):
@@ -62,14 +63,15 @@ def write_open_ephys_spikes(path, waveforms, stamps):
     path.write_bytes(_open_ephys_header(num_channels=4) + b"".join(body))
 
 
-def write_open_ephys_binary(folder, samples, names, numbers):
-    stream = folder / "continuous" / "Board-100.Rhythm"
+def write_open_ephys_binary(folder, samples, names, numbers, name="Board-100.Rhythm"):
+    stream = folder / "continuous" / name
     stream.mkdir(parents=True)
     samples.tofile(stream / "continuous.dat")
     np.save(stream / "sample_numbers.npy", numbers)
     channels = [{"channel_name": name, "bit_volts": 0.5, "units": "uV" if "CH" in name else "V"} for name in names]
     described = {"folder_name": f"{stream.name}/", "sample_rate": 30000.0, "channels": channels}
     (folder / "structure.oebin").write_text(json.dumps({"continuous": [described], "events": []}), encoding="utf-8")
+    return stream / "continuous.dat"
 
 
 def write_rhd(path, samples, stamps=None):
@@ -105,25 +107,36 @@ def write_axona_tetrode(path, waveforms, ticks):
     path.write_bytes(header.encode() + body + b"\r\ndata_end\r\n")
 
 
-def write_nsx(path, stretches, labels, period=1):
-    """Version 2.3 at 0.25 µV a count; `stretches` are pairs of a tick and (samples, channels)."""
-    data = struct.pack("<8s2BI16s256sII", b"NEURALCD", 2, 3, 314 + 66 * len(labels), b"", b"", period, 30000)
+def write_nsx(path, stretches, labels, period=1, ptp=False):
+    """Version 2.3, or 3.0 with ticks of 1 ns, at 0.25 µV a count; `stretches` pair a tick with (samples, channels)."""
+    version, tick_hz = ((b"BRSMPGRP", 3, 0), 10**9) if ptp else ((b"NEURALCD", 2, 3), 30000)
+    data = struct.pack("<8s2BI16s256sII", *version, 314 + 66 * len(labels), b"", b"", period, tick_hz)
     data += struct.pack("<8HI", 2020, 1, 1, 1, 0, 0, 0, 0, len(labels))
     for c, label in enumerate(labels):
         data += struct.pack("<2sH16s2B4h16s20x", b"CC", c + 1, label.encode(), 1, c, -32764, 32764, -8191, 8191, b"uV")
-    for tick, samples in stretches:
-        data += struct.pack("<BII", 1, tick, len(samples)) + samples.tobytes()
-    path.write_bytes(data)
+    packets = (struct.pack("<BQI" if ptp else "<BII", 1, tick, len(x)) + x.tobytes() for tick, x in stretches)
+    path.write_bytes(data + b"".join(packets))
+    return path
 
 
-def write_plx(path, blocks, trodalness=1):
-    """Version 106 with 4 spike and 4 wide-band channels; `blocks` are (kind, tick, channel, samples)."""
-    data = struct.pack("<4si128s6i", b"PLEX", 106, b"caf\xe9", 40000, 4, 0, 4, 32, 8)
+def write_nev(path, spikes):
+    """Version 2.3 at 0.25 µV a count; `spikes` are (tick, electrode, 48 samples)."""
+    electrodes = sorted({electrode for _, electrode, _ in spikes})
+    data = struct.pack("<8s2BH4I", b"NEURALEV", 2, 3, 1, 336 + 32 * len(electrodes), 104, 30000, 30000)
+    data += struct.pack("<8H288xI", 2020, 1, 1, 1, 0, 0, 0, 0, len(electrodes))
+    data += b"".join(struct.pack("<8sH2BH6x2BH8x", b"NEUEVWAV", e, 1, e, 250, 0, 2, 48) for e in electrodes)
+    path.write_bytes(data + b"".join(struct.pack("<IH2x", tick, e) + x.tobytes() for tick, e, x in spikes))
+    return path
+
+
+def write_plx(path, blocks, trodalness=1, n=4):
+    """Version 106 with n spike and n wide-band channels; `blocks` are (kind, tick, channel, samples)."""
+    data = struct.pack("<4si128s6i", b"PLEX", 106, b"caf\xe9", 40000, n, 0, n, 32, 8)
     data += struct.pack("<8id4B3H", 2020, 1, 1, 0, 0, 0, 0, 40000, 0, trodalness, trodalness, 12, 16, 2048, 8192, 500)
     data = data.ljust(7504, b"\0")
-    for c in range(1, 5):
+    for c in range(1, n + 1):
         data += struct.pack("<32s32s5i", f"SPK{c:02}".encode(), b"", c, 0, 0, 0, 2).ljust(1020, b"\0")
-    for c in range(4):
+    for c in range(n):
         data += struct.pack("<32s5i", f"WB{c + 1:02}".encode(), c, 40000, 1, 1, 500).ljust(296, b"\0")
     for kind, tick, channel, samples in blocks:
         data += struct.pack("<HHI4H", kind, tick >> 32, tick % 2**32, channel, 0, 1, len(samples)) + samples.tobytes()
@@ -151,18 +164,116 @@ def write_tdt(folder, events):
             "<ii4sHHdqif", 10 + len(samples), kind, store, channel, 0, 1.5e9 + seconds, len(data), 0, 24414.0625
         )
         data += samples.astype("<f4").tobytes()
-    folder.mkdir(parents=True)
+    folder.mkdir(parents=True, exist_ok=True)
     (folder / "block.tsq").write_bytes(index)
     (folder / "block.tev").write_bytes(data)
 
 
-def write_rec(path, samples, counter, trodes):
-    """`samples` is (packets, hardware channels); `trodes` maps an id to its hardware channels."""
-    xml = "<Configuration><GlobalConfiguration/>"
-    xml += f'<HardwareConfiguration samplingRate="30000" numChannels="{samples.shape[1]}">'
+def write_sev(path, samples):
+    """int16 at 24414.0625 Hz."""
+    path.write_bytes(struct.pack("<Q3sB4s4H2BH12x", 0, b"SEV", 3, b"RSn1", 1, 1, 2, 0, 2, 1, 2) + samples.tobytes())
+    return path
+
+
+def write_rec(path, samples, counter, trodes, everything=False):
+    """`samples` is (packets, hardware channels), at 0.25 µV a count; `trodes` maps an id to its hardware channels."""
+    n_hardware = samples.shape[1]
+    xml = f'<Configuration><GlobalConfiguration saveDisplayedChanOnly="{int(not everything)}"/>'
+    xml += f'<HardwareConfiguration samplingRate="30000" numChannels="{n_hardware}">'
     xml += '<Device name="MCU_IO" numBytes="1"/></HardwareConfiguration><SpikeConfiguration>'
     for trode, wires in trodes.items():
         xml += f'<SpikeNTrode id="{trode}" spikeScalingToUv="0.25">'
         xml += "".join(f'<SpikeChannel hwChan="{wire}"/>' for wire in wires) + "</SpikeNTrode>"
-    packets = (b"\x55\0" + struct.pack("<I", n) + x.tobytes() for n, x in zip(counter, samples, strict=True))
+    saved = range(n_hardware) if everything else [wire for wires in trodes.values() for wire in wires]
+    stored = samples[:, sorted(saved, key=lambda wire: wire % 32 * -(-n_hardware // 32) + wire // 32)]
+    packets = (b"\x55\0" + struct.pack("<I", n) + x.tobytes() for n, x in zip(counter, stored, strict=True))
     path.write_bytes(f"{xml}</SpikeConfiguration></Configuration>\n".encode() + b"".join(packets))
+    return path
+
+
+def write_neuroscope(path, n_channels, groups=()):
+    """The .xml, with the gain that NeuroScope writes unless it is told another."""
+    lists = "".join(f"<group>{''.join(f'<channel>{c}</channel>' for c in group)}</group>" for group in groups)
+    path.write_text(
+        f"<parameters><acquisitionSystem><nBits>16</nBits><nChannels>{n_channels}</nChannels><samplingRate>20000"
+        "</samplingRate><voltageRange>20</voltageRange><amplification>1000</amplification></acquisitionSystem>"
+        f"<anatomicalDescription><channelGroups>{lists}</channelGroups></anatomicalDescription></parameters>",
+        encoding="utf-8",
+    )
+    return path
+
+
+def write_nwb(path, samples, times_s, conversion=1e-6, each=None, **columns):
+    """The parts of an NWB file that hold traces. `columns` are those of the table of electrodes."""
+    import h5py
+
+    with h5py.File(path, "w") as file:
+        file["session_start_time"] = "2021-03-04T05:06:07+01:00"
+        table = file.create_group("general/extracellular_ephys/electrodes")
+        for name, values in ({"id": range(samples.shape[1])} | columns).items():
+            table[name] = list(values)
+        series = file.create_group("acquisition/wide")
+        series.attrs["neurodata_type"] = "ElectricalSeries"
+        series["data"], series["timestamps"], series["electrodes"] = samples, times_s, np.arange(samples.shape[1])
+        series["data"].attrs["conversion"], series["electrodes"].attrs["table"] = conversion, table.ref
+        if each is not None:
+            series["channel_conversion"] = each
+    return path
+
+
+def write_abf(path, samples, seconds_of_day):
+    """Version 1.83, gap-free, of one channel at 20 kHz, on 4 March 2021."""
+    header = bytearray(6144)
+    for at, form, *values in [
+        (0, "4sfhihiii", b"ABF ", 1.83, 3, len(samples), 0, 1, 20210304, seconds_of_day),
+        (40, "i", 12),
+        (120, "hf", 1, 50.0),
+        (138, "i", len(samples)),
+        (244, "f4xi", 10.0, 32768),
+        (410, "16h", 0, *[-1] * 15),
+        (602, "8s", b"uV"),
+        *((at, "f", 1.0) for at in (730, 922, 1050)),
+    ]:
+        struct.pack_into(f"<{form}", header, at, *values)
+    path.write_bytes(header + samples.tobytes())
+    return path
+
+
+def write_spikeglx(path, samples, readout=None, first=0, probe_type=0, gains=(500,) * 384, geometry=True, **fields):
+    """The spike band of these readout channels, and a sync word. Type 0 has one shank, and type 24 uses four."""
+    readout = list(range(samples.shape[1]) if readout is None else readout)
+    n_lf, per_converter = (0, 16) if probe_type else (384, 12)
+    if probe_type:
+        imro = "".join(f"({c} {c // 96} 0 0 {c % 96})" for c in range(384))
+        sites = "(NP2010,4,250,70)" + "".join(f"({c // 96}:{27 + 32 * (c % 2)}:{c % 96 // 2 * 15}:1)" for c in readout)
+    else:
+        imro = "".join(f"({c} 0 0 {gain} 250 1)" for c, gain in enumerate(gains))
+        sites = "(PRB_1_4_0480_1,1,0,70)"
+        sites += "".join(f"(0:{(27, 59, 11, 43)[c % 4]}:{c // 2 * 20}:{int(c != 191)})" for c in readout)
+    turns = [" ".join(str(c) for c in range(384) if c // 2 % per_converter == n) for n in range(per_converter)]
+    meta = {
+        "acqApLfSy": f"384,{n_lf},1",
+        "appVersion": 20230815,
+        "fileCreateTime": "2021-03-04T05:06:07",
+        "fileName": f"D:/{path.name}",
+        "fileSizeBytes": 2 * len(samples) * (len(readout) + 1),
+        "firstSample": first,
+        "imAiRangeMax": 0.5 if probe_type else 0.6,
+        "imDatPrb_pn": "NP2010" if probe_type else "PRB_1_4_0480_1",
+        "imDatPrb_type": probe_type,
+        "imMaxInt": 8192 if probe_type else 512,
+        "imSampRate": 30000,
+        "nSavedChans": len(readout) + 1,
+        "snsApLfSy": f"{len(readout)},0,1",
+        "snsSaveChanSubset": ",".join(map(str, [*readout, 384 + n_lf])),
+        "typeThis": "imec",
+        "~imroTbl": f"({probe_type},384){imro}",
+        "~snsChanMap": f"(384,{n_lf},1){''.join(f'(AP{c};{c}:{c})' for c in readout)}(SY0;{384 + n_lf}:{384 + n_lf})",
+    }
+    if geometry:
+        meta |= {"~snsGeomMap": sites, "~muxTbl": f"({384 // per_converter},{per_converter})({')('.join(turns)})"}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = (f"{key}={value}\n" for key, value in (meta | fields).items())
+    path.with_suffix(".meta").write_text("".join(lines), encoding="utf-8")
+    np.c_[samples, np.full(len(samples), 64)].astype("<i2").tofile(path)
+    return path

@@ -18,6 +18,7 @@ _MOST_SEGMENTS = 10
 
 def describe_source(data: Recording | Snippets, groups: Any, channels: Any) -> Iterator[str]:
     """What is in a recording, and how it would be grouped or why it would be refused."""
+    from spikekit.io.checks import doubts
     from spikekit.io.groups import with_positions
     from spikekit.run.grouping import check_sortable, grouping
 
@@ -53,6 +54,8 @@ def describe_source(data: Recording | Snippets, groups: Any, channels: Any) -> I
         if groups is not None or channels is not None:
             raise
         yield f"Before it can be sorted: {error}"
+        found = {"": tuple(range(data.n_channels))} if isinstance(data, Recording) else {}
+    yield from (f"Warning: {doubt}" for doubt in doubts(data, found))
 
 
 def describe_sorting(sorting: Sorting) -> Iterator[str]:

@@ -113,7 +113,7 @@ def _add_units(sorting: Sorting, table: Units, homes: list) -> None:
     waveform_column, scale = ("waveform_mean", 1e-6) if sorting.calibrated else ("waveform_mean_counts", 1.0)
     if not sorting.calibrated:
         table.add_column(waveform_column, "the mean waveform in the recording's own counts")
-    clock, wires = end_to_end(sorting.segments), wires_of_groups(sorting)
+    clock, wires = end_to_end(sorting.segments, sorting.source.clock_offsets_s), wires_of_groups(sorting)
     width = max(group.spikes.waveforms_uv.shape[1] for group in sorting.groups)
     observed_s = [_searched_s(group.skipped, clock) for group in sorting.groups]
     for row in sorting.units:

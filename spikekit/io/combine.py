@@ -1,7 +1,7 @@
 """Several parts as one: files one after another, and channels side by side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,9 +14,12 @@ from spikekit.core.snippets import SnippetGroup, Snippets
 from spikekit.io.matching import matched
 from spikekit.io.parts.build import Data, grouped, listed, noted
 from spikekit.io.parts.delays import AlignedReader
+from spikekit.io.parts.precut import Cut
 from spikekit.io.parts.readers import ChosenReader, FlatReader
+from spikekit.io.parts.stamps import restarts
 
 _RATE_TOLERANCE = 1e-3
+_FEWEST_IN_A_RUN = 10
 
 
 def in_series(parts: Sequence[Data], names: Sequence[Any], *, own_files: bool = False) -> Data:
@@ -101,6 +104,21 @@ def _joined_groups(parts: Sequence[Snippets], edges: np.ndarray) -> tuple[Snippe
         waveforms_uv = np.concatenate([group.waveforms_uv for group, _ in pairs])
         joined.append(replace(pairs[0][0], waveforms_uv=waveforms_uv, times=np.concatenate(times) if times else None))
     return tuple(joined)
+
+
+def in_runs(cuts: Sequence[Cut], assemble: Callable[[Sequence[Cut]], Snippets]) -> Snippets:
+    """Spikes in the order of a vendor's files. Where all their clocks start again, so does a segment."""
+    edges = [[0, *restarts(cut.times_s), len(cut.times_s)] for cut in cuts]
+    counts = {len(own) - 1 for own in edges if own[-1]}
+    if len(counts) != 1 or any(np.median(np.diff(own)) < _FEWEST_IN_A_RUN for own in edges if own[-1]):
+        return assemble(cuts)  # out of order in some other way
+    runs = []
+    for run in range(counts.pop()):
+        rows = [slice(*own[run : run + 2]) if own[-1] else slice(None) for own in edges]
+        runs.append(
+            assemble([replace(c, counts=c.counts[r], times_s=c.times_s[r]) for c, r in zip(cuts, rows, strict=True)])
+        )
+    return in_series(runs, range(len(runs)))
 
 
 def side_by_side(parts: Sequence[Recording]) -> Recording:

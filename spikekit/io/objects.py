@@ -1,7 +1,7 @@
 """The objects of Neo and SpikeInterface."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
-from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label
+from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, noted
 from spikekit.io.parts.delays import aligned
 from spikekit.io.parts.precut import Cut, assemble, pooled
 from spikekit.io.parts.readers import ArrayReader, Scale
@@ -158,7 +158,7 @@ def from_spikeinterface(recording: Any, options: Options) -> Recording:
     offset_uv = recording.get_channel_offsets()
     scale = Scale(gain_uv, 0.0 if offset_uv is None or options.gain_uv else offset_uv)
     labels = recording.get_channel_groups()
-    groups = groups_by_label(() if labels is None else labels.tolist())
+    groups = _shanks(recording, groups_by_label(() if labels is None else labels.tolist()))
     parts = []
     for index in range(recording.get_num_segments()):
         if recording.has_time_vector(index):
@@ -169,7 +169,7 @@ def from_spikeinterface(recording: Any, options: Options) -> Recording:
             continuous(_SpikeInterfaceReader(recording, index, scale), segments, recording.channel_ids, calibrated)
         )
     positions_um = recording.get_channel_locations() if recording.has_channel_location() else None
-    whole = aligned(in_series(parts, range(len(parts))), recording.get_property("inter_sample_shift"))
+    whole = _on_one_instant(in_series(parts, range(len(parts))), recording)
     lengths = tuple(part.n_samples for part in parts)
     return replace(
         whole,
@@ -177,3 +177,37 @@ def from_spikeinterface(recording: Any, options: Options) -> Recording:
         groups=groups if len(groups) > 1 else None,  # one group is its default, and says nothing
         positions_um=stated_positions(positions_um, groups),
     )
+
+
+def _on_one_instant(data: Recording, recording: Any) -> Recording:
+    """SpikeInterface keeps the delays as a property after it has undone them, so its steps have to tell."""
+    delays, steps = recording.get_property("inter_sample_shift"), set(_steps(recording))
+    if delays is None or "PhaseShiftRecording" in steps:
+        return data
+    if steps & {"BinaryFolderRecording", "ZarrRecordingExtractor", "SharedMemoryRecording"}:
+        return noted(data, "A saved recording does not say whether its channels' delays were undone: they were left.")
+    return aligned(data, delays)
+
+
+def _steps(recording: Any) -> Iterator[str]:
+    """The classes of a recording and of all that it was made from."""
+    yield type(recording).__name__
+    for value in recording._kwargs.values():
+        for parent in value if isinstance(value, list | tuple) else [value]:
+            if is_a(parent, "BaseRecording"):
+                yield from _steps(parent)
+
+
+def _shanks(recording: Any, groups: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+    """SpikeInterface may put all shanks of a probe in one group. Groups that divide a probe stay."""
+    if not recording.has_probe():
+        return groups
+    sites = recording.get_probegroup().to_numpy(complete=True)
+    sites = sites[sites["device_channel_indices"] >= 0]
+    sites = sites[np.argsort(sites["device_channel_indices"])]
+    if len(sites) != recording.get_num_channels() or "shank_ids" not in sites.dtype.names:
+        return groups
+    several = len(set(sites["probe_index"].tolist())) > 1
+    places = sites[["probe_index", "shank_ids"]].tolist()
+    shanks = groups_by_label(f"{probe}.{shank}" if several and shank else shank or probe for probe, shank in places)
+    return shanks if len(groups) <= len(set(sites["probe_index"].tolist())) < len(shanks) else groups

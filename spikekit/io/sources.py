@@ -4,6 +4,8 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from spikekit.io import formats, objects
 from spikekit.io.combine import in_series
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import from_array
-from spikekit.io.parts.build import grouped
+from spikekit.io.parts.build import grouped, listed, noted
 from spikekit.io.recognise import recognise
 
 logger = logging.getLogger(__name__)
@@ -74,12 +76,39 @@ def _read_paths(paths: Sequence[Any], options: Options) -> Recording | Snippets:
     ]
     sittings.sort(key=lambda pair: min(map(places.__getitem__, pair[1])))
     parts = [formats.open_sitting(sitting, name, options) for name, sitting in sittings]
-    data = in_series(parts, [Path(*sitting[0].parts[-2:]) for _, sitting in sittings], own_files=True)
+    names = [Path(*sitting[0].parts[-2:]) for _, sitting in sittings]
+    if sittings[0][0] == "spikeglx" and len(streams := {part.source.options.get("stream") for part in parts}) > 1:
+        raise SpikekitError(
+            f"These are different probes or bands ({listed(sorted(map(str, streams)))}): sort them separately."
+        )
+    data = _with_dates(in_series(parts, names, own_files=True), parts, names)
     # What each part chose for itself is repeated only if all chose alike.
     chosen = {k: v for k, v in data.source.options.items() if all(p.source.options.get(k) == v for p in parts)}
     if len(once) < len(found):
         logger.warning("Some files were named twice, or with their folder: each is read once.")
     return _from(once[0][0], replace(data, source=replace(data.source, options=chosen)), list(places))
+
+
+def _with_dates(
+    data: Recording | Snippets, parts: Sequence[Recording | Snippets], names: Sequence[Path]
+) -> Recording | Snippets:
+    """Each sitting keeps its start. They stay in the order named, with a word where their dates speak against it."""
+    dates = [
+        datetime.fromisoformat(part.source.start_date) for part in parts if part.source.start_date and part.segments
+    ]
+    if len(parts) < 2 or len(dates) < len(parts) or len({date.tzinfo is None for date in dates}) > 1:
+        return data
+    offsets_s = tuple(
+        (date - dates[0]).total_seconds() - part.source.start_clock_s + data.source.start_clock_s
+        for date, part in zip(dates, parts, strict=True)
+    )
+    starts_s = [offset_s + part.segments[0].t_start_s for offset_s, part in zip(offsets_s, parts, strict=True)]
+    early = [(names[i + 1], names[i]) for i, (a, b) in enumerate(pairwise(starts_s)) if b <= a]
+    note = "By their dates, {} did not begin after {}: they were read one after the other, as named."
+    return noted(
+        replace(data, source=replace(data.source, clock_offsets_s=offsets_s)),
+        *(note.format(*pair) for pair in early[:1]),
+    )
 
 
 def _once(found: Sequence[tuple[str, Path]]) -> list[tuple[str, Path]]:

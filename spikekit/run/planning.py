@@ -1,5 +1,6 @@
 """From what was read and what the user asked for, to one job for each group."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +11,13 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.parameters import Parameters
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
+from spikekit.io.checks import doubts
 from spikekit.run.grouping import check_sortable, first_channels, grouping
 from spikekit.run.jobs import Job, SnippetsJob, TracesJob
 from spikekit.run.times import artefact_spans, span_of
 from spikekit.sorting.screening.reference import MIN_GROUPS
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,9 @@ def plan(
             options["n_artefacts"] = len(spans)
             notes.append(note)
     check_sortable(data, found, span, parameters.method)
+    for doubt in doubts(data, found):  # said before the sort, which may be long, and kept with the result
+        logger.warning("%s", doubt)
+        notes.append(doubt)
     shared: dict[str, Any] = {"parameters": parameters, "span": span, "artefacts": spans}
     if isinstance(data, Snippets):
         if reference:

@@ -263,8 +263,7 @@ def test_tdt_streams_in_volts_and_sev_files(tmp_path, opens, clock):
     assert_allclose(clock(recording), 2 + np.arange(1280) / rate_hz, atol=1e-6)
     assert_allclose(opens(block, snippets=True).groups[0].waveforms_uv, samples[:1, :1, :30], rtol=1e-6)
     for hour, held in (("", samples[0, :3]), ("-1h", samples[0, 3:])):
-        header = struct.pack("<Q3sB4s4H2BH12x", 0, b"SEV", 3, b"RSn1", 1, 1, 2, 0, 2, 1, 2)
-        (block / f"tank_block_RSn1_Ch1{hour}.sev").write_bytes(header + held.tobytes())
+        vendor.write_sev(block / f"tank_block_RSn1_Ch1{hour}.sev", held)
     streamed = opens(block, stream="RSn1")
     assert streamed.rate_hz == rate_hz and not streamed.calibrated
     assert_array_equal(streamed.read(), samples[0].reshape(-1, 1))

@@ -21,6 +21,10 @@ _GAP, _DEVIATION, _SAME = 1.5, 0.75, 0.25
 _PIECE = 2**16
 _JITTER_S = 1e-3
 _FEWEST_FOR_STRAYS, _FEWEST_FOR_JITTER = 8, 50  # records: fewer don't show what is usual
+_STRAYS = 3
+_FAR_OFF = 0.1  # of the stated rate: a few records that far apart have gaps between them
+_JITTERY_SHARE = 0.9  # of the steps; the others may be gaps
+_COMES_BACK = -0.3  # successive steps correlate by -0.5 under jitter, and not at all where they are gaps
 _RESTART_S = 1.0  # spikes and events are stored out of order by milliseconds, never by this
 _PROBE_STEP = 2**13
 
@@ -36,7 +40,8 @@ def stamped_segments(starts_s: np.ndarray, counts: np.ndarray, nominal_hz: float
     firsts = np.r_[0, np.cumsum(counts)]
     slack = _jitter(np.diff(starts_s), counts[:-1], nominal_hz)
     if not slack and counts.sum() >= _FEWEST_FOR_STRAYS * counts.max():
-        starts_s = _without_strays(starts_s, firsts[:-1])
+        period_s = _usual_period_s(np.diff(starts_s), counts[:-1], 0.25)  # gaps only lengthen it
+        starts_s = _without_strays(starts_s, firsts[:-1], period_s, _GAP)
     rate_hz, joined = _measure(np.diff(starts_s), counts[:-1], nominal_hz, slack)
     pending = list(pairwise([0, *(np.flatnonzero(~joined) + 1), len(counts)]))[::-1]
     segments: list[Segment] = []
@@ -56,38 +61,46 @@ def stamped_segments(starts_s: np.ndarray, counts: np.ndarray, nominal_hz: float
 
 
 def _jitter(steps_s: np.ndarray, counts: np.ndarray, nominal_hz: float) -> float:
-    """In samples, how far stamps scatter, as a computer's do; 0 for a converter's. No gap makes a stamp early."""
+    """In samples, how far stamps scatter, as a computer's do; 0 for a converter's."""
     if len(counts) < _FEWEST_FOR_JITTER:
         return 0.0
     errors = steps_s * nominal_hz - counts
-    early = -np.quantile(errors - np.median(errors / counts) * counts, 0.1)
-    return 4 * float(early) if _DEVIATION < early < _JITTER_S * nominal_hz and np.mean(errors < 0) > 0.1 else 0.0
+    small = np.abs(errors - np.median(errors)) < 2 * _JITTER_S * nominal_hz
+    if small.mean() < _JITTERY_SHARE:
+        return 0.0
+    errors, counts = errors[small], counts[small]
+    errors -= counts * errors.sum() / counts.sum()
+    early = -float(np.quantile(errors, 0.1))
+    comes_back = errors[1:] @ errors[:-1] < _COMES_BACK * (errors @ errors)
+    return 4 * early if comes_back and _DEVIATION < early < _JITTER_S * nominal_hz else 0.0
 
 
-def _without_strays(starts_s: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """One or two stamps that are slightly off, between others that agree, are put in line with those."""
-    periods_s = np.diff(starts_s) / np.diff(firsts)
-    order = periods_s.argsort()
-    period_s = periods_s[order[np.diff(firsts)[order].cumsum().searchsorted(firsts[-1] / 4)]]  # gaps only lengthen it
+def _usual_period_s(steps_s: np.ndarray, counts: np.ndarray, share: float) -> float:
+    """The quantile of the sampling period over all samples, so that short records count for little."""
+    order = (steps_s / counts).argsort()
+    at = order[counts[order].cumsum().searchsorted(share * counts.sum())]
+    return float(steps_s[at] / counts[at])
+
+
+def _without_strays(starts_s: np.ndarray, firsts: np.ndarray, period_s: float, least: float) -> np.ndarray:
+    """Up to three stamps in a row that are `least` samples off or more, between others that agree, are put in line."""
     if period_s <= 0:
         return starts_s
-    starts_s, rate_hz = starts_s.copy(), 1 / period_s
-    for reach in (1, 2):
-        leads = (starts_s - starts_s[0]) * rate_hz - firsts
-        before, own, after = leads[: -2 * reach], leads[reach:-reach], leads[2 * reach :]
-        off = own - (before + after) / 2
-        stray = (np.abs(after - before) <= 2 * _SAME) & (np.abs(off) > _GAP) & (np.abs(off) < _JITTER_S * rate_hz)
-        stray[reach:] &= ~stray[:-reach].copy()  # a good stamp between two strays is none
-        starts_s[reach:-reach] -= np.where(stray, off, 0) / rate_hz
-    return starts_s
+    leads = (starts_s - starts_s[0]) / period_s - firsts
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(leads, _STRAYS, "edge"), 2 * _STRAYS + 1)
+    off = leads - np.median(around, axis=1)
+    stray = (np.abs(off) > least) & (np.abs(off) < _JITTER_S / period_s)
+    stray &= np.abs(around[:, -1] - around[:, 0]) <= 2 * _SAME
+    return starts_s - np.where(stray, off, 0) * period_s
 
 
 def _measure(steps_s: np.ndarray, counts: np.ndarray, nominal_hz: float, slack: float) -> tuple[float, np.ndarray]:
     """The rate by the clock, and which records the next one follows without a gap."""
     joined = np.abs(steps_s * nominal_hz - counts) <= _GAP + slack
-    if len(counts) >= 3 and (period_s := np.quantile(steps_s / counts, 0.5, method="lower")) > 0:
+    if len(counts) >= 3 and (period_s := _usual_period_s(steps_s, counts, 0.5)) > 0:
         by_clock = np.abs(steps_s / period_s - counts) <= _GAP + slack
-        if by_clock.sum() > max(joined.sum(), len(counts) / 2):
+        credible = abs(period_s * nominal_hz - 1) < _FAR_OFF or len(counts) >= _FEWEST_FOR_STRAYS
+        if credible and by_clock.sum() > max(joined.sum(), len(counts) / 2):
             joined = by_clock
     total_s, total = steps_s[joined].sum(), counts[joined].sum()
     fits = total_s <= 0 or abs(total_s * nominal_hz - total) <= (_SAME + slack / 2) * (1 + np.count_nonzero(~joined))
@@ -99,18 +112,22 @@ def timed_segments(times_s: Any, nominal_hz: float) -> list[Segment]:
     kept, starts_s = [], []
     for first in range(0, len(times_s), _PIECE):
         piece = np.asarray(times_s[first : first + _PIECE], np.float64)
-        marks = _marks(piece, nominal_hz)
+        marks, stamps_s = _marks(piece, nominal_hz)
         kept.append(first + marks)
-        starts_s.append(piece[marks])
+        starts_s.append(stamps_s)
     return stamped_segments(np.concatenate(starts_s), np.diff(np.concatenate(kept), append=len(times_s)), nominal_hz)
 
 
-def _marks(times_s: np.ndarray, nominal_hz: float) -> np.ndarray:
-    """The samples whose stamps tell as much as all do: one in a thousand, and those around each uneven step."""
-    jumps = np.flatnonzero(np.abs(np.diff(times_s) * nominal_hz - 1) > _DEVIATION) + 1
-    return np.union1d(
-        np.arange(0, len(times_s), 1024), np.r_[jumps - 1, jumps, np.minimum(jumps + 1, len(times_s) - 1)]
-    )
+def _marks(times_s: np.ndarray, nominal_hz: float) -> tuple[np.ndarray, np.ndarray]:
+    """The samples whose stamps tell as much as all do, and those stamps: one in a thousand, and each after a jump."""
+
+    def jumps() -> np.ndarray:
+        return np.flatnonzero(np.abs(np.diff(times_s) * nominal_hz - 1) > _DEVIATION) + 1
+
+    if len(jumps()):
+        times_s = _without_strays(times_s, np.arange(len(times_s)), 1 / nominal_hz, _SAME)
+    marks = np.union1d(np.r_[0 : len(times_s) : 1024], np.r_[jumps() - 1, jumps()])
+    return marks, times_s[marks]
 
 
 def probed_segments(ticks: RecordReader, tick_hz: float, nominal_hz: float) -> list[Segment]:
@@ -123,9 +140,9 @@ def probed_segments(ticks: RecordReader, tick_hz: float, nominal_hz: float) -> l
     kept, starts_s = [np.array(probes)], [times_s]
     for i in np.flatnonzero(np.abs(errors - drift) > 2 * _SAME):
         piece = (ticks.counts(probes[i], probes[i + 1] + 1)[:, 0].astype(np.int64) - probed[0]) / tick_hz
-        marks = _marks(piece, nominal_hz)
+        marks, stamps_s = _marks(piece, nominal_hz)
         kept.append(probes[i] + marks)
-        starts_s.append(piece[marks])
+        starts_s.append(stamps_s)
     firsts, places = np.unique(np.concatenate(kept), return_index=True)
     found = stamped_segments(np.concatenate(starts_s)[places], np.diff(firsts, append=ticks.n_samples), nominal_hz)
     return [replace(segment, t_start_s=segment.t_start_s + probed[0] / tick_hz) for segment in found]
@@ -134,8 +151,7 @@ def probed_segments(ticks: RecordReader, tick_hz: float, nominal_hz: float) -> l
 def restarts(times_s: np.ndarray) -> list[int]:
     """Where the clock of spikes in the order stored begins again. A single wild stamp is no restart."""
     steps = (np.flatnonzero(np.diff(times_s) < -_RESTART_S) + 1).tolist()
-    _check_count(len(steps))
-    return [i for i in steps if times_s[i : i + 2].max() < times_s[max(0, i - 2) : i].min()]
+    return [i for i in steps[: limits.MAX_SEGMENTS] if times_s[i : i + 2].max() < times_s[max(0, i - 2) : i].min()]
 
 
 def counted_segments(counter: RecordReader, n_samples: int, rate_hz: float) -> list[Segment]:

@@ -18,10 +18,11 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, noted
+from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, listed, noted
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Scale, head
 from spikekit.io.parts.records import RecordReader, Records, truncation_note
+from spikekit.io.parts.stamps import counted_segments
 from spikekit.io.streams import Stream, choose
 
 _DATA_START = b"data_start"
@@ -80,14 +81,24 @@ def _signals(path: Path, active: list[int], rate_hz: float, settings: dict[str, 
     gain_uv, calibrated = _gain(wires.values(), 16, settings, options)
     # A frame holds the channels in eights: first the odd eights (8-15, 24-31, ...), then the even ones.
     slots = [c % 8 + 8 * (c // 16) + (0 if c // 8 % 2 else 32) for c in wires.values()]
-    packets = Records(path, np.dtype((np.void, _PACKET_BYTES)))
+    packets = Records(path, np.dtype([("id", "S4"), ("number", "<u4"), ("rest", np.void, _PACKET_BYTES - 8)]))
     n_samples, shifts = _FRAMES * len(packets), [_PACKET_HEADER_BYTES + 2 * slot for slot in slots]
     runs = np.array([0, n_samples]), np.array([0])
     reader = RecordReader(path, np.dtype("<i2"), *runs, Scale(gain_uv), shifts, _FRAMES, _PACKET_BYTES, _FRAME_BYTES)
     groups = groups_by_label(name[:-1] for name in wires)
-    return noted(
-        continuous(reader, [Segment(n_samples, 0.0, rate_hz)], wires, calibrated, groups=groups), *packets.notes
-    )
+    notes = packets.notes
+    if beyond := [n for n in range(17, 33) if settings.get(f"collectMask_{n}", "0") != "0"]:
+        notes.append(f"Tetrodes {listed(beyond)} are active, and are not read: a packet of {path.name} holds 16.")
+    return noted(continuous(reader, _segments(packets, rate_hz), wires, calibrated, groups=groups), *notes)
+
+
+def _segments(packets: Records, rate_hz: float) -> list[Segment]:
+    """Packets are numbered, so one that was lost leaves a gap. The trial's clock starts with the first."""
+    first = packets.at([0, 1]) if len(packets) > 1 else None
+    if first is None or not first["id"][0].startswith(b"ADU") or np.diff(first["number"])[0] != 1:
+        return [Segment(_FRAMES * len(packets), 0.0, rate_hz)]
+    runs = counted_segments(packets.reader(["number"], Scale()), len(packets), rate_hz / _FRAMES)
+    return [Segment(_FRAMES * run.n_samples, run.t_start_s - runs[0].t_start_s, rate_hz) for run in runs]
 
 
 def _spikes(tetrodes: dict[int, Path], settings: dict[str, str], options: Options) -> Snippets:

@@ -18,7 +18,7 @@ import numpy as np
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.combine import in_series, side_by_side
+from spikekit.io.combine import in_runs, in_series, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, listed, natural, noted
 from spikekit.io.parts.precut import Cut, assemble, pooled
@@ -102,17 +102,21 @@ def sittings(paths: Sequence[Path]) -> list[list[Path]]:
     """Different electrodes of one folder whose times overlap. Where nothing was recorded, the folder decides."""
     found: list[list[_File]] = []
     for file in sorted(map(_open, paths), key=lambda file: -np.ptp(file.span_us or [0])):
-        home = next((files for files in found if _belongs(file, files)), None)
+        free = [files for files in found if _has_room(file, files)]
+        home = next((files for files in free if any(_overlap([file, other]) for other in files)), None)
+        # A quiet tetrode's few spikes need not overlap another's.
+        if home is None and free and (not file.span_us or (file.n_wires and "acqentname" in file.header)):
+            home = min(free, key=lambda files: abs(np.mean(files[0].span_us or [0]) - np.mean(file.span_us or [0])))
         if home is None:
             found.append(home := [])
         home.append(file)
     return [[file.records.path for file in files] for files in found]
 
 
-def _belongs(file: _File, files: Sequence[_File]) -> bool:
-    if file.records.path.parent != files[0].records.path.parent or any(f.electrode == file.electrode for f in files):
-        return False
-    return not file.span_us or any(_overlap([file, other]) for other in files)
+def _has_room(file: _File, files: Sequence[_File]) -> bool:
+    return file.records.path.parent == files[0].records.path.parent and all(
+        f.electrode != file.electrode for f in files
+    )
 
 
 def _overlap(files: Iterable[_File]) -> bool:
@@ -206,8 +210,11 @@ def _spikes(files: Sequence[_File], options: Options) -> Snippets:
         records = file.records.load()
         waveforms_uv = np.multiply(records["x"], gain_uv, dtype=np.float32).transpose(0, 2, 1)
         cuts.append(Cut(file.name, waveforms_uv, records["us"] / 1e6))
-    stamps_s = np.concatenate([cut.times_s for cut in cuts])
-    # The clock counts from when the system was switched on, so its zero is not the start of the recording.
-    span_s = (stamps_s.min(), stamps_s.max()) if len(stamps_s) else None
-    snippets = assemble(pooled(cuts), rates_hz[0], all(calibrated for _, calibrated in gains), span_s)
-    return noted(snippets, *(note for file in files for note in file.records.notes))
+
+    def run(cuts: Sequence[Cut]) -> Snippets:
+        stamps_s = np.concatenate([cut.times_s for cut in cuts])
+        # The clock counts from when the system was switched on, so its zero is not the start of the recording.
+        span_s = (stamps_s.min(), stamps_s.max()) if len(stamps_s) else None
+        return assemble(pooled(cuts), rates_hz[0], all(calibrated for _, calibrated in gains), span_s)
+
+    return noted(in_runs(cuts, run), *(note for file in files for note in file.records.notes))

@@ -28,6 +28,16 @@ def delays(mux_table: str, readout: Sequence[int], has_lfp: bool) -> np.ndarray:
     return np.array([slot_of[channel] for channel in readout]) / (len(slots) + _LFP_SLOT * has_lfp)
 
 
+def mux_table(part_number: str) -> str | None:
+    """The table that `delays` takes, for a file that does not state it."""
+    import probeinterface
+
+    try:
+        return probeinterface.neuropixels_tools.build_neuropixels_probe(part_number).annotations["adc_sampling_table"]
+    except (LookupError, ValueError):
+        return None
+
+
 def from_catalogue(recording: Recording, describe: Callable[[Any], Any], *, align: bool) -> Recording:
     """With the positions, shanks and delays of the probe that `describe` gets from the module probeinterface.
 

@@ -23,6 +23,9 @@ from spikekit.io.probes import stated_positions
 from spikekit.io.streams import Stream, choose
 
 _MOST_VOLTS_PER_COUNT = 1e-3
+# The standard's columns, then those of the Allen Institute. x, y and z are places in the brain, not on the probe.
+_POSITIONS = (("rel_x", "rel_y", "rel_z"), ("probe_horizontal_position", "probe_vertical_position"))
+_SHANKS = ("shank_ids", "shank_id", "shank", "probe_shank")
 
 
 def read(path: Path, options: Options) -> Recording | Snippets:
@@ -87,7 +90,11 @@ def _signals(path: Path, series: Any, options: Options) -> Recording:
 
     gain_uv, calibrated = _gain(series, options)
     groups = groups_by_label(map(_text, column("group_name")))
-    axes = [axis for axis in map(column, ("rel_x", "rel_y", "rel_z")) if len(axis) and not np.isnan(axis).all()]
+    if len(groups) == 1:
+        groups = next((own for name in _SHANKS if len(own := groups_by_label(map(_text, column(name)))) > 1), groups)
+    axes: list[np.ndarray] = []
+    for names in _POSITIONS:
+        axes = axes or [a for a in map(column, names) if len(a) and a.dtype.kind in "iuf" and not np.isnan(a).all()]
     recording = continuous(
         Hdf5Reader(path, data.name, 0, Scale(gain_uv, 1e6 * float(data.attrs.get("offset", 0.0)))),
         segments,

@@ -15,7 +15,7 @@ from neo.rawio.openephysrawio import HEADER_SIZE, RECORD_SIZE, continuous_dtype,
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
-from spikekit.io.combine import in_series, side_by_side
+from spikekit.io.combine import in_runs, in_series, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, natural, noted
 from spikekit.io.parts.precut import Cut, assemble
@@ -111,4 +111,4 @@ def _spikes(files: Sequence[_File], options: Options) -> Snippets:
         gain_uv, _ = options.gain(1000 / spikes["gains"][0] if len(spikes) else None)
         cuts.append(Cut(file.channel, counts - np.float32(32768), spikes["timestamp"] / rate_hz, gain_uv))
         notes += records.notes
-    return noted(assemble(cuts, rate_hz, calibrated=True), *notes)
+    return noted(in_runs(cuts, partial(assemble, rate_hz=rate_hz, calibrated=True)), *notes)

@@ -19,7 +19,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
-from spikekit.io.combine import side_by_side
+from spikekit.io.combine import in_runs, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, noted
 from spikekit.io.parts.precut import Cut, as_trode, assemble
@@ -135,7 +135,7 @@ def _spikes(file: _File, channels: Sequence[Any], options: Options) -> Snippets:
         cut for trode in grouped(wires, lambda pair: pair[0]).values() for cut in as_trode([cut for _, cut in trode])
     ]
     rate_hz = options.rate(float(file.header["WaveformFreq"]) or file.tick_hz, file.path.name)
-    return assemble(cuts, rate_hz, calibrated, (0.0, 0.0))
+    return in_runs(cuts, lambda run: assemble(run, rate_hz, calibrated, (0.0, 0.0)))
 
 
 def spike_blocks(path: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:

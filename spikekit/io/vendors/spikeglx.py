@@ -29,11 +29,13 @@ from spikekit.io.tables import read_text
 from spikekit.io.vendors import neuropixels
 
 _NAME = re.compile(r"(?P<sitting>(?P<run>.*?)(_g\d+_t(?P<trigger>\d+|cat))?)(\.(?P<device>(imec|obx|nidq)\d*).*)?")
-_FIXED_GAINS = {"21": 80.0, "24": 80.0}  # by probe type; later probes without a choice of gain have 100
+_FIRST_GENERATION = range(1000, 2000)  # of probe types, and 0
+_PART_NUMBERS = {0: "NP1000", 21: "NP2000", 24: "NP2010"}  # other types are their part's number
+_FIXED_GAINS = {21: 80.0, 24: 80.0}  # by probe type; later probes without a choice of gain have 100
 
 
 class _File:
-    """A .meta and its samples. `names` and `numbers` are those of the saved channels among the acquired ones."""
+    """A .meta and its samples. `names` are the saved channels', such as AP12: its band, and its readout channel."""
 
     def __init__(self, path: Path):
         self.meta_path = path.with_suffix(".meta")
@@ -43,16 +45,20 @@ class _File:
         text = read_text(self.meta_path, max_bytes=limits.MAX_HEADER_BYTES, quiet=True)
         self.meta = {key: value.strip() for key, value in re.findall(r"(?m)^~?(\w+)=(.*)$", text)}
         saved = neuropixels.entries(self.meta["snsChanMap"])[1:]
-        self.names, self.numbers = [entry[0] for entry in saved], [int(entry[1]) for entry in saved]
+        self.names = [entry[0] for entry in saved]
         if len(saved) != int(self.meta["nSavedChans"]):
             raise SpikekitError(f"nSavedChans and snsChanMap disagree in {self.meta_path.name}: copy it again.")
         self.kind = next(kind for kind in ("im", "ob", "ni") if f"{kind}SampRate" in self.meta)
         self.rate_hz = float(self.meta[f"{self.kind}SampRate"])
 
     @property
-    def n_acquired(self) -> list[int]:
-        """Of a probe's spike-band, field-potential and sync channels."""
-        return [int(n) for n in self.meta["acqApLfSy"].split(",")]
+    def probe_type(self) -> int:
+        return int(self.meta.get("imDatPrb_type") or 0)
+
+    @property
+    def has_lfp(self) -> bool:
+        """Whether the probe is of the first generation, with two bands and a choice of gain."""
+        return self.probe_type == 0 or self.probe_type in _FIRST_GENERATION
 
     @property
     def streams(self) -> dict[str, list[int]]:
@@ -71,15 +77,14 @@ class _File:
         if self.kind != "im":
             largest = float(meta.get(f"{self.kind}MaxInt", 2**15))
             return 1e6 * float(meta[f"{self.kind}AiRangeMax"]) / largest / float(meta.get(f"ni{band}Gain", 1))
-        n_ap, n_lf, _ = self.n_acquired
-        if not n_lf:
-            gain = float(meta.get("imChan0apGain") or _FIXED_GAINS.get(meta.get("imDatPrb_type", ""), 100))
+        if not self.has_lfp:
+            gain = float(meta.get("imChan0apGain") or _FIXED_GAINS.get(self.probe_type, 100))
         else:
             # Gains are the 4th and 5th field of a channel's entry, or of the header where all channels share them.
             header, *table = self._imro
-            entry = header if header[0] == "1110" else table[self.numbers[channel] % n_ap]
+            entry = header if header[0] == "1110" else table[int(self.names[channel][2:])]
             gain = float(entry[3 + (band == "LF")])
-        return 1e6 * float(meta["imAiRangeMax"]) / float(meta.get("imMaxInt", 512 if n_lf else 8192)) / gain
+        return 1e6 * float(meta["imAiRangeMax"]) / float(meta.get("imMaxInt", 512 if self.has_lfp else 8192)) / gain
 
     @cached_property
     def _imro(self) -> list[list[str]]:
@@ -159,14 +164,21 @@ def _as_probe(recording: Recording, file: _File, channels: list[int]) -> Recordi
     commands = [value for key, value in meta.items() if key.startswith("catGTCmdline")]
     align = file.names[channels[0]].startswith("AP") and all("-no_tshift" in command for command in commands)
     header, *sites = neuropixels.entries(meta.get("snsGeomMap") or meta.get("snsShankMap") or "()")
-    if "snsGeomMap" in meta and "muxTbl" in meta and len(sites) == len(channels):
+    if "snsGeomMap" in meta and len(sites) == len(channels):
         shanks, x_um, y_um, _ = np.array(sites, np.float64).T
         x_um += shanks * float(header[2])
         stated = probes.Sites(file.meta_path.name, [*range(len(sites))], [s[0] for s in sites], [*x_um], [*y_um])
         recording = probes.with_sites(recording, probes.read_sites(stated._asdict()))
         if align:
-            readout = [file.numbers[c] for c in channels]
-            recording = aligned(recording, neuropixels.delays(meta["muxTbl"], readout, file.n_acquired[1] > 0))
+            part = _PART_NUMBERS.get(file.probe_type, f"NP{file.probe_type}")
+            table, readout = (
+                meta.get("muxTbl") or neuropixels.mux_table(part),
+                [int(file.names[c][2:]) for c in channels],
+            )
+            if table:
+                recording = aligned(recording, neuropixels.delays(table, readout, file.has_lfp))
+            else:
+                recording = noted(recording, f"The delays between the channels of a {part} are not known, and remain.")
     else:
         recording = neuropixels.from_catalogue(recording, lambda pi: pi.read_spikeglx(file.meta_path), align=align)
     if not recording.groups or len(sites) != len(channels):
