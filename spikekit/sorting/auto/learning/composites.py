@@ -18,6 +18,8 @@ _SAME_SHAPE, _SAME_TIME_MS, _MANY = 0.93, 0.1, 25  # a cosine, a lag and a count
 _USUAL_SIZE, _USUAL_SPREADS = 0.18, 1.5  # how far from 1 the amplitude of a part may be
 _TRIED = 10  # spikes of a cloud that are matched with the other templates
 _BETTER = 2.0  # the energy that a spike's own template must save over a sum of others, to be worth having
+_BETTER_AT_ONCE = -4.0  # the same if they coincide, as parts of any cell could: the sum must beat its extra freedom
+_SAME_LAG_MS = 0.3
 _OWN_LAG_MS = 0.2  # a sum of spikes that are further apart than this looks like no single cell
 _LEAST_PART = 0.06  # of the energy: a smaller part is a patch on a misfit, and no spike
 
@@ -82,16 +84,18 @@ def _is_sum(unit: int, cloud: Cloud, trial: _Trial, allowed: np.ndarray) -> bool
     ]
     waveforms, window = cloud.waveforms[rows[:: max(1, len(rows) // _TRIED)][:_TRIED]], trial.front.window
     spikes, left = trial(waveforms, cloud.first, allowed)
-    energy, sums = np.sum(trial.shape(unit) ** 2), []
-    for found in spikes:
+    energy, lags_ms = np.sum(trial.shape(unit) ** 2), np.full(len(spikes), np.inf)
+    for row, found in enumerate(spikes):
         large = found[[np.sum(trial.shape(u) ** 2) > _LEAST_PART * energy for u in found["unit"]]]
-        sums.append(
-            len(large) > 1 and trial.usual(large) and np.ptp(large["position"]) > _OWN_LAG_MS * window.per_ms * PHASES
-        )
-    if np.mean(sums) < 0.5:
+        if len(large) > 1 and trial.usual(large):
+            lags_ms[row] = np.ptp(large["position"]) / PHASES / window.per_ms
+    # A neighbour that happens to be in the window comes at any lag.
+    agree = np.abs(lags_ms[:, None] - np.where(np.isfinite(lags_ms), lags_ms, -np.inf)) < _SAME_LAG_MS
+    if (sums := agree[agree.sum(axis=1).argmax()]).mean() < 0.5:
         return False
     own = trial(waveforms, cloud.first, np.arange(len(allowed)) == unit)[1]
-    return bool(np.median(np.sum(left**2, axis=(1, 2)) - np.sum(own**2, axis=(1, 2))) < _BETTER)
+    saved = np.median(np.sum(left[sums] ** 2, axis=(1, 2)) - np.sum(own[sums] ** 2, axis=(1, 2)))
+    return bool(saved < (_BETTER if np.median(lags_ms[sums]) > _OWN_LAG_MS else _BETTER_AT_ONCE))
 
 
 def own_cells(clouds: Sequence[Cloud], templates: Sequence[Template], front: Front) -> np.ndarray:

@@ -85,7 +85,7 @@ def add(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitude: flo
 
 
 @inner
-def _product(traces: np.ndarray, bank: Bank, unit: int, position: int) -> float:
+def product(traces: np.ndarray, bank: Bank, unit: int, position: int) -> float:
     total = 0.0
     for bundle in range(bank.places[unit, FIRST], bank.places[unit, STOP]):
         i, j = _offsets(bank, unit, position, bundle)
@@ -121,7 +121,7 @@ def _core_products(traces: np.ndarray, bank: Bank, unit: int, first: int, count:
 
 
 @inner
-def _cross(bank: Bank, j: int, u: int, k: int, v: int) -> float:
+def cross(bank: Bank, j: int, u: int, k: int, v: int) -> float:
     """The product of template j at position u with template k at v."""
     total, places = 0.0, bank.places
     for bundle in range(max(places[j, FIRST], places[k, FIRST]), min(places[j, STOP], places[k, STOP])):
@@ -132,8 +132,8 @@ def _cross(bank: Bank, j: int, u: int, k: int, v: int) -> float:
 
 
 @inner
-def _best_gain(product: float, energy: float, stiffness: float, bias: float) -> float:
-    pull = max(product + stiffness, 0.0)
+def _best_gain(match: float, energy: float, stiffness: float, bias: float) -> float:
+    pull = max(match + stiffness, 0.0)
     return 0.5 * (pull * pull / (energy + stiffness) - stiffness) + bias
 
 
@@ -142,15 +142,15 @@ def gain_at(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitude:
     """The gain of a given spike, which the traces still hold."""
     table = bank.table
     misfit = table[unit, position % PHASES] * amplitude**2 + table[unit, STIFFNESS] * (amplitude - 1) ** 2
-    return amplitude * _product(traces, bank, unit, position) - 0.5 * misfit + table[unit, BIAS]
+    return amplitude * product(traces, bank, unit, position) - 0.5 * misfit + table[unit, BIAS]
 
 
 @inner
 def _fit_at(traces: np.ndarray, bank: Bank, unit: int, position: int) -> Fit:
-    product, energy = _product(traces, bank, unit, position), np.float64(bank.table[unit, position % PHASES])
+    match, energy = product(traces, bank, unit, position), np.float64(bank.table[unit, position % PHASES])
     stiffness, bias = np.float64(bank.table[unit, STIFFNESS]), np.float64(bank.table[unit, BIAS])
-    amplitude = (product + stiffness) / (energy + stiffness)
-    return Fit(unit, position, amplitude, _best_gain(product, energy, stiffness, bias))
+    amplitude = (match + stiffness) / (energy + stiffness)
+    return Fit(unit, position, amplitude, _best_gain(match, energy, stiffness, bias))
 
 
 @inner
@@ -182,14 +182,14 @@ def _survey(traces: np.ndarray, bank: Bank, first: int, count: int, units: np.nd
         for t in range(count):
             if products[t] > products[top]:
                 top = t
-        product, shift = np.float64(products[top]), 0.0
+        match, shift = np.float64(products[top]), 0.0
         if 0 < top < count - 1:
             slope = 0.5 * (products[top + 1] - products[top - 1])
-            shift = slope / max(2 * product - products[top + 1] - products[top - 1], 1e-6)
-            product += 0.5 * slope * shift
+            shift = slope / max(2 * match - products[top + 1] - products[top - 1], 1e-6)
+            match += 0.5 * slope * shift
         table = bank.table
         work[row, 0] = _best_gain(
-            product, np.float64(table[unit, CORE]), np.float64(table[unit, STIFFNESS]), np.float64(table[unit, BIAS])
+            match, np.float64(table[unit, CORE]), np.float64(table[unit, STIFFNESS]), np.float64(table[unit, BIAS])
         )
         work[row, 1] = (top + shift) * PHASES
 
@@ -223,10 +223,10 @@ def _settle_pair(traces: np.ndarray, bank: Bank, j: int, u: int, k: int, v: int)
     """Positions and amplitudes of templates j and k together. Both fits carry the joint gain."""
     table, a, b, gain = bank.table, 0.0, 0.0, NO_GAIN
     for sweep in range(4):
-        cross = _cross(bank, j, u, k, v)
-        p, q = _product(traces, bank, j, u) + table[j, STIFFNESS], _product(traces, bank, k, v) + table[k, STIFFNESS]
+        shared = cross(bank, j, u, k, v)
+        p, q = product(traces, bank, j, u) + table[j, STIFFNESS], product(traces, bank, k, v) + table[k, STIFFNESS]
         e, f = table[j, u % PHASES] + table[j, STIFFNESS], table[k, v % PHASES] + table[k, STIFFNESS]
-        a, b = (p * f - q * cross) / (e * f - cross**2), (q * e - p * cross) / (e * f - cross**2)
+        a, b = (p * f - q * shared) / (e * f - shared**2), (q * e - p * shared) / (e * f - shared**2)
         last, gain = gain, 0.5 * (a * p + b * q - table[j, STIFFNESS] - table[k, STIFFNESS])
         if sweep == 3 or gain < last + 0.3:
             break
@@ -274,10 +274,10 @@ def fit_two(
                 np.float64(table[k, BIAS]),
             )
             for t in range(count):
-                cross = crosses[np.uint64(lag + t)]
-                rest = work[row, np.uint64(2 + t)] - lone.amplitude * cross
+                shared = crosses[np.uint64(lag + t)]
+                rest = work[row, np.uint64(2 + t)] - lone.amplitude * shared
                 if rest > 0:
-                    gain = _best_gain(rest, max(energy - cross * cross * give, 0.0), stiffness, bias)
+                    gain = _best_gain(rest, max(energy - shared * shared * give, 0.0), stiffness, bias)
                     if gain > top:
                         partner, at, top = k, first + t, gain
         # Settling a pair is the dearest step, and seldom adds much to what the cores promise.

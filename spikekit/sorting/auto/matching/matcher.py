@@ -11,6 +11,7 @@ from spikekit.sorting.auto.blocks.detection import Detector, Peaks
 from spikekit.sorting.auto.blocks.front import Front, Piece
 from spikekit.sorting.auto.blocks.loudness import Damper
 from spikekit.sorting.auto.blocks.windows import PHASES, Window, delay
+from spikekit.sorting.auto.matching.clumps import make_room
 from spikekit.sorting.auto.matching.fitting import (
     BIAS,
     CORE_FIRST,
@@ -164,7 +165,8 @@ class Matcher:
                 bank.table[:, [STIFFNESS, BIAS]] *= peaks.variance
             own = runs[in_state == state]
             found = np.empty(own[:, 4].sum(), SPIKE)
-            found = found[: match_runs(white.ravel(), bank, overlaps, taps, floor * peaks.variance, own, found)]
+            scratch, lowest = make_room(overlaps, 2 * window.near + 1), floor * peaks.variance
+            found = found[: match_runs(white.ravel(), bank, overlaps, taps, lowest, own, scratch, found)]
             found["state"] = state
             parts.append(found[found["unit"] >= 0])
         found = np.concatenate(parts)

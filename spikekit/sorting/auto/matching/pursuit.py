@@ -1,13 +1,14 @@
 """Template matching: explain whitened traces as a sum of templates, collisions included.
 
 Each run of events is solved by itself: take the best spike, subtract it, refit its neighbours, and where a fit
-stays doubtful try every pair of templates in its place.
+stays doubtful try every pair of templates in its place. Larger clumps go to `clumps`.
 """
 
 import numpy as np
 
 from spikekit.sorting.auto.blocks.detection import SPREAD_ZONES, fill_energy, is_peak
 from spikekit.sorting.auto.blocks.windows import PHASES
+from spikekit.sorting.auto.matching.clumps import MOST_SPIKES, Room, fit_clump
 from spikekit.sorting.auto.matching.fitting import (
     CORE_FIRST,
     CORE_STOP,
@@ -17,6 +18,7 @@ from spikekit.sorting.auto.matching.fitting import (
     Fit,
     Overlaps,
     add,
+    cross,
     dot,
     fit_one,
     fit_two,
@@ -27,6 +29,7 @@ from spikekit.sorting.kernels import inner, kernel
 SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64), ("state", np.int64)])
 """A matched spike. Its position counts in PHASES."""
 _LONGEST_RUN = 12  # in template lengths
+_TANGLED_ENERGY, _ALIKE = 100.0, 0.35  # below this energy, or this cosine of two spikes, a clump has one solution
 
 
 @inner
@@ -144,6 +147,59 @@ def _try_pairs(
     return used if changed else 0
 
 
+@inner
+def _in_clump(bank: Bank, spikes: np.ndarray, slot: int, other: int) -> bool:
+    one, two = spikes[slot], spikes[other]
+    return two.unit >= 0 and abs(two.position - one.position) <= bank.near * PHASES and _touch(bank, one.unit, two.unit)
+
+
+@inner
+def _is_tangled(traces: np.ndarray, bank: Bank, spikes: np.ndarray, slot: int) -> bool:
+    """Whether a spike is the largest of a clump that another set of templates might explain better."""
+    one, n, alike, doubtful = spikes[slot], 0, False, False
+    energy = bank.table[one.unit, 0]
+    for other in range(len(spikes) * (energy > _TANGLED_ENERGY)):
+        if _in_clump(bank, spikes, slot, other):
+            two, n = spikes[other], n + 1
+            if bank.table[two.unit, 0] > energy:
+                return False
+            shared = cross(bank, one.unit, one.position, two.unit, two.position) if other != slot else 0.0
+            alike |= shared**2 > _ALIKE**2 * energy * bank.table[two.unit, 0]
+            doubtful |= (two.amplitude - 1) ** 2 * bank.table[two.unit, STIFFNESS] > 4
+    if not alike or n > MOST_SPIKES:
+        return False
+    return n > 2 or doubtful or _doubtful(traces, bank, one.unit, one.position, one.amplitude)
+
+
+@inner
+def _untangle(
+    traces: np.ndarray, bank: Bank, overlaps: Overlaps, spikes: np.ndarray, n: int, room: np.ndarray, scratch: Room
+) -> int:
+    """Replace each tangled clump by the best set of spikes. Returns the slots in use."""
+    for slot in range(n):
+        if spikes[slot].unit < 0 or n + MOST_SPIKES > len(spikes) or not _is_tangled(traces, bank, spikes[:n], slot):
+            continue
+        # The free slots hold the old spikes meanwhile, each with its own slot as its state.
+        unit, old, gain, total, size = spikes[slot].unit, spikes[n:], 0.0, 0, 0
+        for other in range(n):
+            if other != slot and _in_clump(bank, spikes, slot, other):
+                old[size].state, size = other, size + 1
+        old[size].state, size = slot, size + 1
+        for member in old[:size]:
+            fit = _lift(traces, bank, spikes, member.state)
+            member.unit, member.position, member.amplitude = fit.unit, fit.position, fit.amplitude
+            gain, total = gain + fit.gain, total + fit.position
+        centre, places = total // size, bank.places
+        units = room[: _candidates(bank, spikes[:n], centre, places[unit, CORE_FIRST], places[unit, CORE_STOP], room)]
+        found = fit_clump(traces, bank, overlaps, centre // PHASES - bank.near, units, gain + 0.5, scratch)
+        for member in old[: size * (found == 0)]:
+            _place(traces, bank, spikes, member.state, Fit(member.unit, member.position, member.amplitude, 1.0))
+        for new in scratch.fits[0, :found]:
+            _place(traces, bank, spikes, n, Fit(int(new[0]), int(new[1]), new[2], 1.0))
+            n += 1
+    return n
+
+
 @kernel
 def find_runs(events: np.ndarray, zones: np.ndarray, n_zones: int, length: int, near: int) -> np.ndarray:
     """The boxes round events (ascending samples) that lie close in time and on the probe, (runs, 5).
@@ -164,7 +220,7 @@ def find_runs(events: np.ndarray, zones: np.ndarray, n_zones: int, length: int, 
                 for held in range(runs[old, 2], runs[old, 3]):
                     if owner[held] == old:
                         owner[held] = n
-        runs[n, 4] = (2 + (runs[n, 1] - runs[n, 0]) // near) * (1 + (runs[n, 3] - runs[n, 2]) // 4)
+        runs[n, 4] = (MOST_SPIKES + 2 + (runs[n, 1] - runs[n, 0]) // near) * (1 + (runs[n, 3] - runs[n, 2]) // 4)
         owner[zone], last[zone], n = n, t, n + 1
     return runs[alive]
 
@@ -190,6 +246,7 @@ def match_runs(
     detector: np.ndarray,
     threshold: float,
     runs: np.ndarray,
+    scratch: Room,
     found: np.ndarray,
 ) -> int:
     """Subtract the spikes within `find_runs` from flat traces; write them to `found` and count them.
@@ -210,7 +267,7 @@ def match_runs(
         spikes, n = found[total : total + runs[run, 4]], np.int64(0)
         for _ in range(2):
             stale = True
-            while n < len(spikes):
+            while n < len(spikes) - MOST_SPIKES:
                 for row in range((zones + both - 1) * stale):
                     fill_energy(traces[(base + row) * bank.pitch :], bank.channels, detector, start, power[row, :count])
                     tried[row, :count] = False
@@ -238,5 +295,5 @@ def match_runs(
             if used == 0:
                 break
             n = used
-        total += int(n)
+        total += int(_untangle(traces, bank, overlaps, spikes, n, room, scratch))
     return total
