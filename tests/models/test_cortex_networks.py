@@ -15,10 +15,10 @@ ZERO = 20
 
 # The onset peak and its time; the steady peak and half-width; the time to pass 40°; the largest decoded angle.
 HIERARCHY = {
-    "A": (157, 12, 17.9, 31.0, 10, 55.4),
-    "B": (140, 12, 20.6, 32.4, 10, 51.1),
-    "C": (145, 12, 20.9, 33.2, 11, 51.4),
-    "D": (145, 12, 48.1, 30.6, 19, 45.1),
+    "A": (154, 12, 13.5, 32.5, 9, 56.3),
+    "B": (137, 12, 15.4, 33.7, 9, 52.4),
+    "C": (141, 12, 15.5, 34.3, 9, 52.7),
+    "D": (143, 12, 42.9, 30.6, 18, 45.1),
     "E": (151, 12, 38.5, 30.3, 17, 45.0),
     "F": (86, 23, 41.7, 27.6, 24, 45.0),
     "G": (40, 7, 39.6, 27.4, 4, 45.0),
@@ -59,8 +59,17 @@ def test_burst_echo_pause_and_recovery():
 
 
 @pytest.mark.slow
-def test_the_second_peak_comes_later_than_in_the_paper():
-    assert 100 + simulate("C", (Epoch(100, 0), Epoch(60, 45))).ring_hz()[100:, ZERO + 10].argmax() == approx(134, abs=3)
+def test_the_sheet_peaks_again_near_120_ms_and_more_mildly_as_in_the_paper():
+    rates_hz = simulate("A", (Epoch(100, 0), Epoch(40, 45))).ring_hz().max(axis=1)
+    assert 100 + rates_hz[100:].argmax() == approx(124, abs=2)
+    assert rates_hz[100:].max() < 0.5 * rates_hz[:100].max()
+
+
+@pytest.mark.parametrize("level", "ABCD")
+def test_the_networks_cells_have_the_papers_gates_after_a_spike(level):
+    paper = {"DR": [0.262, 0.473], "A": [0.743, 0.691], "H": [0.002], "M": [0.18], "AHP": [0.018]}
+    gates = {each.name: [gate.after_spike for gate in each.gates] for each in cortex.LEVELS[level].excitatory.currents}
+    assert gates == {name: paper[name] for name in list(paper)[: 3 if level == "D" else 5]}
 
 
 @pytest.mark.slow
@@ -78,16 +87,35 @@ def test_the_mapping_to_the_classical_ring():
     assert reduction.current_pa == approx([-131.8, 274.9, -2.438, 17.10], rel=0.002)
     ring = reduction.ring
     assert (ring.i0_hz, ring.i1_hz, ring.j0, ring.j1) == approx((-21.5, 43.0, -0.405, 2.676), rel=0.002)
+    doubled = cortex.reduce(contrast_hz=192).ring
+    assert doubled.i1_hz == approx(2 * ring.i1_hz) and abs(doubled.i0_hz) < 1.5 * abs(ring.i0_hz)
 
 
-@pytest.mark.parametrize("level", levels("CFGHI"))
-def test_tuning_is_contrast_invariant_except_on_the_mapped_classical_ring(level):
-    expected = {"C": [32.9, 33.2, 35.3], "F": [28.9, 27.6, 27.5], "I": [14.0, 23.0, 25.3]}.get(
+@pytest.mark.parametrize("level", levels("CEFGHI"))
+def test_tuning_is_contrast_invariant_on_these_levels_but_for_the_mapped_classical_ring(level):
+    expected = {"C": [34.3, 34.3, 35.9], "E": [29.8, 30.3, 32.3], "F": [28.9, 27.6, 27.5], "I": [14.0, 23.0, 25.3]}.get(
         level, [28.8, 27.4, 27.1]
     )
     widths = [simulate(level, (Epoch(200, 0, contrast),)).half_width_deg(150, 200) for contrast in (48, 96, 192)]
     assert widths == approx(expected, abs=2)
     assert (np.ptp(widths) < 3) == (level != "I")
+
+
+@pytest.mark.slow
+def test_level_d_broadens_with_contrast_largely_because_its_interneurons_fall_behind():
+    wired, linear = cortex.LEVELS["D"], cortex.CELLS["lif-inhibitory"]
+    own, swapped, e = (
+        [simulate(level, (Epoch(200, 0, contrast),)) for contrast in (48, 192)]
+        for level in (wired, replace(wired, inhibitory=linear), "E")
+    )
+    widths = np.array([[response.half_width_deg(150, 200) for response in pair] for pair in (own, swapped, e)])
+    assert widths == approx(np.array([[29.3, 34.4], [29.5, 32.5], [29.8, 32.3]]), abs=0.3)
+    for response, rates_hz in zip(own, ([35, 35], [113, 154]), strict=True):
+        g_e, g_i = response.synaptic_ns[1, :, -500:, ZERO].mean(axis=1).tolist()
+        given = cortex.drive(200, excitation_ns=g_e, inhibition_ns=g_i)
+        assert [cortex.cbrd(cell, given)[-500:].mean() for cell in (wired.inhibitory, linear)] == approx(
+            rates_hz, abs=2
+        )
 
 
 @pytest.mark.parametrize("level", levels("CFGH"))
@@ -119,7 +147,7 @@ def test_the_classical_ring_scales_and_without_recurrence_turns_at_once():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("level", "variation", "tolerance"), [("C", 0.63, 0.2), ("F", 0.78, 0.06)])
+@pytest.mark.parametrize(("level", "variation", "tolerance"), [("C", 0.57, 0.2), ("F", 0.78, 0.06)])
 def test_single_neurons_follow_their_population(level, variation, tolerance):
     response = simulate(level, (Epoch(600),))
     rates_hz, sampled = response.ring_hz(5)[:, ZERO], response.neurons(2000)

@@ -84,7 +84,7 @@ def pyramidal(*, adaptive: bool = True, dendrite: bool = False) -> Cell:
         refractory_ms=8,
         cohort_ms=1,
         oldest_ms=200,
-        currents=tuple(current for current in pyramidal_currents(scale, dendrite) if current.name not in absent),
+        currents=tuple(current for current in pyramidal_currents(scale) if current.name not in absent),
     )
     if not dendrite:
         return soma

@@ -32,21 +32,20 @@ class Current:
         return float(self.conductance_ns * np.prod(opened))
 
 
-def pyramidal_currents(scale: float, dendrite: bool) -> tuple[Current, ...]:
-    """With a dendrite the spike is shorter, and leaves the gates less far open."""
-    dr, a_open, a_ready, m, ahp = (0.12, 0.60, 0.63, 0.11, 0.01) if dendrite else (0.262, 0.743, 0.691, 0.18, 0.018)
-    dr_x = Gate(_from_rates(0.17, -5, 0.090, -0.022, 0.8), 1, dr)
+def pyramidal_currents(scale: float) -> tuple[Current, ...]:
+    """The gates' values after a spike are the paper's."""
+    dr_x = Gate(_from_rates(0.17, -5, 0.090, -0.022, 0.8), 1, 0.262)
     dr_y = Gate(lambda v: (expit(-0.038 * (v + 68)), 300.0), 1, 0.473)
-    a_x = Gate(_from_rates(0.08, -41, 0.089, -0.016, 1.0), 4, a_open)
-    a_y = Gate(_from_rates(0.04, -49, -0.11, 0.0, 2.0), 3, a_ready)
-    m_x = Gate(_from_rates(0.003, -45, 0.135, -0.090, 8.0), 2, m, accumulates=True)
+    a_x = Gate(_from_rates(0.08, -41, 0.089, -0.016, 1.0), 4, 0.743)
+    a_y = Gate(_from_rates(0.04, -49, -0.11, 0.0, 2.0), 3, 0.691)
+    m_x = Gate(_from_rates(0.003, -45, 0.135, -0.090, 8.0), 2, 0.18, accumulates=True)
     h_y = Gate(lambda v: (expit(-0.075 * (v + 98)), 180.0), 1, 0.002)
     return (
         Current("DR", 400 * scale, -70, (dr_x, dr_y)),
         Current("A", 2300 * scale, -70, (a_x, a_y)),
         Current("M", 400 * scale, -80, (m_x,)),
         Current("H", 3 * scale, -17, (h_y,)),
-        Current("AHP", 320 * scale, -70, (Gate(_after_hyperpolarisation, 1, ahp, accumulates=True),)),
+        Current("AHP", 320 * scale, -70, (Gate(_after_hyperpolarisation, 1, 0.018, accumulates=True),)),
     )
 
 
