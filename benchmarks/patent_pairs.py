@@ -77,11 +77,10 @@ def free_times(filtered, noise_sd, rate_hz):
 
 
 def add_spikes(trace, times, shapes, rng):
-    """Add each shape within half a sample of its time, as real spikes fall between samples. Gives the true times."""
+    """Add each shape within half a sample of its time, as real spikes fall between samples."""
     length, delays = shapes.shape[1], rng.uniform(-0.5, 0.5, len(times))
     turns = np.exp(-2j * np.pi * np.outer(delays, np.fft.rfftfreq(length)))
     trace[times[:, None] + np.arange(length) - length // 2] += np.fft.irfft(np.fft.rfft(shapes) * turns)
-    return times + delays
 
 
 def find_troughs(filtered, times, rate_hz):
@@ -122,7 +121,7 @@ def compare(trace, times, truth, rate_hz):
     return errors | {name: error(sides, truth) for name, (sides, _) in results.items()}, results[DEFAULT][1]
 
 
-def experiment(data, path, options, n_pairs, realign, rng):
+def experiment(data, path, options, n_pairs, rng):
     """The mean of each row of the table for one noise, and the default's decisions."""
     recording = spikekit.read(data / path, **options)
     noise, rate_hz = recording.read(channels=[0])[:, 0].astype(float), recording.rate_hz
@@ -134,9 +133,8 @@ def experiment(data, path, options, n_pairs, realign, rng):
     for index in rng.permutation(len(pairs))[:n_pairs]:
         pair = HEIGHT_SD * noise_sd * np.array(pairs[index])
         truth, trace = rng.integers(2, size=len(times)), noise.copy()
-        found = add_spikes(trace, times, pair[truth], rng)
-        if realign:
-            found = find_troughs(steps.bandpass(trace, rate_hz), times, rate_hz)
+        add_spikes(trace, times, pair[truth], rng)
+        found = find_troughs(steps.bandpass(trace, rate_hz), times, rate_hz)
         errors, decision = compare(trace, found, truth, rate_hz)
         decisions.append(decision)
         errors["R_min of the true shapes"] = steps.error_bound(steps.search(*pair[:, None], rate_hz, spectrum).delta)
@@ -163,20 +161,17 @@ def main():
     parser.add_argument("--pairs", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    for title, realign in (("aligned on the noisy trough", True), ("aligned on the true time", False)):
-        rng = np.random.default_rng(arguments.seed)
-        results = [experiment(arguments.data, *noise, arguments.pairs, realign, rng) for noise in NOISES.values()]
-        columns = [column for column, _ in results]
-        means = {name: np.mean([column[name] for column in columns]) for name in columns[0]}
-        print(f"\n| %, {title} | {' | '.join(NOISES)} | mean |\n|---|---|---|---|---|")
-        for name in means:
-            print(f"| {name} | {' | '.join(f'{column[name]:.1f}' for column in [*columns, means])} |")
-        print()
-        for baseline in BASELINES:
-            print(
-                f"The default makes {100 * (1 - means[DEFAULT] / means[baseline]):.0f} % fewer errors than: {baseline}."
-            )
-        report_cutoffs([decision for _, decisions in results for decision in decisions])
+    rng = np.random.default_rng(arguments.seed)
+    results = [experiment(arguments.data, *noise, arguments.pairs, rng) for noise in NOISES.values()]
+    columns = [column for column, _ in results]
+    means = {name: np.mean([column[name] for column in columns]) for name in columns[0]}
+    print(f"| % | {' | '.join(NOISES)} | mean |\n|---|---|---|---|---|")
+    for name in means:
+        print(f"| {name} | {' | '.join(f'{column[name]:.1f}' for column in [*columns, means])} |")
+    print()
+    for baseline in BASELINES:
+        print(f"The default makes {100 * (1 - means[DEFAULT] / means[baseline]):.0f} % fewer errors than: {baseline}.")
+    report_cutoffs([decision for _, decisions in results for decision in decisions])
 
 
 if __name__ == "__main__":

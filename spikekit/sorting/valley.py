@@ -12,7 +12,7 @@ import numpy as np
 from spikekit.sorting.kernels import inner, kernel
 
 SIGNIFICANT = 2.2
-"""The flat density, the hardest with one mode, exceeds this in about one sample of a hundred."""
+"""The flat density, the hardest with one mode, exceeds this in one to three samples of a hundred."""
 
 _MIN_VALUES = 8
 _KNOTS = np.sin(np.linspace(0, np.pi / 2, 41)) ** 2  # quantiles, closer in the tails, where small modes are

@@ -127,7 +127,11 @@ def test_the_wavelet_search_decides_pairs_and_finds_their_true_distance():
     scene = scenes.noise(seconds=30, correlation=0)
     white = scenes.Scene(scenes.NOISE_UV * np.random.default_rng(0).standard_normal(scene.traces.shape, np.float32))
     scene = white.plus(cells[0], scenes.train(0, 30)).plus(cells[1], scenes.train(1, 30))
-    (pair,) = (pair for pair in scene.sort().pairs if set(pair.units) == {0, 1})
+    # These two have one shape, and sizes too close for a shoulder: only the wavelets' sum keeps them apart.
+    scene = scene.plus((1, 2, 6, 18), scenes.train(2, 30)).plus(1.2 * np.array((1, 2, 6, 18)), scenes.train(3, 30))
+    sorting = scene.sort()
+    assert_found(sorting, scene.trains)
+    (pair,) = (pair for pair in sorting.pairs if set(pair.units) == {2, 3})
     distance = np.linalg.norm(cells[0] - cells[1]) * np.linalg.norm(scenes.DOWN / np.abs(scenes.DOWN).max())
     assert pair.delta == pytest.approx(distance / 8**0.5, rel=0.15)
     assert {coefficient.channel for coefficient in pair.coefficients[:2]} == {1, 2}

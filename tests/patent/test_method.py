@@ -8,6 +8,7 @@ from scipy.io import loadmat
 import spikekit
 from spikekit import Parameters, steps
 from spikekit.core.snippets import SnippetGroup
+from spikekit.sorting.patent import method
 from spikekit.sorting.patent.method import sort_snippets, sort_traces
 from spikekit.sorting.traces import Traces
 
@@ -60,7 +61,7 @@ def test_a_similar_pair_is_parted_and_its_decision_recorded(options):
     assert pair.surface.shape == (len(pair.cutoffs_hz), len(pair.scales_ms), len(pair.positions_ms))
     assert pair.delta == pytest.approx(pair.surface.max())
     assert pair.edges[0] < pair.cut < pair.edges[-1]
-    assert pair.r_min < 0.03
+    assert pair.r_min == steps.error_bound(pair.delta, pair.ratio) < 0.03
 
 
 @pytest.mark.parametrize("seed", [1, 2])
@@ -76,6 +77,22 @@ def test_one_cell_stays_whole_and_in_line(cell):
     assert spikes.clusters.tolist() == [0] * len(times)
     assert np.ptp(spikes.times - times) <= 4
     assert all(pair.cut is None for pair in spikes.pairs)
+
+
+def test_two_sizes_of_one_shape_with_a_shallow_dip_between_them_stay_one_cell():
+    traces, times, _ = recording([(trough, [size], 550) for size in (25, 27.2)], seconds=8)
+    assert sort(traces).clusters.tolist() == [0] * len(times)
+
+
+def test_a_cell_under_the_threshold_is_missed():
+    traces, times, labels = recording([(trough, [60], 50), (trough, [12], 50)], seconds=1)
+    assert np.array_equal(units_at(sort(traces), times) >= 0, labels == 0)
+
+
+def test_cuts_that_are_learnt_from_a_sample_classify_all_spikes(tetrode, monkeypatch):
+    traces, times, labels, _ = tetrode
+    monkeypatch.setattr(method, "_LEARNING_S", 2)
+    assert np.mean(units_at(sort(traces), times, within=1) == labels) > 0.99
 
 
 @pytest.mark.parametrize(("polarity", "cell"), [("negative", 0), ("positive", 1)])
@@ -116,6 +133,7 @@ def test_snippets_keep_their_rows(tetrode, rate_hz):
     spikes = sort_snippets(SnippetGroup("1", tuple("abcd"), snippets), rate_hz, Parameters())
     assert np.array_equal(spikes.times, np.arange(len(times)))
     assert np.mean(spikes.clusters == labels) > 0.99
+    assert np.diff(spikes.pairs[0].positions_ms) == pytest.approx(1000 / (rate_hz or 30000))
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 18])

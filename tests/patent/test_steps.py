@@ -118,6 +118,17 @@ def test_the_search_maximises_delta_and_predicts_the_error(pair):
     assert min(wrong, 1 - wrong) < steps.error_bound(best.delta) + 0.02
 
 
+@pytest.mark.parametrize(("width_ms", "slow_sd", "better"), [(0.15, 20, "subtracted"), (2.0, 0, "kept")])
+def test_delta_decides_whether_the_low_pass_is_kept(width_ms, slow_sd, better):
+    rng = np.random.default_rng(0)
+    slow = lowpassed(rng.normal(size=40000), 100, "kept")
+    spectrum = steps.noise_spectrum(rng.normal(size=40000) + slow_sd * slow, RATE_HZ)
+    shapes = [size * trough(np.arange(-200, 200) / 20, width_ms, 0) for size in (8, 10)]
+    found = {how: steps.search(*shapes, RATE_HZ, spectrum, lowpass=how) for how in ("kept", "subtracted", "search")}
+    assert found["search"].lowpass == better
+    assert found["search"].delta == pytest.approx(max(found["kept"].delta, found["subtracted"].delta))
+
+
 def test_half_distance_is_half_the_difference_of_the_transforms():
     first, second = (shape(np.linspace(-1, 2, 60)) for shape in (trough, notched))
     transforms = steps.wavelet_transform([first, second], RATE_HZ, SCALES_MS)

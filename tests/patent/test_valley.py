@@ -25,6 +25,12 @@ def test_one_mode_rarely_shows_a_valley(draw, n):
     assert sum(find_valley(draw(rng, n)) is not None for _ in range(150)) <= 6
 
 
+@pytest.mark.parametrize("n", [50, 1000])
+def test_a_flat_density_shows_a_valley_in_one_to_three_samples_of_a_hundred(n):
+    samples = np.random.default_rng(2).random((2000, n))
+    assert 0.005 < np.mean([find_valley(values) is not None for values in samples]) < 0.035
+
+
 @pytest.mark.parametrize("case", [(1000, 1000, 3.2), (100, 100, 4.5), (9, 9, 12), (2000, 10, 12), (2000, 200, 5.5)])
 def test_two_modes_are_found(case):
     assert sum(find_valley(mixture(*case, seed)) is not None for seed in range(20)) >= 18
