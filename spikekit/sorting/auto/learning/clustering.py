@@ -3,7 +3,7 @@
 import numpy as np
 
 from spikekit.sorting.auto.learning.clouds import Cloud, Space, noise_edge, principal_axes
-from spikekit.sorting.auto.learning.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
+from spikekit.sorting.auto.learning.shoulder import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
 from spikekit.sorting.valley import find_valley
 
 MIN_SPIKES = 8
@@ -93,14 +93,15 @@ def _split_once(x: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     return _join(y, k_means(y, min(_MAX_PIECES, 2 + 3 * telling, max(2, len(x) // MIN_SPIKES)), rng))
 
 
-def _split_at_shoulder(x: np.ndarray) -> list[np.ndarray]:
+def _split_at_shoulder(x: np.ndarray, times_ms: np.ndarray) -> list[np.ndarray]:
     shapes, size = without_amplitude(x)
     variances, axes = principal_axes(shapes, 2)
     for axis in axes.T[variances > 1.5]:
         if (sides := two_shapes(shapes, size, shapes @ axis > 0)) is not None and 0 < sides.sum() < len(x):
             return [np.flatnonzero(~sides), np.flatnonzero(sides)]
     sizes = sizes_of(x)
-    if (cut := two_sizes(sizes)) is not None and sizes.min() < cut < sizes.max():
+    cut = two_sizes(sizes) or low_shelf(sizes, times_ms)
+    if cut is not None and sizes.min() < cut < sizes.max():
         return [np.flatnonzero(sizes <= cut), np.flatnonzero(sizes > cut)]
     return [np.arange(len(x))]
 
@@ -125,7 +126,7 @@ def split(cloud: Cloud, space: Space, rng: np.random.Generator, known: bool = Fa
             if len(parts) == 1:
                 still = space.steady(branch, *when)
                 parts = parts if still is branch else _split_once(still, rng)
-                parts = parts if len(parts) > 1 else _split_at_shoulder(still)
+                parts = parts if len(parts) > 1 else _split_at_shoulder(still, cloud.times_ms[rows])
         if len(parts) > 1:
             pending += [rows[part] for part in parts]
         elif len(rows):

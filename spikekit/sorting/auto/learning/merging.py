@@ -14,7 +14,7 @@ from spikekit.sorting.auto.blocks.windows import Window, delay
 from spikekit.sorting.auto.learning.clouds import Cloud, Space, gather
 from spikekit.sorting.auto.learning.rhythm import coincidences
 from spikekit.sorting.auto.learning.separation import Separation, WaveletSearch
-from spikekit.sorting.auto.learning.shoulder import sizes_of, two_shapes, two_sizes, without_amplitude
+from spikekit.sorting.auto.learning.shoulder import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
 _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
@@ -58,13 +58,13 @@ def _by_chance(features: np.ndarray, n_first: int) -> bool:
     return bool(gap < by_cutting + 1.2 * np.sqrt(d / (n * share * (1 - share))))
 
 
-def _shoulder(found: Separation) -> bool:
+def _shoulder(found: Separation, times_ms: np.ndarray) -> bool:
     """Whether two clouds that show no valley are still two shapes, or two sizes."""
     sides = np.arange(len(found.features)) >= found.n_first
     if two_shapes(*without_amplitude(found.features), sides) is not None:
         return True
     sizes = sizes_of(found.features)
-    cut = two_sizes(sizes)
+    cut = two_sizes(sizes) or low_shelf(sizes, times_ms)
     return cut is not None and (np.median(sizes[sides]) > cut) != (np.median(sizes[~sides]) > cut)
 
 
@@ -185,7 +185,7 @@ class Merger:
         if _by_chance(self._side_by_side(a, b), len(a)):
             return True
         found = self._separation(a, b)
-        if not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found)):
+        if not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found, np.r_[a.times_ms, b.times_ms])):
             return True
         cosine = self.likeness(a, b).cosine
         if cosine < _SAME_SHAPE:

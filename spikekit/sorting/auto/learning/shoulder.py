@@ -3,7 +3,8 @@
 Cells under about four noise SDs apart, or a small cell beside the background, make a shoulder and no valley. Yet the
 noise is known: one cell, its amplitude set aside, is no wider than that. So a cloud is still two if two Gaussians,
 each about as narrow as the noise, fit it far better than one. Likewise a cell's sizes tail off below, in bursts, but
-not above: a dense mode with a long shelf above it is the background, or a busy cell, and a larger cell.
+not above: a dense mode with a long shelf above it is the background, or a busy cell, and a larger cell. A shelf
+below is a smaller cell if its spikes come after a rest as often as the others do.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ _APART_SHARE = 0.25  # of the spikes' size: a large cell's own shape varies by m
 _WIDEST_SD = 1.5
 _LEAST_SHARE = 0.05
 _LARGER = 1.45  # the least ratio of two sizes
+_SHELF_SD, _RESTED_MS = 3.5, 25.0
 _SIZE_SHARE = 0.25  # the most that one cell's size scatters
 
 
@@ -96,3 +98,17 @@ def two_sizes(sizes: np.ndarray) -> float | None:
     ):
         return None
     return float(edges[np.argmax((members[1] > 0.5) & (v > means[0]))])
+
+
+def low_shelf(sizes: np.ndarray, times_ms: np.ndarray) -> float | None:
+    """Where a dense mode of (n,) sizes has a shelf of much smaller ones below it that no burst explains, or None."""
+    if len(sizes) < 5 * _FEWEST or not np.isfinite(times_ms).all():
+        return None
+    middle, high = np.quantile(sizes, [0.5, 0.84])
+    cut = min(middle - _SHELF_SD * max(high - middle, 1), middle / _LARGER)
+    order = np.argsort(times_ms, kind="stable")
+    small, rested = sizes[order] < cut, np.diff(times_ms[order], prepend=-np.inf) > _RESTED_MS
+    # A tired cell's spikes are seldom small after a rest; those of another cell are small at any time.
+    if small.sum() < _FEWEST or np.sum(small & rested) < max(0.6 * small.sum() * rested.mean(), _FEWEST / 2):
+        return None
+    return float(cut)
