@@ -80,7 +80,11 @@ ABLATIONS = {
     "pairs on one wavelet coefficient": {"learning.separation._MOST_COEFFICIENTS": 1},
     "pairs on Fisher's axis": separate_along(fisher_axis),
     "no shoulder test": returning(
-        None, "learning.clustering.two_shapes", "learning.clustering.two_sizes", "learning.clustering.low_shelf", "learning.merging._shoulder"
+        None,
+        "learning.clustering.two_shapes",
+        "learning.clustering.two_sizes",
+        "learning.clustering.low_shelf",
+        "learning.merging._shoulder",
     ),
     "no spike times in merging": {"learning.merging._SAME_SHAPE": 2.0},
     "no drift": returning(None, "learning.clouds.fit_drift"),

@@ -68,6 +68,15 @@ def _least_cosine(
     return None
 
 
+def site_cosines(templates: Sequence[Template], window: Window, layout: Layout) -> np.ndarray:
+    """The cosine of each two templates' sizes on the sites, (templates, templates)."""
+    sizes = np.array(
+        [layout.moved(np.linalg.norm(t.shape[window.core], axis=0), t.first, 0, layout.bundles) for t in templates]
+    )
+    sizes /= np.linalg.norm(sizes, axis=1, keepdims=True) + 1e-9
+    return sizes @ sizes.T
+
+
 def cells_of(
     templates: Sequence[Template],
     trains_ms: Sequence[np.ndarray],
@@ -76,11 +85,8 @@ def cells_of(
     dead_ms: float = _DEAD_MS,
 ) -> np.ndarray:
     """For each template, the one that stands for its cell: itself, or a larger one that its spikes belong to."""
-    sizes = np.array(
-        [layout.moved(np.linalg.norm(t.shape[window.core], axis=0), t.first, 0, layout.bundles) for t in templates]
-    )
-    norms = np.linalg.norm(sizes, axis=1) + 1e-9
-    sites, cells = sizes @ sizes.T / np.outer(norms, norms), np.arange(len(templates))
+    norms = np.array([np.linalg.norm(t.shape[window.core]) for t in templates])
+    sites, cells = site_cosines(templates, window, layout), np.arange(len(templates))
     for unit in np.argsort(-norms, kind="stable").tolist():
         small, larger, best = templates[unit], norms > norms[unit], 0.0
         for cell in np.unique(cells[larger & (sites[unit] > _FOLLOWER[0])]).tolist():

@@ -11,12 +11,12 @@ import numpy as np
 
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
-from spikekit.core.spikes import PairDecision, Spikes
+from spikekit.core.spikes import Spikes
+from spikekit.sorting.auto.assembly import assemble
 from spikekit.sorting.auto.blocks.front import Front, Piece, learn_front
 from spikekit.sorting.auto.blocks.layout import FEATURE_BUNDLES
 from spikekit.sorting.auto.blocks.loudness import LEAST_MS, learn_dampers
 from spikekit.sorting.auto.blocks.windows import PHASES
-from spikekit.sorting.auto.bursts import cells_of
 from spikekit.sorting.auto.learning.clustering import MIN_SPIKES
 from spikekit.sorting.auto.learning.learner import Learner
 from spikekit.sorting.auto.learning.looking import MOST_VALUES, Seen, by_zone, together
@@ -24,10 +24,8 @@ from spikekit.sorting.auto.learning.motion import Motion
 from spikekit.sorting.auto.learning.registration import Sighting, find_drift, sight
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.tracking import Tracker
-from spikekit.sorting.auto.numbering import by_size
 from spikekit.sorting.auto.streaming import Describer, Stretch, collect, packed
 from spikekit.sorting.kernels import quiet_blas
-from spikekit.sorting.sampling import sample_rows
 from spikekit.sorting.traces import Block, Pass, Traces
 
 ROUNDS = 3
@@ -36,8 +34,6 @@ WIDE_SAMPLE_S = 360.0
 _LEAST_SAMPLE_S, _WIDE_SHARE = 60.0, 0.25  # on a probe, where a sample costs more: see `_seconds`
 _CHEAP_VALUES, _FLOAT_VALUES = 1.2e8, 32e6  # a sample that exceeds the second is held in 16 bits
 _SPARE_WAVEFORMS = 3  # the parts together offer so many times the waveforms that are kept, since cells fire unevenly
-_BACKGROUND_SD = 1.0  # above the least size at which a fit is tried
-_CROWD, _CROWD_SD = 7, 1.6  # so many faint templates in one home are arbitrary cuts of the background, up to this size
 _FEWEST_EVENTS = 700  # of a zone, to find its first units in
 
 T = TypeVar("T")
@@ -142,50 +138,6 @@ def learn(traces: Traces, front: Front, parameters: Parameters, progress: Progre
     return learner if learner.templates else None
 
 
-def _pooled(cells: np.ndarray, describe: Describer) -> np.ndarray:
-    """The cell of each template, with one for all of a home that noise hides about as often as not: the background."""
-    above = np.array([np.linalg.norm(t.shape) for t in describe.templates]) - describe.front.detector.floor**0.5
-    pooled, alone = cells.copy(), np.bincount(cells)[cells] == 1
-    for home in np.unique(describe.homes).tolist():
-        own = alone & (describe.homes == home)
-        crowded = np.sum(own & (above < _CROWD_SD)) >= _CROWD
-        rows = np.flatnonzero(own & (above < (_CROWD_SD if crowded else _BACKGROUND_SD)))
-        pooled[rows] = rows[:1]
-    return pooled
-
-
-def _assemble(whole: Stretch, describe: Describer, pairs: list[PairDecision]) -> Spikes:
-    """The spikes of the whole recording, with one unit for each cell."""
-    found, front, n = whole.found, describe.front, len(describe.templates)
-    order = np.argsort(found.clusters, kind="stable")
-    trains_ms = np.split(
-        found.times[order] / front.window.per_ms, np.searchsorted(found.clusters[order], np.arange(1, n + 1))
-    )
-    cells = cells_of(describe.templates, trains_ms[:n], front.window, front.layout)
-    cells = np.r_[_pooled(cells, describe), n].astype(np.int32)
-    clusters = cells[found.clusters]
-    kept = sample_rows(found.times[whole.rows], clusters[whole.rows], describe.per_unit)
-    sites = describe.sites[found.templates[whole.rows[kept]]].astype(np.int16)
-    motion = describe.space.motion
-    spikes = Spikes(
-        times=found.times,
-        clusters=clusters,
-        amplitudes_uv=found.amplitudes_uv,
-        features=found.features,
-        waveforms_uv=whole.waveforms_uv[kept].transpose(0, 2, 1).copy(),
-        waveform_rows=whole.rows[kept],
-        waveform_sites=sites if sites.shape[1] < len(front.layout.order) else sites[:0, :0],
-        peak_index=front.window.samples(1),
-        noise_uv=front.chain.noise_uv,
-        threshold_uv=np.zeros_like(front.chain.noise_uv),
-        threshold_norm=front.detector.floor**0.5,
-        pairs=tuple(replace(pair, units=(int(cells[pair.units[0]]), int(cells[pair.units[1]]))) for pair in pairs),
-        frames=describe.frames(found.templates),
-        movement=None if motion is None else motion.record(*whole.ticks.T),
-    )
-    return by_size(spikes)
-
-
 @quiet_blas
 def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = silent) -> Spikes:
     """Sort one group of wires."""
@@ -207,4 +159,4 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
     parts = traces.in_parts(Pass(describe, partial(packed, per_unit=per_part), key), tell)
     whole = collect(map(Stretch.of, parts), describe.per_unit)
     traces.drowned = whole.lost
-    return _assemble(whole, describe, pairs)
+    return assemble(whole, describe, pairs, traces)

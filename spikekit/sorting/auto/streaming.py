@@ -171,6 +171,12 @@ class Describer:
         clusters = np.where(misfit, np.int32(len(self._lags)), units)
         return Found(samples, clusters, sizes_uv.astype(np.float32), features, units.astype(np.int16))
 
+    def waveforms_uv(self, filtered_uv: np.ndarray, rows: np.ndarray, templates: np.ndarray) -> np.ndarray:
+        """The waveforms (n, samples, sites) round these rows of a high-passed block, on their templates' sites."""
+        window = self.front.window
+        rows = rows[:, None, None] + np.arange(-window.samples(1), window.samples(3) - window.samples(1))[:, None]
+        return filtered_uv.take(rows * filtered_uv.shape[1] + self.sites[templates, None], mode="clip")
+
     @quiet_blas
     def __call__(self, block: Block) -> Stretch:
         piece, filtered_uv = self.front(block)
@@ -183,10 +189,7 @@ class Describer:
         misfits = order[found.clusters[order] == len(self._lags)]
         repeats = misfits[np.diff(found.times[misfits], prepend=-window.length) < window.length // 2]
         found = Found(*(column[order[~np.isin(order, repeats)]] for column in found))
-        rows = (
-            found.times[:, None, None] + np.arange(-window.samples(1), window.samples(3) - window.samples(1))[:, None]
-        )
-        waveforms_uv = filtered_uv.take(rows * filtered_uv.shape[1] + self.sites[found.templates, None], mode="clip")
+        waveforms_uv = self.waveforms_uv(filtered_uv, found.times, found.templates)
 
         starts = np.maximum(piece.offset + np.arange(TICKS) * n_samples // TICKS, block.start)
         lost = np.zeros((0, 2), np.int64)

@@ -106,8 +106,9 @@ def low_shelf(sizes: np.ndarray, times_ms: np.ndarray) -> float | None:
         return None
     middle, high = np.quantile(sizes, [0.5, 0.84])
     cut = min(middle - _SHELF_SD * max(high - middle, 1), middle / _LARGER)
-    order = np.argsort(times_ms, kind="stable")
-    small, rested = sizes[order] < cut, np.diff(times_ms[order], prepend=-np.inf) > _RESTED_MS
+    small = sizes < cut
+    large_ms = np.r_[-np.inf, np.sort(times_ms[~small])]
+    rested = times_ms - large_ms[np.searchsorted(large_ms, times_ms) - 1] > _RESTED_MS
     # A tired cell's spikes are seldom small after a rest; those of another cell are small at any time.
     if small.sum() < _FEWEST or np.sum(small & rested) < max(0.6 * small.sum() * rested.mean(), _FEWEST / 2):
         return None
