@@ -19,6 +19,9 @@ STRENGTHS = np.array([8.0, 32.0, 128.0, 512.0])
 _STEP_MS, _TILE_STEPS = 1 / 3, 32  # the detector's output is new after a step; two tiles outlast several spikes
 _MOST_ZONES = 8
 _LOUD = 1.8  # plus what chance adds to a median; below it the threshold still holds the noise off
+# A median falls ever further behind the height of a burst, where false spikes would be. Each grade is damped by so
+# much more, which leaves its noise at the usual size.
+_HEIGHTS = (1.0, 1.2, 2.5, 3.5)
 LEAST_MS, _MOST_MS, _MOST_VALUES = 300.0, 6000.0, 2e7  # of bursts to learn their noise from
 
 
@@ -97,7 +100,7 @@ def learn_dampers(bursts: Iterable[tuple[np.ndarray, np.ndarray]], window: Windo
             sources.append((axes * np.maximum(variances, 0)) @ axes.T / np.sum(1 - weights))
         dampers = []
         for index, level in enumerate(STRENGTHS):
-            taps = (regress(usual + (level - 1) * source, width) for source in sources)
+            taps = (regress(usual + _HEIGHTS[index] * (level - 1) * source, width) for source in sources)
             whiteners = tuple(Whitener(own, np.ones(width)) for own in taps)
             dampers.append(damper := Damper(whiteners, detector.through(whiteners)))
             if len(rows := np.flatnonzero(grade == index)) > window.length:

@@ -113,9 +113,9 @@ class Look:
     @quiet_blas
     def __call__(self, piece: Piece) -> Seen:
         window, layout, states = self._front.window, self._front.layout, self._track(piece)
-        residual = piece.white.copy()
-        spikes = self._matcher.match(residual, piece.peaks, piece.epoch, states)
-        piece, odd = self._front.confirmed(piece, residual), {}
+        piece = self._matcher.confirmed(piece, self._front, states)
+        residual, odd = piece.white.copy(), {}
+        spikes = self._matcher.match(residual, piece.only(piece.whole, window).peaks, piece.epoch, states)
         if self._odd:
             events = self._odd_events(piece, residual, spikes)
             when = states[events.positions // PHASES * TICKS // len(piece.usable)]

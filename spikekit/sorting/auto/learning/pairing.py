@@ -16,7 +16,7 @@ from spikekit.sorting.auto.learning.witnesses import find_motion
 
 _TURNS_MS = (500.0, 4000.0)  # bins in which two clouds are seldom both found if they take turns
 _TOGETHER = 0.45  # of what chance gives; a bin may hold the moment of change
-_SHARED_STATES = 0.35
+_SHARED_STATES = 0.5  # quick movement blurs the states
 _ALIKE = 0.65  # the least cosine of one cell's shapes
 _SOME_SITES = 0.4  # on a probe, that of its sizes at rest: a sharp field is hard to predict from far away
 _FACING, _FACING_SHARE = 30, 0.1  # the spikes of a cloud that stand for it where it meets another

@@ -130,11 +130,13 @@ class Matcher:
         return bank, _overlaps(phased, places, window)
 
     def confirmed(self, piece: Piece, front: Front, states: np.ndarray) -> Piece:
-        """See `Front.confirmed`. Only the stretches that seem loud are matched."""
+        """See `Front.confirmed`. Only what would stand out of so loud a noise is subtracted: templates fit noise too."""
         if not len(piece.tiles):
             return piece
-        residual = piece.white.copy()
-        self.match(residual, piece.only(~piece.whole, self.window).peaks, piece.epoch, states)
+        residual, peaks = piece.white.copy(), piece.only(~piece.whole, self.window).peaks
+        variance = max(float(np.median(piece.tiles[piece.tiles > 0])), peaks.variance)
+        peaks = peaks.take(peaks.heights * peaks.variance > variance * self.detector.floor)
+        self.match(residual, peaks._replace(variance=variance), piece.epoch, states)
         return front.confirmed(piece, residual)
 
     def match(
