@@ -130,7 +130,7 @@ class Matcher:
         return bank, _overlaps(phased, places, window)
 
     def confirmed(self, piece: Piece, front: Front, states: np.ndarray) -> Piece:
-        """See `Front.confirmed`. Only what would stand out of so loud a noise is subtracted: templates fit noise too."""
+        """See `Front.confirmed`. Templates fit noise too, so only what stands out of it is subtracted."""
         if not len(piece.tiles):
             return piece
         residual, peaks = piece.white.copy(), piece.only(~piece.whole, self.window).peaks
