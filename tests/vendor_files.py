@@ -53,14 +53,15 @@ def write_continuous(path, samples, stamps):
 
 
 def write_open_ephys_spikes(path, waveforms, stamps):
-    """`waveforms` is (spikes, 4, 40), at 0.5 µV a count."""
+    """`waveforms` is (spikes, wires, 40), at 0.5 µV a count."""
+    n = waveforms.shape[1]
     body = (
-        struct.pack("<Bqq6H3x2fH", 4, t, 0, 100, 4, 40, 0, 0, 0, 0, 0, 30000)
+        struct.pack("<Bqq6H3x2fH", 4, t, 0, 100, n, 40, 0, 0, 0, 0, 0, 30000)
         + (x.astype(int) + 32768).astype("<u2").tobytes()
-        + struct.pack("<4f4HH", *[2000] * 4, *[50] * 4, 0)
+        + struct.pack(f"<{n}f{n}HH", *[2000] * n, *[50] * n, 0)
         for x, t in zip(waveforms, stamps, strict=True)
     )
-    path.write_bytes(_open_ephys_header(num_channels=4) + b"".join(body))
+    path.write_bytes(_open_ephys_header(num_channels=n) + b"".join(body))
 
 
 def write_open_ephys_binary(folder, samples, names, numbers, name="Board-100.Rhythm"):

@@ -1,7 +1,9 @@
 """Dataclasses as strict JSON plus named arrays, and back. Nothing is pickled, and equal values give equal bytes."""
 
 import math
+import tokenize
 import zipfile
+import zlib
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -13,7 +15,10 @@ import numpy as np
 
 Arrays = dict[str, np.ndarray]
 
-DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, MemoryError, zipfile.BadZipFile)
+DAMAGE = (
+    *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, MemoryError, ArithmeticError),
+    *(RuntimeError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+)
 """What reading a damaged file can raise."""
 
 _hints = cache(get_type_hints)

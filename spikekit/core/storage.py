@@ -143,7 +143,7 @@ def _reading(folder: Path, name: str) -> Iterator[Path]:
         yield files.newest(folder, name)
     except SpikekitError:
         raise
-    except (*packing.DAMAGE, ArithmeticError, RuntimeError) as error:
+    except packing.DAMAGE as error:
         cause = getattr(error, "strerror", None) or (f"{error} is missing" if isinstance(error, KeyError) else error)
         raise SpikekitError(
             f"The result in {folder} is damaged ({name}: {cause}): restore it from a copy, or sort again."

@@ -10,6 +10,7 @@ import numpy as np
 
 from spikekit import curation
 from spikekit.core.errors import SpikekitError
+from spikekit.core.packing import DAMAGE
 from spikekit.core.recording import Recording
 from spikekit.core.result import Result, Sorting, as_sorting
 from spikekit.core.unit import Label
@@ -222,5 +223,5 @@ def read_phy(folder: str | os.PathLike[str], sorting: Result) -> Sorting:
 def _load(path: Path) -> np.ndarray:
     try:
         return np.load(path, allow_pickle=False).ravel()
-    except (OSError, ValueError, EOFError) as error:
+    except DAMAGE as error:
         raise SpikekitError(f"{path} is missing or damaged: give the folder that was exported to Phy.") from error

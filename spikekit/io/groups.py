@@ -16,8 +16,8 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.words import counted
 from spikekit.io import probes
-from spikekit.io.parts.build import Data, grouped, groups_by_label, listed
-from spikekit.io.tables import mention_unused, read_json, read_rows
+from spikekit.io.parts.build import Data, groups_by_label, listed
+from spikekit.io.tables import alike, mention_unused, read_json, read_rows
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +28,7 @@ _FLAG = "--groups (groups=)"
 _BY_SIZE = "consecutive, by the size given"
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
 _RANGE = re.compile(r"(\d{1,9})(?:-(\d{1,9})|\.0+)?")
+_FLOAT = re.compile(r"\d(\.\d*)?e\+?\d\d?", re.IGNORECASE)
 _GROUP_HEADER = re.compile(r"(channel.?)?(group|tetrode|shank)s?.?(id|name|number)?|name", re.IGNORECASE)
 _CHANNEL_HEADER = re.compile(r"(ch|chan|channel|wire|contact)s?.?(\d+|ids?|index|name|number)?", re.IGNORECASE)
 
@@ -91,6 +92,8 @@ def parse_channels(channels: Any, names: Sequence[str]) -> tuple[int, ...]:
         text = re.sub(r"\s*[-–]\s*", "-", channels.strip())
         if match := _RANGE.fullmatch(text):
             return _run(*(_index(int(end), names) for end in (match[1], match[2] or match[1])))
+        if _FLOAT.fullmatch(text):  # as NumPy and MATLAB save whole numbers
+            return parse_channels(float(text), names)
         if channels.strip() in names:
             return (names.index(channels.strip()),)
         for at in (match.start() for match in re.finditer("-", text)):
@@ -100,6 +103,8 @@ def parse_channels(channels: Any, names: Sequence[str]) -> tuple[int, ...]:
         if len(parts) > 1:
             return parse_channels([part for part in parts if part.strip()], names)
     elif isinstance(channels, Integral) and not isinstance(channels, bool):
+        return (_index(int(channels), names),)
+    elif isinstance(channels, float) and channels.is_integer():
         return (_index(int(channels), names),)
     elif isinstance(channels, Iterable):
         return tuple(index for item in channels for index in parse_channels(item, names))
@@ -163,9 +168,7 @@ def _slips(groups: Groups, names: Sequence[str], chosen: Sequence[int], *, by_si
             f"The groups seem to count channels from 1, but numbers count from 0: {first} is {names[first]!r}, and "
             f"{names[0]!r} is in no group. If that is not meant, take 1 from each number."
         )
-    for same in grouped(groups, lambda name: re.sub(r"[\s_]+|(?<!\d)0+(?=\d)|\.0+$", "", name.casefold())).values():
-        if len(same) > 1:
-            yield f"{' and '.join(map(repr, same))} are different groups: if they are one, spell them alike."
+    yield from (f"{same} are different groups: if they are one, spell them alike." for same in alike(groups))
     if by_size and len(chosen) == len(names) and (skips := [*filter(None, (_skip(w, names) for w in groups.values()))]):
         yield (
             f"The channels' numbers skip within a group ({listed(skips, 3)}): if wires were not recorded, groups of "
@@ -270,7 +273,7 @@ def _from_table(path: Path, names: Sequence[str]) -> dict[str, list[int]]:
 
 def _are_channels(cell: str, names: Sequence[str]) -> bool:
     """Whether a cell is meant as channels, rather than as a title or a group's name."""
-    return cell in names or bool(re.fullmatch(r"\d[-\d\s,;+]*", cell)) or cell.split("-")[0] in names
+    return cell in names or bool(re.fullmatch(r"\d[-\d\s,;+.eE]*", cell)) or cell.split("-")[0] in names
 
 
 def _sentence(groups: Groups, how: str, names: Sequence[str], unwired: Sequence[int]) -> str:

@@ -6,9 +6,10 @@ import json
 import logging
 import os
 import re
+import unicodedata
 from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice, starmap, takewhile, zip_longest
 from pathlib import Path
@@ -18,7 +19,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
-from spikekit.io.parts.build import listed
+from spikekit.io.parts.build import grouped, listed
 
 logger = logging.getLogger(__name__)
 
@@ -46,6 +47,10 @@ _PLAIN = {
 }
 _NO_VALUE = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none|missing|\?+", re.IGNORECASE)
 _USUAL_HEADING = re.compile(r"((spike|start)[ _]?)?(time|timestamp|sample|onset|start)s?([ _(\[]+\w{1,7}[)\]]?)?", re.I)
+_SLIGHT = re.compile(r"[\s_]+|(?<![\d.])0+(?=\d)|\.0*$")
+_BROKEN_ROW = re.compile(
+    r'(?m)^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+(?<![^,;\t\n])"[^"\n]*+\n[^"]{0,2000}+(?<![,;\t\n])"(?![^,;\t\n]).*'
+)
 _UNIT = re.compile(r"[(\[]?([mµμun]?[sV]|sec|samples?|-?)[)\]]?")
 _WORD = re.compile(r"\S+(?: [(\[]\S+)?")  # with its unit, as in "time (s)"
 _NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
@@ -231,9 +236,26 @@ def mention_unused(name: str, header: Sequence[str], columns: Sequence[int]) -> 
         logger.warning("Not used in %s: column%s %s.", name, "s" * (len(words) > 1), listed(words))
 
 
+def alike(names: Iterable[str]) -> Iterator[str]:
+    """Sets of names that differ only in case, spaces, leading zeros or a full stop, in words."""
+    for same in grouped(names, lambda name: _SLIGHT.sub("", name.casefold())).values():
+        if len(same) > 1:
+            yield " and ".join(map(repr, same))
+
+
+def _plain(text: str) -> str:
+    """One spelling for each letter and sign. A line break within a quoted cell becomes a space, keeping the count."""
+    text = text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN))
+    return (
+        _BROKEN_ROW.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
+        if '"' in text
+        else text
+    )
+
+
 def read_rows(path: str | os.PathLike[str]) -> list[Row]:
     """Every row of a small file of lists, titles too: for text in which commas never mark decimals."""
-    name, text = Path(path).name, read_text(path, max_bytes=limits.MAX_HEADER_BYTES).translate(_PLAIN)
+    name, text = Path(path).name, _plain(read_text(path, max_bytes=limits.MAX_HEADER_BYTES))
     return list(Table(name, text, _separator(text, name, 2)).rows())
 
 
@@ -242,7 +264,7 @@ def read_table(path: str | os.PathLike[str], *, n_columns: int | None = None) ->
 
     Lines such as "12,5" with no header are one column or two: `n_columns`, the number expected, settles which.
     """
-    name, text = Path(path).name, read_text(path).translate(_PLAIN)
+    name, text = Path(path).name, _plain(read_text(path))
     table = Table(name, text, _separator(text, name, n_columns))
     sample = list(islice(table.rows(), _SAMPLE_ROWS))
     if not sample:
@@ -312,12 +334,14 @@ def _separator(text: str, name: str, n_columns: int | None) -> str:
     """The separator of the rows; "\\n" for one column, and " " for any white space."""
     if declared := re.match(r'"?sep=(.)', text):
         return declared[1]
-    lines = [line.strip() for _, line in islice(_lines(text), _SAMPLE_ROWS) if not _is_comment(line)]
+    lines = [line.strip(" ") for _, line in islice(_lines(text), _SAMPLE_ROWS) if not _is_comment(line)]
     lines = [re.sub(r",\s+", ", ", re.sub(r'"[^"]*"', '""', line)) for line in lines]
     body = lines[len(lines) // 2 :]
-    for separator in ";\t|":
+    headed = any("\t" in line.strip() for line in lines)  # tabs at the ends of lines alone separate nothing
+    for separator in ";\t|" if headed else ";|":
         if 2 * sum(separator in line for line in body) > len(body):
             return separator
+    lines, body = [line.strip() for line in lines], [line.strip() for line in body]
     if not any("," in line for line in lines[1:] or lines):
         spaced = [line for line in body if " " in line and not _THOUSANDS["."].fullmatch(line)]
         return " " if 2 * len(spaced) > len(body) else "\n"
@@ -371,13 +395,19 @@ def is_missing(cell: str) -> bool:
 
 
 def _is_comment(text: str) -> bool:
-    return text.lstrip().startswith(("#", "%", "sep=")) and not _NO_VALUE.match(text)
+    return text.lstrip().startswith(("#", "%", "sep=", "```")) and not _NO_VALUE.match(text)
 
 
 def _split_comment(cells: list[str], separator: str) -> list[str]:
     """The cells of a commented header, as numpy.savetxt writes it."""
     first = cells[0].lstrip("#% ")
-    return [] if first.startswith("sep=") else cells[1:] if separator == " " and not first else [first, *cells[1:]]
+    return (
+        []
+        if first.startswith(("sep=", "```"))
+        else cells[1:]
+        if separator == " " and not first
+        else [first, *cells[1:]]
+    )
 
 
 def _numeric(cells: Sequence[str]) -> frozenset[int]:

@@ -12,9 +12,10 @@ import numpy as np
 
 from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
+from spikekit.core.packing import DAMAGE
 from spikekit.core.result import Sorting
 from spikekit.io.parts.build import natural
-from spikekit.io.tables import Table, is_missing, read_table, read_text
+from spikekit.io.tables import Table, alike, is_missing, read_table, read_text
 from spikekit.synth.truth import Truth, load_truth, read_arrays
 
 logger = logging.getLogger(__name__)
@@ -170,7 +171,7 @@ def _from_folder(folder: Path) -> Side:
 def _load(path: Path) -> np.ndarray:
     try:
         return np.array(np.lib.format.open_memmap(path, mode="r"))
-    except (OSError, ValueError) as error:
+    except DAMAGE as error:
         raise SpikekitError(f"{path} is not an array of numbers ({error}): save it again with numpy.save.") from None
 
 
@@ -187,7 +188,7 @@ def _from_table(table: Table) -> Side:
             return _from_arrays(table.name, None, table.column(0))
         values = table.times(0, in_samples=time_unit == "samples")
         return replace(_from_arrays(table.name, values, np.zeros(len(values)), time_unit), exhaustive=False)
-    if table.n_columns == 2 and None in (times, units):
+    if table.n_columns == 2 and None in (times, units) and (times is not None or column(_HOME_HEADER) is None):
         # Units repeat and times do not.
         distinct = [len(set(table.column(i))) for i in (0, 1)]
         times = times if times is not None else 1 - units if units is not None else int(distinct[1] > distinct[0])
@@ -211,6 +212,8 @@ def _from_table(table: Table) -> Side:
         logger.warning("The units of %s are counted on each %s, and are kept apart.", table.name, table.header[home])
     elif repeated:
         home = None
+    for same in alike(label for label in sorted(plain) if any(map(str.isalpha, label))):
+        logger.warning("%s are different units in %s: if they are one, spell them alike.", same, table.name)
     if header != _OWN_HEADER:
         table.mention_unused(times, units, home)
     return _from_arrays(table.name, table.times(times, in_samples=time_unit == "samples"), labels, time_unit)

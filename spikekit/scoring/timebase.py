@@ -13,6 +13,7 @@ from spikekit.scoring.sources import Side
 TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "samples": "samples"}
 _FINE_HZ = 1e6
 _FIT = 3.0
+_MOST_SAMPLES = 2**60  # leaves room for a window in 64 bits
 
 
 def on_one_clock(found: Side, true: Side, rate_hz: float | None, time_unit: str | None) -> tuple[Side, Side, list[str]]:
@@ -89,6 +90,8 @@ def _in_samples(side: Side, rate_hz: float, segments: Sequence[Segment]) -> Side
         samples = _off_the_clock(side.times / PER_SECOND[side.time_unit], segments, side.name)
     else:
         samples = side.times / PER_SECOND[side.time_unit] * rate_hz
+    if not (np.abs(samples) < _MOST_SAMPLES).all():
+        raise SpikekitError(f"{side.name} has a time of {np.abs(side.times).max():.3g}, beyond any recording: mend it.")
     return replace(side, times=np.rint(samples).astype(np.int64), time_unit="samples", rate_hz=rate_hz)
 
 

@@ -10,6 +10,7 @@ import spikekit
 from spikekit import SpikekitError
 from spikekit.cli import run
 from spikekit.core.clock import Segment
+from spikekit.io.groups import resolve_groups
 from spikekit.run.times import artefact_spans
 
 
@@ -63,6 +64,13 @@ def test_units_that_are_counted_on_each_channel_are_kept_apart(sorting, table, h
     assert [unit.accuracy for unit in score.units] == [1, 1, 1]
 
 
+def test_channels_are_not_taken_for_times_nor_a_misspelt_unit_for_another(sorting, table, caplog):
+    with pytest.raises(SpikekitError, match="time_s"):
+        spikekit.score(sorting, table("channel,unit\n1,1\n2,1\n3,2\n"))
+    spikekit.score(sorting, table("time_s,unit\n0.1,left\n0.2,Left\n"))
+    assert "'Left' and 'left'" in caplog.text
+
+
 def test_a_cell_that_peaks_on_several_channels_stays_whole(table, caplog):
     units, times = np.arange(60) % 6, np.arange(60) / 10
     rows = "".join(
@@ -105,6 +113,7 @@ def labels_after(sorting, tmp_path_factory):
         "cluster_id,group\n1,noise\n2,mua\n",
         "cluster_id;group\n1;noise\n2;mua\n",
         '"cluster_id"\t"group"\n"1"\t"noise"\n"2"\t"mua"\n',
+        "cluster_id\tgroup\n1\tnoise\n2\tmua\n7\t\n8\t\n9\t\n",
         "group\tcluster_id\nnoise\t1\nmua\t2\n",
         "cluster_id\tgroup\n0.0\t\n1.0\tnoise\n2.0\tmua\n",
         "\tcluster_id\tKSLabel\tgroup\n0\t1\tgood\tNoise\n1\t2\tgood\tMUA\n",
@@ -136,6 +145,21 @@ def test_a_likely_slip_in_the_groups_is_named(tmp_path, table, capsys, name, tex
     np.save(tmp_path / "a.npy", np.zeros((900, 12)))
     run(["info", str(tmp_path / "a.npy"), "--rate", "30000", "--groups", str(table(text, name))])
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.txt", "0.000000000000000000e+00 1.000000000000000000e+00\n2.000000000000000000e+00 3.0e+00\n"),
+        ("a.csv", "TT1,0.0,1.0\nTT2,2.0,3.0\n"),
+        ("a.json", "[[0.0, 1.0], [2.0, 3.0]]"),
+        ("a.csv", "channel,group\n0,gyrus dent\u00e9\n1,gyrus dente\u0301\n2,CA1\n3,CA1\n"),
+        ("a.csv", '```csv\nchannel,group,note\n0,a,"bent,\nthen cut"\n1,a\n2,b,2" deep\n3,b,"x"\n```\n'),
+    ],
+)
+def test_groups_as_programs_save_them(table, name, text):
+    groups, _ = resolve_groups(spikekit.read(np.zeros((900, 4)), 30000), table(text, name))
+    assert list(groups.values()) == [(0, 1), (2, 3)]
 
 
 def test_a_dead_first_wire_that_is_left_out_is_no_slip(tmp_path, capsys):

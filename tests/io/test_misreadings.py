@@ -207,6 +207,12 @@ def test_an_open_ephys_recording_without_the_streams_that_a_lab_deleted(tmp_path
     assert spikekit.read(tmp_path).n_samples == 90
 
 
+def test_open_ephys_spikes_of_one_wire(tmp_path):
+    """NumPy before version 2 gives a field of one value no axis. `.ci/lowest` runs this there."""
+    vendor.write_open_ephys_spikes(tmp_path / "SE1.spikes", waveforms := counts(3, 1, 40), [30, 600, 900])
+    assert_array_equal(spikekit.read(tmp_path).groups[0].waveforms_uv, waveforms / 2)
+
+
 @pytest.mark.parametrize("damage", ["cut short", "no count"])
 def test_an_ns5_that_was_not_closed(tmp_path, damage):
     samples = counts(900, 2)

@@ -71,7 +71,7 @@ def groups_by_label(labels: Iterable[Any]) -> dict[str, tuple[int, ...]]:
 
 def natural(name: Any) -> list[Any]:
     """A sort key that puts CSC2 before CSC10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(name).casefold()))]
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,99})", str(name).casefold()))]
 
 
 def listed(names: Iterable[Any], most: int = 8) -> str:

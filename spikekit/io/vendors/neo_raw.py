@@ -17,6 +17,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series
+from spikekit.io.formats import explained
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
 from spikekit.io.parts.build import continuous, dated, grouped, natural
@@ -84,7 +85,8 @@ class _NeoReader:
         # Some readers return other channels than a list asks for, or in another order; none errs with all of them.
         with self.handle.lock:
             raw = self.handle.raw
-            counts = raw.get_analogsignal_chunk(self.block, self.segment, int(start), int(stop), self.stream)
+            with explained("The recording", type(raw).__name__):
+                counts = raw.get_analogsignal_chunk(self.block, self.segment, int(start), int(stop), self.stream)
             data_uv = self.scale(counts[:, [self.indexes[c] for c in channels]], channels)
             _release_pages(raw)
         return data_uv
