@@ -19,6 +19,7 @@ _FEWEST_SAMPLES = 256
 _NOISE_UV = (0.2, 1000.0)
 
 _HEADERLESS = ("raw", "synthetic", "neuroscope")
+_MOST_COMPARED = 1024  # channels; the work grows with their square
 _FLAT_VALUES = 2**19
 _FEWEST_LAGS = 70  # reaches a headstage of 64 channels and its sensors, however few channels were stated
 _LEAST_DIP, _DIP_SD = 0.03, 8.0  # in the log of the unlikeness, and in its standard errors
@@ -98,7 +99,7 @@ def _gain(data: Recording | Snippets, noise_uv: np.ndarray) -> Iterator[str]:
 def _true_count(recording: Recording, spans: Sequence[tuple[int, int]]) -> int:
     """In a file of m channels, a value is most like the one m places on, which is the same wire's next sample."""
     n = recording.n_channels
-    if recording.source.format not in _HEADERLESS or not flat_files(recording.reader, [0]):
+    if recording.source.format not in _HEADERLESS or n > _MOST_COMPARED or not flat_files(recording.reader, [0]):
         return n
     reach = max(4, -(-_FEWEST_LAGS // n)) + 1
     size = max(_FEWEST_SAMPLES, _FLAT_VALUES // n // len(spans))

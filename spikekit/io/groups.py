@@ -102,9 +102,7 @@ def parse_channels(channels: Any, names: Sequence[str]) -> tuple[int, ...]:
         parts = re.split(r"[,;+]", channels) if re.search(r"[,;+]", channels) else text.split()
         if len(parts) > 1:
             return parse_channels([part for part in parts if part.strip()], names)
-    elif isinstance(channels, Integral) and not isinstance(channels, bool):
-        return (_index(int(channels), names),)
-    elif isinstance(channels, float) and channels.is_integer():
+    elif isinstance(channels, Integral | float) and not isinstance(channels, bool) and channels % 1 == 0:
         return (_index(int(channels), names),)
     elif isinstance(channels, Iterable):
         return tuple(index for item in channels for index in parse_channels(item, names))
