@@ -299,6 +299,13 @@ def test_a_warning_comes_before_the_sort_and_stays_with_the_result(tmp_path, cap
     assert "look like 4 interleaved" in caplog.text and "look like 4 interleaved" in notes(sorting)
 
 
+@pytest.mark.parametrize("n_channels", [1, 2])
+def test_a_loud_tone_is_no_wrong_channel_count(tmp_path, capsys, n_channels):
+    traces = scenes.noise(n_channels, seconds=0.3).traces + 200 * np.sin(np.arange(9000) * 2 * np.pi / 30)[:, None]
+    scenes.write_raw(path := tmp_path / "a.raw", traces)
+    assert "Warning" not in info(capsys, path, *scenes.raw_flags(n_channels))
+
+
 def test_tetrodes_that_share_their_spikes_with_each_other(tmp_path, capsys):
     traces = scenes.drive(2, seconds=3).traces
     scenes.add(traces, range(100, 80000, 900), 300 * scenes.DOWN[:, None])  # artefacts are on all wires
