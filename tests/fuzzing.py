@@ -44,7 +44,7 @@ TEXTS = {
         "traces.csv": "time (ms),a (uV),b (mV)\n" + "".join(f"{i / 30:.4f},{i % 7},{i % 3}\n" for i in range(40)),
         "truth.csv": "Channel,Unit,time_s\n1,1,0.1\n2,1,0.25\n1,2,0.5\n",
         "truth.txt": "A title\nsample;unit\n3000;a\n7500;b\n9000;a\n",
-        "events.tsv": "onset\tduration\tkind\n0.1\t0.01\tlick\n0.5\t0,02\tlick\n",
+        "events.tsv": "onset\tduration\tkind\n0.1\t0.01\tlick\n0.5\t0.02\tlick\n",
         "labels.tsv": "cluster_id\tgroup\n0\tgood\n1\tnoise\n",
     },
     "groups": {
