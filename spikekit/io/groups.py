@@ -17,7 +17,8 @@ from spikekit.core.recording import Recording
 from spikekit.core.words import counted
 from spikekit.io import probes
 from spikekit.io.parts.build import Data, groups_by_label, listed
-from spikekit.io.tables import alike, mention_unused, read_json, read_rows
+from spikekit.io.tables import alike, mention_unused, read_rows
+from spikekit.io.text import read_json
 
 logger = logging.getLogger(__name__)
 

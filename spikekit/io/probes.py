@@ -12,7 +12,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.io import limits
 from spikekit.io.parts.build import grouped, noted
-from spikekit.io.tables import read_json
+from spikekit.io.text import read_json
 
 FLAG = "--probe (probe=)"
 _MICROMETRES = {"um": 1.0, "µm": 1.0, "mm": 1e3, "m": 1e6}

@@ -15,7 +15,8 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.packing import DAMAGE
 from spikekit.core.result import Sorting
 from spikekit.io.parts.build import natural
-from spikekit.io.tables import Table, alike, is_missing, read_table, read_text
+from spikekit.io.tables import Table, alike, is_missing, read_table
+from spikekit.io.text import read_text
 from spikekit.synth.truth import Truth, load_truth, read_arrays
 
 logger = logging.getLogger(__name__)

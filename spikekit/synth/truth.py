@@ -11,7 +11,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io.plain.raw import FORMAT_VERSION
-from spikekit.io.tables import read_json
+from spikekit.io.text import read_json
 
 _ARRAYS = ("samples", "units", "amplitudes", "artefacts")
 

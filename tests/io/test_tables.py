@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spikekit import SpikekitError
-from spikekit.io.tables import read_table, read_text
+from spikekit.io.tables import read_table
+from spikekit.io.text import read_text
 
 VALUES = [[0.5, 1], [1234.25, -2], [3, 10]]
 

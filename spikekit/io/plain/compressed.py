@@ -17,7 +17,7 @@ from spikekit.io.parts.arrays import one_segment
 from spikekit.io.parts.build import noted
 from spikekit.io.parts.readers import Scale, columns, opened
 from spikekit.io.parts.records import truncation_note
-from spikekit.io.tables import read_json
+from spikekit.io.text import read_json
 
 _KEPT_CHUNKS = 8  # a read with its margins touches three, and a few threads read at once
 

@@ -17,7 +17,8 @@ from spikekit.io.parts.arrays import from_array, is_precut, microvolts_in, one_s
 from spikekit.io.parts.build import continuous, noted
 from spikekit.io.parts.readers import ArrayReader, FlatReader, Scale, opened, read_items
 from spikekit.io.parts.records import truncation_note
-from spikekit.io.tables import PER_SECOND, read_json, read_table, unit_in
+from spikekit.io.tables import PER_SECOND, read_table, unit_in
+from spikekit.io.text import read_json
 
 _MDA_TYPES = {-2: "u1", -3: "<f4", -4: "<i2", -5: "<i4", -6: "<u2", -7: "<f8", -8: "<u4"}
 _TIME_HEADER = re.compile(r"(t|times?|time.?stamps?|seconds)([\W_]\D*)?", re.IGNORECASE)

@@ -17,7 +17,7 @@ from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.arrays import one_segment
 from spikekit.io.parts.build import noted
 from spikekit.io.parts.readers import FlatReader, Scale
-from spikekit.io.tables import read_json
+from spikekit.io.text import read_json
 
 FORMAT_VERSION = 1
 CUT_FILE = "cut.npz"

@@ -26,7 +26,7 @@ from spikekit.io.parts.records import Records, truncation_note
 from spikekit.io.parts.stamps import counted_segments
 from spikekit.io.plain.files import npy_header
 from spikekit.io.streams import Stream, choose, is_auxiliary
-from spikekit.io.tables import read_json
+from spikekit.io.text import read_json
 from spikekit.io.vendors import neuropixels
 
 _STRUCTURE = "structure.oebin"

@@ -25,7 +25,7 @@ from spikekit.io.parts.readers import ChosenReader, FlatReader, Scale
 from spikekit.io.parts.records import truncation_note
 from spikekit.io.plain.compressed import open_compressed
 from spikekit.io.streams import Stream, choose
-from spikekit.io.tables import read_text
+from spikekit.io.text import read_text
 from spikekit.io.vendors import neuropixels
 
 _NAME = re.compile(r"(?P<sitting>(?P<run>.*?)(_g\d+_t(?P<trigger>\d+|cat))?)(\.(?P<device>(imec|obx|nidq)\d*).*)?")

@@ -14,7 +14,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
-from spikekit.io.tables import read_text
+from spikekit.io.text import read_text
 from spikekit.synth.checks import refusal
 from spikekit.synth.generator.keys import FORMAT_VERSION, MAX_CONTACTS, Range, Recipe, UnitKeys
 
