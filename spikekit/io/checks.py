@@ -27,7 +27,7 @@ _SEAMLESS, _AS_ALIKE = 0.1, 0.01  # as shares of the unlikeness
 _FEWEST_STEPS, _LEAST_SEAM, _AS_DEEP = 4096, 0.06, 0.8  # a period's multiples show all that it does, and some noise
 _LARGE_STEP = 4.0  # times the median; spikes and artefacts count as no more
 _SMOOTH = 1.5  # the unlikeness two frames on, over that of the next frame
-_CLOSER_SD = 3.0
+_CLOSER_SD = 3.0  # standard errors by which another count must be closer, since short files are so by chance
 _CLOSER_WIRES, _CLOSER_SAMPLES = 0.995, 0.96  # of the unlikeness at the stated count, which no other wire can undercut
 
 _BEND_MS, _SPIKE_SD, _FEWEST_SPIKES = 0.25, 6.0, 8
@@ -113,7 +113,8 @@ def _true_count(recording: Recording, spans: Sequence[tuple[int, int]]) -> int:
         seams = np.abs(np.log(across / within))
     # A smaller count needs values that are as alike across the stated frames' ends as within the frames.
     possible = ((np.arange(len(across)) >= n) | (seams < _SEAMLESS)) & (across < across[n] * (1 + _AS_ALIKE))
-    if across[2 * n] > _SMOOTH * across[n]:  # it is a signal as it stands, and what comes back later is a tone
+    smooth = across[2 * n] > _SMOOTH * across[n]  # it is a signal as it stands: what comes back later is a tone
+    if smooth:
         possible[3 * n :: n] = False
     chance = 1 / np.sqrt(np.maximum(n_pairs, 1))
     plain = dips > _LEAST_DIP + _DIP_SD * chance[lags]
@@ -122,6 +123,8 @@ def _true_count(recording: Recording, spans: Sequence[tuple[int, int]]) -> int:
         return int(fitting[across[fitting] <= across[fitting].min() * (1 + _AS_ALIKE)][0])
     # White noise leaves no dip. Wires that share some of it still jump where a frame ends.
     period, closer = _period_of_steps(pieces), np.fmax(across, within) / (across[n] or np.nan) + _CLOSER_SD * chance
+    if smooth and period % n == 0:
+        period = n
     if n % period or (1 < period < n and possible[period] and closer[period] < _CLOSER_WIRES):
         return period
     return 1 if possible[1] and closer[1] < _CLOSER_SAMPLES else n
