@@ -173,7 +173,8 @@ def _check_values(sorting: Contents) -> None:
             group.channel_names,
             "one for each channel",
         )
-        require(0 <= group.duration_s < inf, "a group's duration_s", group.duration_s, "a duration")
+        untimed = not sorting.segments and np.isnan(group.duration_s)
+        require(untimed or 0 <= group.duration_s < inf, "a group's duration_s", group.duration_s, "a duration")
     if date is not None:
         datetime.fromisoformat(date)
 

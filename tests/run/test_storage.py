@@ -186,6 +186,11 @@ def test_a_crash_at_any_step_leaves_one_whole_result(sorting, saved, tmp_path, m
         assert folder_bytes(new.save(folder, overwrite=True)) == folder_bytes(saved)
 
 
+def test_a_result_without_times_has_no_duration_and_opens(tmp_path):
+    result = handmade.sorting(replace(handmade.tetrode(seconds=5), duration_s=np.nan), segments=(), precut=True)
+    assert spikekit.load(result.save(tmp_path / "out")).unit_ids == result.unit_ids
+
+
 def test_files_that_each_start_at_zero_can_be_laid_end_to_end(caplog):
     segments = tuple(Segment(900_000, 0.0, 30_000.0, file) for file in (0, 1))
     result = handmade.sorting(handmade.tetrode(), segments=segments)
