@@ -14,16 +14,16 @@ from spikekit.quality import metrics
 from spikekit.quality.copies import echoes
 from spikekit.quality.doubts import Doubt, ramp
 from spikekit.quality.inquiry import Inquiry
-from spikekit.quality.modes import find_modes, smaller_mode
+from spikekit.quality.modes import two_shapes
 from spikekit.quality.prediction import SINGLE_ACCURACY, cost, predict
-from spikekit.quality.profiles import Neighbourhood, Profile, position_um
+from spikekit.quality.profiles import Neighbourhood, Profile, Rates, position_um
 
 __all__ = ["REPEATS", "Doubt", "judge", "second_cell", "suggestions"]
 
 MIN_SPIKES = 20
 REPEATS = "repeats unit"
 _WORTH_A_LOOK = 0.2  # the probability from which an edit is suggested
-_SECOND_CELL = 0.04  # a clear second cell rules out `single` from this share of the spikes on
+_SECOND_CELL = 0.05  # a clear second cell rules out `single` from this share of the spikes on
 _COPIED = (0.5, 0.7)  # the share of its spikes that a copy has in common with its original
 _OTHERS = 300  # of each neighbour's spikes, for the isolation metrics on a probe
 
@@ -77,9 +77,9 @@ def suggestions(sorting: Contents, units: Collection[int] | None = None) -> list
 
 def second_cell(sorting: Contents, unit: int) -> np.ndarray | None:
     """For each of a unit's spikes, whether it lies in the smaller of two modes; None if the unit has one mode."""
-    profile = Neighbourhood(sorting.groups[sorting.unit(unit).group], None).units[unit]
-    modes = find_modes(profile.features)
-    return None if modes is None else smaller_mode(profile, modes)
+    profile = Neighbourhood(sorting.groups[sorting.unit(unit).group], Rates()).units[unit]
+    found = two_shapes(profile)
+    return None if found is None else found[1]
 
 
 def _measured(profiles: Sequence[Profile], index: int, inquiry: Inquiry, segments: Sequence[Segment]) -> Iterator[Unit]:

@@ -3,6 +3,8 @@
 import math
 from typing import Literal, NamedTuple
 
+from spikekit.quality.profiles import Profile
+
 
 class Doubt(NamedTuple):
     """With this `probability`, `unit` lacks `missed` spikes of its cell, and `false` of its own are not that cell's.
@@ -20,6 +22,14 @@ class Doubt(NamedTuple):
     missed: float = 0.0
     false: float = 0.0
     by_turns: bool = False
+
+
+def one_cell(a: Profile, b: Profile, probability: float, of_a: str, of_b: str = "") -> list[Doubt]:
+    """The doubts on two units that may be one cell. In the reasons, {} stands for the other unit."""
+    return [
+        Doubt(a.unit, "merge", probability, of_a.format(b.unit), b.unit, missed=len(b)),
+        Doubt(b.unit, "merge", probability, (of_b or of_a).format(a.unit), a.unit, missed=len(a)),
+    ]
 
 
 def from_odds(log_odds: float) -> float:

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
+from itertools import combinations
 
 import numpy as np
 
 from spikekit.core.clock import Segment
 from spikekit.core.spikes import Group
 from spikekit.quality import metrics, noise, rhythms
+from spikekit.quality.absences import fading, on_the_way
 from spikekit.quality.copies import on_most_groups
 from spikekit.quality.doubts import Doubt
+from spikekit.quality.lags import lags
 from spikekit.quality.modes import as_two_cells
-from spikekit.quality.partners import TURNS, alternation, kinship, lags
+from spikekit.quality.partners import kinship
 from spikekit.quality.prediction import Errors, cost, errors_of
-from spikekit.quality.profiles import Neighbourhood, Profile
-from spikekit.quality.sums import as_a_sum
+from spikekit.quality.profiles import Neighbourhood, Profile, Rates
+from spikekit.quality.sums import as_a_sum, as_collisions
+from spikekit.quality.turns import TURNS, alternation
 
 _CLEAR = 0.75  # the accuracy from which a unit can be a witness, or a part of a sum
 _NEGLIGIBLE = 0.002  # of accuracy
@@ -28,11 +32,12 @@ class Inquiry:
     """The checks on `groups[index]`. Without `segments` the spikes have no times."""
 
     def __init__(self, index: int, groups: Sequence[Group], segments: Sequence[Segment], rate_hz: float | None) -> None:
-        self.group, self._groups, self._segments, self._sampled_hz = groups[index], groups, segments, rate_hz
-        self.place = Neighbourhood(self.group, rate_hz if segments and rate_hz else None)
+        self.group, self._groups, self._segments = groups[index], groups, segments
+        self.place = Neighbourhood(self.group, Rates(rate_hz if segments and rate_hz else None, rate_hz))
         self.units, self.rate_hz = self.place.units, self.place.rate_hz
         self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
         self.no_cell, self._misshapen = cache(self._no_cell), cache(self._shape_sign)
+        self._cells_near, self._sharing_wires = cache(self._cells_on_its_wires), cache(self._on_its_wires)
         self._clear, self._kinship, self._sum = (
             cache(self._clear_near),
             cache(self._pair_doubts),
@@ -45,13 +50,28 @@ class Inquiry:
             return []
         profile = self.units[unit]
         found = [*self._artefact(profile), *as_two_cells(profile, self.place, self._clear(unit)), *self._sum(unit)]
+        found += as_collisions(profile, self._cells_near(profile))
         for other in self._cells_near(profile):
             found += [*self._kinship(*sorted((unit, other.unit))), *self._sum(other.unit)]
         found = self._without_rivals([doubt for doubt in found if doubt.unit == unit])
+        if self.errors(unit).accuracy() >= _CLEAR and not any(d.by_turns and d.probability > _UNSURE for d in found):
+            moves = cache(lambda: self._moves(profile))
+            found += fading(profile, self.place, self._clear(unit), moves)
+            found += on_the_way(profile, self.place, self._cells_near(profile), moves)
         # A sum also shares a refractory period with its parts: of the doubts about one partner, one counts.
         found = sorted(found, key=lambda doubt: cost(doubt, len(profile)))
         distinct = {doubt.partner if doubt.partner >= 0 else doubt.remedy: doubt for doubt in found}
         return [doubt for doubt in distinct.values() if cost(doubt, len(profile)) > _NEGLIGIBLE]
+
+    def _moves(self, profile: Profile) -> list[tuple[Profile, Profile]]:
+        """The pairs of units near one that are likely one cell in two states of the electrode."""
+        near = combinations(self._cells_near(profile), 2)
+        pairs = [(a, b) for a, b in near if self._share_wires(a, b) and alternation(a, b) < TURNS]
+        return [
+            (a, b)
+            for a, b in pairs
+            if any(d.by_turns and d.probability > _UNSURE for d in self._kinship(a.unit, b.unit))
+        ]
 
     def _without_rivals(self, doubts: list[Doubt]) -> list[Doubt]:
         """Two partners that fire side by side are not both this cell at other times: the likelier one is."""
@@ -71,11 +91,15 @@ class Inquiry:
     def _errors(self, unit: int) -> Errors:
         return errors_of(self.units[unit], self.place, self.intervals_ms(unit))
 
-    def _cells_near(self, profile: Profile) -> list[Profile]:
+    def _cells_on_its_wires(self, profile: Profile) -> list[Profile]:
         return [other for other in self._sharing_wires(profile) if not self.no_cell(other.unit)]
 
-    def _sharing_wires(self, profile: Profile) -> list[Profile]:
-        return [o for o in self.place.near(profile.unit) if profile.footprint @ o.footprint > _SAME_WIRES]
+    def _on_its_wires(self, profile: Profile) -> list[Profile]:
+        return [o for o in self.place.near(profile.unit) if self._share_wires(profile, o)]
+
+    @staticmethod
+    def _share_wires(a: Profile, b: Profile) -> bool:
+        return bool(a.footprint @ b.footprint > _SAME_WIRES)
 
     def _clear_near(self, unit: int) -> list[Profile]:
         near = self.place.near(unit)
@@ -94,7 +118,8 @@ class Inquiry:
 
     def _shape_sign(self, unit: int) -> str:
         profile = self.units[unit]
-        return noise.odd_shape(profile.template[profile.wire], profile.error_uv, self._sampled_hz)
+        odd = noise.odd_shape(profile.template[profile.wire], profile.error_uv, profile.sampled_hz)
+        return odd or noise.fading_step(profile)
 
     def _no_cell(self, unit: int) -> str:
         """Why a unit is noise, or ""."""
@@ -132,10 +157,8 @@ class Inquiry:
     def _artefact(self, profile: Profile) -> Iterator[Doubt]:
         """Signs that a few cells show too."""
         intervals_ms = self.intervals_ms(profile.unit)
-        if intervals_ms is None or not noise.from_afar(profile):
-            return
-        if rhythms.in_bouts(intervals_ms):
+        if intervals_ms is not None and noise.from_afar(profile) and rhythms.in_bouts(intervals_ms):
             yield Doubt(profile.unit, "drop", _UNSURE, "comes in even bouts, as licks do", false=len(profile))
-        elif len(profile.channels) > 2 and noise.step_like(profile):
-            reason = "sets in abruptly and alike on all wires, as artefacts do"
+        elif noise.abrupt(profile):
+            reason = "sets in abruptly and fades, as artefacts do"
             yield Doubt(profile.unit, "drop", _UNSURE, reason, false=len(profile))

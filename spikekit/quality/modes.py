@@ -8,13 +8,15 @@ import numpy as np
 
 from spikekit.quality.doubts import Doubt, ramp
 from spikekit.quality.partners import kinship
-from spikekit.quality.profiles import Neighbourhood, Profile, likeness
+from spikekit.quality.profiles import Neighbourhood, Profile, difference, likeness
 
 _AXES = 3
 _FEWEST = 10  # in the smaller mode, of the sample
 _APART_SD = (3.4, 4.4)  # one Gaussian cut in two gives 2.7, and a flat density 3.5
 _VALLEY = (0.7, 0.4)  # the density between the modes, as a share of that of the lower one
 _SLIPPED = 0.3  # waveforms that differ by under this share of what their features do were only aligned differently
+_SLIPPED_FAR = 0.4  # that puts the features at least this share of their size apart
+_OTHER_HOME = 0.2  # the share by which one waveform differs if it is kept on other sites
 _LOOSEST = 3.0  # a mode that is this much wider than the other is no cell, but a scatter of collisions
 
 
@@ -91,30 +93,32 @@ def _measured(x: np.ndarray, axis: np.ndarray) -> Modes | None:
     return Modes(axis, cut, apart_sd, clarity) if clarity else None
 
 
-def smaller_mode(profile: Profile, modes: Modes) -> np.ndarray:
-    """For each of a unit's spikes, whether it lies in the smaller mode."""
-    return profile.spikes.features_at(profile.rows, profile.home) @ modes.axis > modes.cut
+def two_shapes(profile: Profile) -> tuple[Modes, np.ndarray] | None:
+    """A unit's modes, and for each spike whether it lies in the smaller; None if its waveforms have one shape."""
+    modes = find_modes(profile.features)
+    if modes is None:
+        return None
+    chosen = profile.spikes.features_at(profile.rows, profile.home) @ modes.axis > modes.cut
+    return None if _one_waveform(profile.part(chosen), profile.part(~chosen)) else (modes, chosen)
 
 
 def as_two_cells(profile: Profile, place: Neighbourhood, witnesses: Sequence[Profile]) -> Iterator[Doubt]:
     """The doubt on a unit with two modes, unless bursts or movement make them of one cell."""
-    modes = find_modes(profile.features)
-    if modes is None:
+    if (found := two_shapes(profile)) is None:
         return
-    chosen = smaller_mode(profile, modes)
+    modes, chosen = found
     halves = profile.part(chosen), profile.part(~chosen)
-    if _one_waveform(*halves):
-        return
     one_cell = max((d.probability for d in kinship(*halves, place, witnesses) if d.remedy == "merge"), default=0.0)
     reason = f"holds two shapes, {modes.apart_sd:.0f} SD apart"
     yield Doubt(profile.unit, "split", modes.clarity * (1 - one_cell), reason, false=min(map(len, halves)))
 
 
 def _one_waveform(a: Profile, b: Profile) -> bool:
-    """Whether two modes come from aligning one waveform now on one of its phases, and now on another."""
-    if min(len(a.kept), len(b.kept)) < _FEWEST // 2 or a.home != b.home:
-        return False
-    noise = (a.error_uv**2 + b.error_uv**2) * a.template[a.channels].size
-    waveforms = a.energy + b.energy - 2 * likeness(a, b).whole * math.sqrt(a.energy * b.energy) - noise
-    features = np.sum((a.cloud.mean - b.cloud.mean) ** 2) / (a.size_sd**2 + b.size_sd**2)
-    return bool(waveforms / (a.energy + b.energy) < _SLIPPED**2 * features and features > _SLIPPED**2)
+    """Whether two modes are one waveform, aligned on different phases or seen from different homes of a probe."""
+    if min(len(a.kept), len(b.kept)) < _FEWEST // 2:
+        return a.home != b.home  # two cells that were merged would each have brought their waveforms
+    waveforms = difference(a, b, likeness(a, b))
+    if a.home != b.home:
+        return waveforms < _OTHER_HOME
+    features = math.sqrt(2 * np.sum((a.cloud.mean - b.cloud.mean) ** 2) / (a.size_sd**2 + b.size_sd**2))
+    return waveforms < _SLIPPED * features and features > _SLIPPED_FAR

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spikekit.quality.partners import lags
+from spikekit.quality.lags import lags
 from spikekit.quality.profiles import Profile, likeness
 
 _NOISE_FLOOR_SD = 4.5
@@ -14,10 +14,12 @@ _HALF_WIDTH_MS = (0.06, 1.8)
 _MOST_LOBES = 4
 _PHASE = 0.35  # a lobe of this share of the extremum is one of a waveform's main phases
 _EDGE_MS = 0.07  # slopes are taken over this time, which evens out the noise and the sampling rates
-# A step's briefest phase, in ms, and its steepest slope in heights per that time. A Gaussian bump has 1.4.
-_STEP, _STEP_LIKE = (0.4, 4.0), (0.25, 3.5)
+# A step's briefest phase, in ms, and its steepest slope in heights per that time. A Gaussian bump has 1.4, and the
+# steepest cells have 4.6.
+_STEP, _STEP_LIKE = (0.4, 5.0), (0.25, 3.5)
+_EQUAL = 0.75  # wires that get this share of each other's voltage
 _EVEN = 0.45  # from outside the brain, no wire of a group gets under this share of another's voltage
-_ONE_COURSE = 0.003  # the share of the energy, beyond noise, that one time course on all wires leaves
+_ONE_COURSE, _NEARLY_ONE_COURSE = 0.003, 0.02  # the share of the energy that one time course on all wires leaves
 _MIRRORED = 0.9
 _CONTACT_MS = 150.0  # the longest touch or flash whose two edges are paired
 
@@ -47,15 +49,24 @@ def odd_shape(waveform: np.ndarray, noise: float, rate_hz: float | None) -> str:
         return "too brief for a spike"
     if width_ms > _HALF_WIDTH_MS[1]:
         return "too slow for a spike"
-    return "a step that fades, as from a lick or a light" if _is_step(shape, rate_hz, *_STEP) else ""
+    return ""
 
 
-def _is_step(shape: np.ndarray, rate_hz: float, slowest_ms: float, steepest: float) -> bool:
-    """Whether a waveform that peaks at 1 sets in far more abruptly than it goes on.
+def fading_step(profile: Profile) -> str:
+    """Whether a unit is a voltage that is switched on, with one time course on all wires."""
+    is_step = _is_step(profile, *_STEP) and _one_course(profile, _NEARLY_ONE_COURSE)
+    return "a step that fades, as from a lick or a light" if is_step else ""
+
+
+def _is_step(profile: Profile, slowest_ms: float, steepest: float) -> bool:
+    """Whether a unit's waveform sets in far more abruptly than it goes on.
 
     A spike's steepest slope belongs to a brief phase. A voltage that is switched on has the slope without the phase.
     """
-    widths = []
+    waveform, rate_hz = profile.template[profile.wire], profile.sampled_hz
+    if rate_hz is None or profile.peaks_uv[profile.wire] <= _ROUGH * profile.error_uv:
+        return False
+    shape, widths = waveform / waveform[np.abs(waveform).argmax()], []
     for signed in (shape, -shape):
         peak = int(signed.argmax())
         lobe = signed / max(signed[peak], 1e-30)
@@ -64,25 +75,32 @@ def _is_step(shape: np.ndarray, rate_hz: float, slowest_ms: float, steepest: flo
             widths.append((bool(cut_off), _half_way(lobe[peak:]) + _half_way(lobe[peak::-1])))
     width = min(widths)[1] if not min(widths)[0] else widths[0][1]
     span = max(round(_EDGE_MS * rate_hz / 1000), 1)
-    slope = np.abs(shape[span:] - shape[:-span]).max(initial=0) / span
+    slope = (np.abs(shape[span:] - shape[:-span]).max(initial=0) - profile.error_uv / np.abs(waveform).max()) / span
     return bool(width * 1000 / rate_hz >= slowest_ms and slope * width >= steepest)
 
 
 def step_like(profile: Profile) -> bool:
     """Whether a unit's shape is nearer to a step than most cells' are. It takes a second sign to condemn it."""
-    waveform = profile.template[profile.wire]
-    if profile.rate_hz is None or profile.peaks_uv[profile.wire] <= _ROUGH * profile.error_uv:
-        return False
-    return _is_step(waveform / waveform[np.abs(waveform).argmax()], profile.rate_hz, *_STEP_LIKE)
+    return _is_step(profile, *_STEP_LIKE)
 
 
-def from_afar(profile: Profile) -> bool:
+def from_afar(profile: Profile, even: float = _EVEN) -> bool:
     """Whether all wires have one time course at a like size. On a single wire that cannot be ruled out."""
-    template, peaks_uv = profile.template[profile.channels], profile.peaks_uv[profile.channels]
-    if len(template) < 2:
-        return True
+    peaks_uv = profile.peaks_uv[profile.channels]
+    return len(peaks_uv) < 2 or bool(peaks_uv.min() > even * peaks_uv.max() and _one_course(profile, _ONE_COURSE))
+
+
+def abrupt(profile: Profile) -> bool:
+    """Whether a unit is a step, or is near to one and equal on three wires or more. Few cells are either."""
+    return _is_step(profile, *_STEP) or (
+        len(profile.channels) > 2 and step_like(profile) and from_afar(profile, _EQUAL)
+    )
+
+
+def _one_course(profile: Profile, most_left: float) -> bool:
+    template = profile.template[profile.channels]
     left = np.linalg.eigvalsh(template @ template.T)[:-1].sum() - profile.error_uv**2 * template[1:].size
-    return bool(peaks_uv.min() > _EVEN * peaks_uv.max() and left < _ONE_COURSE * profile.energy)
+    return bool(left < most_left * profile.energy)
 
 
 def mirror_of(profile: Profile, others: Sequence[Profile]) -> int:

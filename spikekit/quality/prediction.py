@@ -20,6 +20,7 @@ _NORMAL = NormalDist()
 _PAIRED = 0.5  # as in scoring, less agreement than half counts as none
 _SD_OF_COUNTS, _SD_OF_ERRORS = 0.02, 0.16  # a prediction's SD: the least, and its growth with the estimated errors
 _SOFT_SD = 0.3  # stands in for the false spikes that noise and background bring near the threshold
+_MOST_BY_SHAPE = 0.3  # matching's threshold is soft, and sizes that pile up at it are in part the background's
 _WEIGHED = 5  # the costliest doubts, of which every combination is weighed
 
 # A standard Gaussian cut off below each of _CUTS: the share lost, and the median and lower decile of the rest.
@@ -129,22 +130,25 @@ def _lost_at_threshold(profile: Profile, n_samples: float) -> float:
         # The firing rate is matching's prior odds, which a spike must outweigh: the rarer, the larger it has to be.
         by_odds = math.sqrt(2 * math.log(n_samples / len(profile))) if n_samples > len(profile) else 0.0
         sizes = profile.features @ (profile.cloud.mean / profile.size_sd)
-        lost = _cut_off(sizes, max(spikes.threshold_norm, by_odds + _SOFT_SD), 1.0)
+        # On a probe the features hold only a part of what the floor was applied to.
+        floor = min(spikes.threshold_norm, float(np.sort(sizes)[len(sizes) // 20]))
+        by_noise, by_shape = _cut_off(sizes, max(floor, by_odds + _SOFT_SD), 1.0)
+        lost = max(by_noise, min(by_shape, _MOST_BY_SHAPE))
     live = spikes.threshold_uv > 0
     if live.any():
         wire = np.flatnonzero(live)[spikes.threshold_uv[live].argmin()]
         sizes_uv = spikes.amplitudes_uv[profile.sample]
-        lost = max(lost, _cut_off(sizes_uv, spikes.threshold_uv[wire], spikes.noise_uv[wire]))
+        lost = max(lost, *_cut_off(sizes_uv, spikes.threshold_uv[wire], spikes.noise_uv[wire]))
     return lost
 
 
-def _cut_off(sizes: np.ndarray, threshold: float, noise: float) -> float:
-    """The share that a Gaussian has below the threshold, if what lies above has these sizes' lower half."""
+def _cut_off(sizes: np.ndarray, threshold: float, noise: float) -> tuple[float, float]:
+    """The share that a Gaussian has below the threshold: if it is as wide as the noise, and as these sizes show."""
     decile, median = np.sort(sizes)[[len(sizes) // 10, len(sizes) // 2]].astype(float)
     depth = threshold - median
     by_shape = np.interp(depth / max(median - decile, 1e-30), (_CUTS - _MEDIAN) / (_MEDIAN - _DECILE), _BELOW)
     by_noise = np.interp(depth / max(noise, 1e-30), _CUTS - _MEDIAN, _BELOW)
-    return float(max(by_shape, by_noise))
+    return float(by_noise), float(by_shape)
 
 
 def _contamination(intervals_ms: np.ndarray, n_spikes: int, duration_s: float) -> float:

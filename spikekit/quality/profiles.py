@@ -14,7 +14,16 @@ SAMPLE = 1000
 BURST_MS = 30.0  # a spike that comes later than this after the last has its full size again
 DEAD_MS = 0.5  # two spikes closer than this are seldom both found
 _SHARED_SITES = 1 / 3  # homes with fewer sites in common see different cells
+_ERROR_MARGIN = 1.2  # other cells' spikes add to the noise in a template
+_STRETCHES = np.geomspace(1, 2.2, 9)
 _SLIP_MS = 0.3  # how far apart the extrema of two like waveforms may lie
+
+
+class Rates(NamedTuple):
+    """The rates of the spikes' clock and of the waveforms' samples. Either is None where it is not known."""
+
+    rate_hz: float | None = None
+    sampled_hz: float | None = None
 
 
 class Cloud(NamedTuple):
@@ -51,8 +60,9 @@ class Profile:
     `rows` are the spikes, and `kept` indexes those of them that have a stored waveform.
     """
 
-    def __init__(self, spikes: Spikes, rate_hz: float | None, unit: int, rows: np.ndarray, kept: np.ndarray) -> None:
-        self.spikes, self.rate_hz, self.unit, self.rows, self.kept = spikes, rate_hz, unit, rows, kept
+    def __init__(self, spikes: Spikes, rates: Rates, unit: int, rows: np.ndarray, kept: np.ndarray) -> None:
+        self.spikes, self.unit, self.rows, self.kept, self._rates = spikes, unit, rows, kept, rates
+        self.rate_hz, self.sampled_hz = rates
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -60,7 +70,7 @@ class Profile:
     def part(self, chosen: np.ndarray) -> "Profile":
         """The profile of the spikes that a mask over `rows` chooses."""
         places = np.searchsorted(self.rows, self.spikes.waveform_rows[self.kept])
-        return Profile(self.spikes, self.rate_hz, self.unit, self.rows[chosen], self.kept[chosen[places]])
+        return Profile(self.spikes, self._rates, self.unit, self.rows[chosen], self.kept[chosen[places]])
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -140,10 +150,15 @@ class Profile:
         return np.flatnonzero(self.peaks_uv > 0)
 
     @cached_property
-    def energy(self) -> float:
-        return float(np.sum(self.template[self.channels] ** 2))
+    def norms_uv(self) -> np.ndarray:
+        """The length of the template on each channel."""
+        return np.linalg.norm(self.template, axis=1)
 
-    @property
+    @cached_property
+    def energy(self) -> float:
+        return float(self.norms_uv @ self.norms_uv)
+
+    @cached_property
     def error_uv(self) -> float:
         """The standard error of the template on its largest wire."""
         return float(self.spikes.noise_uv[self.wire]) / math.sqrt(max(len(self.kept), 1))
@@ -164,34 +179,57 @@ class Likeness(NamedTuple):
     whole: float
     by_wire: float
 
+    @property
+    def spread(self) -> float:
+        """The cosine between their sizes on the wires."""
+        return self.whole / self.by_wire if self.by_wire > 0 else 0.0
+
 
 def likeness(a: Profile, b: Profile, sign: int = 1) -> Likeness:
     """How alike two templates are, the second multiplied by `sign`."""
     if not a.energy > 0 < b.energy:
         return Likeness(0.0, 0.0)
     first, second, length = a.template[a.channels], sign * b.template[a.channels], a.template.shape[1]
-    reach = min(math.ceil(_SLIP_MS * a.rate_hz / 1000) if a.rate_hz else length // 5, length // 3)
+    reach = min(math.ceil(_SLIP_MS * a.sampled_hz / 1000) if a.sampled_hz else length // 5, length // 3)
     padded = np.zeros((len(second), length + 2 * reach), np.float32)
     padded[:, reach : reach + length] = second
-    products = np.einsum("cst,ct->cs", np.lib.stride_tricks.sliding_window_view(padded, length, axis=1), first)
-    totals = products.sum(axis=0)
+    # With one more column in each row, the diagonals of the products become columns.
+    products = np.append(first.T @ padded, np.zeros(length, np.float32))
+    totals = products.reshape(length, -1)[:, : 2 * reach + 1].sum(axis=0)
     best = int(totals.argmax())
     top = float(totals[best])
     if 0 < best < 2 * reach:  # the best shift lies between two samples
         left, right = totals[best - 1], totals[best + 1]
         top += float((right - left) ** 2 / max(8 * (2 * top - left - right), 1e-30))
-    by_wire = np.sqrt(np.sum(first**2, axis=1) * np.sum(second**2, axis=1)).sum()
+    by_wire = a.norms_uv @ b.norms_uv
     return Likeness(top / math.sqrt(a.energy * b.energy), top / max(float(by_wire), 1e-30))
 
 
-class Neighbourhood:
-    """The units of one group. `rate_hz` is None where the spikes have no times."""
+def difference(a: Profile, b: Profile, alike: Likeness) -> float:
+    """By what share of their size two templates surely differ, for all their errors."""
+    error = (a.error_uv**2 + b.error_uv**2) * len(a.channels) * a.template.shape[1]
+    squared = a.energy + b.energy - 2 * alike.whole * math.sqrt(a.energy * b.energy) - _ERROR_MARGIN * error
+    return math.sqrt(max(2 * squared / max(a.energy + b.energy, 1e-30), 0.0))
 
-    def __init__(self, group: Group, rate_hz: float | None) -> None:
-        self.group, self.spikes, self.rate_hz = group, group.spikes, rate_hz
+
+def widening(a: Profile, b: Profile) -> tuple[float, float]:
+    """The stretch in time that makes the first template most like the second, and their cosine then."""
+    first, second = a.footprint @ a.template, a.footprint @ b.template
+    ticks = np.arange(len(first)) - a.spikes.peak_index
+    shifts = np.linspace(-1, 1, 17) * len(first) / 20
+    tried = np.interp((ticks - shifts[:, None]) / _STRETCHES[:, None, None], ticks, first)
+    cosines = (tried @ second / np.maximum(np.linalg.norm(tried, axis=2) * np.linalg.norm(second), 1e-30)).max(axis=1)
+    return float(_STRETCHES[cosines.argmax()]), float(cosines.max())
+
+
+class Neighbourhood:
+    """The units of one group."""
+
+    def __init__(self, group: Group, rates: Rates) -> None:
+        self.group, self.spikes, self.rate_hz = group, group.spikes, rates.rate_hz
         kept = rows_by_unit(self.spikes.clusters[self.spikes.waveform_rows])
         self.units: Mapping[int, Profile] = {
-            unit: Profile(self.spikes, rate_hz, unit, rows, kept.get(unit, np.zeros(0, np.int64)))
+            unit: Profile(self.spikes, rates, unit, rows, kept.get(unit, np.zeros(0, np.int64)))
             for unit, rows in rows_by_unit(self.spikes.clusters).items()
         }
         self._turns: dict[tuple[int, int], np.ndarray] = {}

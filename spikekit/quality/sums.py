@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spikekit.quality.doubts import Doubt, from_odds, ramp
-from spikekit.quality.partners import refractory_odds
+from spikekit.quality.lags import refractory_odds
 from spikekit.quality.profiles import Neighbourhood, Profile
 
 _FIRSTS = 3  # the best single fits, each of which is tried with every second part
@@ -18,6 +18,25 @@ _COMMON = 5  # a sum has at most this many times the spikes that are left to one
 _PRIOR_ODDS = 2.5  # log odds for a sum that fits
 _NEAR = 0.04  # a part has at least this share of the unit's energy on its wires
 _CLOSE = 0.01  # no two cells' sum is told from one cell that fits to within this share
+# How much spikes scatter in shape: beyond the noise as a share of their size, and in variances of the noise.
+_LOOSE, _LOOSE_VARIANCE = (0.08, 0.14), (1.8, 3.0)
+_LOOSE_SIZE = (0.07, 0.11)  # and in size, as a share; a cell's spikes vary less after a rest
+_COLLIDING = 0.3  # collisions have under this share of the spikes of the cells that make them
+
+
+def as_collisions(whole: Profile, others: Sequence[Profile]) -> Iterator[Doubt]:
+    """The doubt on a rare unit that is larger than common cells near it, and has no one shape."""
+    if sum(other.size_sd < whole.size_sd and _COLLIDING * len(other) > len(whole) for other in others) < 2:
+        return
+    if len(whole.rested[1]) < 2 or not whole.size_sd:
+        return
+    offsets = np.diff(whole.rested[1], axis=0) / 2**0.5  # from one spike to the next, nothing has moved
+    freedom = max(offsets.shape[1] - 1, 1)
+    in_size = offsets @ whole.cloud.mean / whole.size_sd
+    scatter = float(np.median(np.sum(offsets**2, axis=1) - in_size**2))
+    loose = ramp(max(scatter - freedom, 0) ** 0.5 / whole.size_sd, *_LOOSE) * ramp(scatter / freedom, *_LOOSE_VARIANCE)
+    loose *= ramp(1.48 * float(np.median(np.abs(in_size))) / whole.size_sd, *_LOOSE_SIZE)
+    yield Doubt(whole.unit, "none", loose, "has no one shape, as collisions of other cells have", false=len(whole))
 
 
 def as_a_sum(whole: Profile, parts: Sequence[Profile], place: Neighbourhood) -> Iterator[Doubt]:

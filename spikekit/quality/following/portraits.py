@@ -9,7 +9,7 @@ import numpy as np
 from spikekit.core.lineage import Portrait
 from spikekit.core.spikes import Group
 from spikekit.core.unit import Unit
-from spikekit.quality.profiles import Neighbourhood
+from spikekit.quality.profiles import Neighbourhood, Rates
 
 _WINDOW_MS = (0.7, 1.3)  # before and after the extremum; further out lie mostly noise and other spikes
 _SLIP_MS = 0.4  # the extremum may pass to another phase or wire
@@ -19,7 +19,7 @@ _NEAR = 0.5  # the cosine between two cells' sizes on the wires, below which the
 
 def portraits(group: Group, units: Sequence[Unit], rate_hz: float | None) -> list[Portrait]:
     """Those of a group's units that are no noise."""
-    profiles = Neighbourhood(group, None).units
+    profiles = Neighbourhood(group, Rates()).units
     return [
         Portrait(
             unit=row.unit,

@@ -1,0 +1,123 @@
+"""Two sets of spikes that fire at different times are one cell only if the other cells change with them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from spikekit.quality.doubts import Doubt, from_odds, one_cell, ramp
+from spikekit.quality.lags import (
+    FEWEST,
+    SURE_SD,
+)
+from spikekit.quality.profiles import Likeness, Neighbourhood, Profile
+
+TURNS = 0.5  # two trains take turns if they alternate under this share as often as independent ones
+# Log odds that two such trains are one cell. Movement changes each wire's size, but hardly its time course or the rate.
+_ODDS_BY_COURSE = ((0.85, 0.93, 0.975, 1.0), (-10, -4, -0.5, 1))
+_ODDS_BY_SPREAD = ((0.5, 0.7, 0.85, 1.0), (-10, -3, -0.5, 0))
+_ODDS_BY_SIZE = ((1.0, 2.0, 4.0, 8.0), (0, -1, -4, -8))
+_ODDS_BY_RATE = ((1.5, 3.0, 10.0), (0, -1.5, -6))
+# The shares by which a waveform changes with the animal's state though nothing moves, and how often each holds.
+_STILL, _STILL_SHARES = (0.02, 0.07), (0.8, 0.2)
+_WITNESS_SHARE = 0.5  # a cell that stayed one unit has changed about this share as much as one that fell apart
+_MOST_PER_WITNESS = 4.0  # log odds
+_RESHAPING_UM = 40.0  # a shift along a probe that changes a waveform by about its own size
+
+
+def alternation(a: Profile, b: Profile) -> float:
+    """How often two trains alternate, as a share of what independent ones do; 1 where that is within chance."""
+    sparse, dense = sorted((a.onset_times, b.onset_times), key=len)
+    turns = 1 + np.count_nonzero(np.diff(np.searchsorted(dense, sparse)))
+    by_chance = len(sparse) * len(dense) / (len(sparse) + len(dense))
+    return float(turns / by_chance) if by_chance - turns > SURE_SD * math.sqrt(by_chance / 2) else 1.0
+
+
+def taking_turns(
+    a: Profile, b: Profile, alike: Likeness, place: Neighbourhood, witnesses: Sequence[Profile]
+) -> list[Doubt]:
+    """Like shapes that fire at different times are one cell only if the other cells change with them."""
+    prior = float(np.interp(alike.by_wire, *_ODDS_BY_COURSE) + np.interp(alike.whole, *_ODDS_BY_SPREAD))
+    prior += float(np.interp(a.size_sd / max(b.size_sd, 1e-30), *_ODDS_BY_SIZE))
+    if prior < -2 * _MOST_PER_WITNESS or (share := alternation(a, b)) >= TURNS:
+        return []
+    turns = Turns(a, b)
+    prior += float(np.interp(turns.rate_ratio(), *_ODDS_BY_RATE))
+    others = [witness for witness in witnesses if witness.unit not in (a.unit, b.unit)]
+    moved = _testimony(turns, change_of(a, b, place), change_undone(a.rested[0], b.rested[0], a.wire, place), others)
+    probability = from_odds(prior + moved)
+    if moved > _MOST_PER_WITNESS / 2:
+        reason = "takes turns with unit {}, of like shape, as the other cells change"
+    else:
+        reason = "takes turns with unit {}, of like shape: unsure whether they are one cell"
+        probability *= ramp(share, TURNS, TURNS / 2)
+    return [doubt._replace(by_turns=True) for doubt in one_cell(a, b, probability, reason)]
+
+
+class Turns:
+    """Which of two trains has its turn when: that of both the last spike and the next."""
+
+    def __init__(self, a: Profile, b: Profile) -> None:
+        times = np.concatenate([a.onset_times, b.onset_times])
+        order = np.argsort(times, kind="stable")
+        self._times, self._second = times[order], order >= len(a.onset_times)
+
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two masks: the times within the first train's turns, and those within the second's."""
+        index = np.searchsorted(self._times, times)
+        last, following = self._second[np.maximum(index - 1, 0)], self._second[np.minimum(index, len(self._times) - 1)]
+        return ~last & ~following, last & following
+
+    def rate_ratio(self) -> float:
+        """The higher over the lower of the two rates, each within its own turns."""
+        steps, within = np.diff(self._times), self._second[1:] == self._second[:-1]
+        own = [steps[within & (self._second[1:] == side)] for side in (False, True)]
+        typical = [max(float(np.median(one)), 1.0) if len(one) else 1.0 for one in own]
+        return max(typical) / min(typical)
+
+
+def _testimony(turns: Turns, change: float, undone: float, witnesses: Sequence[Profile]) -> float:
+    """The log odds that the electrode moved between two trains' turns, whose shapes differ by the share `change`."""
+    heard, only_first, only_second = [], 0, 0
+    for witness in witnesses:
+        when, features = witness.rested
+        first, second = (features[mask] for mask in turns.at(when))
+        if min(len(first), len(second)) < max(FEWEST, len(when) / 50):
+            only_first, only_second = only_first + (len(first) > len(second)), only_second + (len(second) > len(first))
+            continue
+        error = (first.var(axis=0) / len(first) + second.var(axis=0) / len(second)) / witness.size_sd**2
+        moved = np.sum((first.mean(axis=0) - second.mean(axis=0)) ** 2) / witness.size_sd**2 - error.sum()
+        blur = 2 * float(np.linalg.norm(error))
+        variances = blur + np.array([_WITNESS_SHARE * change, *_STILL]) ** 2
+        freedom = min(len(witness.channels), 2)
+        moving, *still = -freedom / 2 * (np.log(variances) + (max(float(moved), 0.0) + undone**2) / variances)
+        heard.append(
+            np.clip(moving - np.logaddexp(*(still + np.log(_STILL_SHARES))), -_MOST_PER_WITNESS, _MOST_PER_WITNESS)
+        )
+    # Where no cell stays as it was, each pair of others that takes the same turns speaks for movement.
+    total = float(np.sum(heard)) if heard else 2.0 * min(only_first, only_second)
+    return min(total, 1.5 * _MOST_PER_WITNESS)
+
+
+def change_of(a: Profile, b: Profile, place: Neighbourhood) -> float:
+    """By what share of the larger one's size two sets of spikes differ in their features."""
+    gap = a.cloud.mean - b.cloud.mean @ place.turn(b.home, a.home)
+    return float(np.linalg.norm(gap)) / max(a.size_sd, b.size_sd, 1e-30)
+
+
+def change_undone(these: np.ndarray, those: np.ndarray, wire: int, place: Neighbourhood) -> float:
+    """By what share of a waveform the sorter took the electrode to differ at two sets of times.
+
+    The features no longer show that.
+    """
+    movement = place.spikes.movement
+    if movement is None:
+        return 0.0
+    first, second = (
+        movement.state[np.maximum(np.searchsorted(movement.times, times, "right") - 1, 0)].mean(axis=0)
+        for times in (these, those)
+    )
+    if not len(movement.depths_um):
+        return float(np.linalg.norm(first - second))
+    depth_um = place.group.positions_um[wire, 1]
+    return float(abs(np.interp(depth_um, movement.depths_um, first - second))) / _RESHAPING_UM
