@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -207,6 +208,28 @@ def report(result: flags.Result) -> None:
     """Write report.html into a result folder."""
     sorting = spikekit.load(result)
     say(f"The report is {spikekit.report.write_report(sorting, result if result.is_dir() else result.parent)}")
+
+
+@app.command()
+def view(
+    result: flags.Result,
+    no_browser: Annotated[bool, Option("--no-browser", help="Only print the link.")] = False,
+    port: Annotated[int, Option(metavar="N", help="For a tunnel. Default: a free one.", show_default=False)] = 0,
+    edits: Annotated[Path | None, Option(metavar="FILE", help="Keeps the edits. Default: RESULT-edits.json.")] = None,
+) -> None:
+    """Look at a result and curate it in a browser."""
+    import webbrowser
+    from threading import Thread
+
+    from spikekit.view import serve
+
+    def ready(link: str, kept: Path) -> None:
+        say(f"The page is at {link}", f"Edits are kept in {kept} as you make them. Ctrl-C stops the server.")
+        if not no_browser:
+            Thread(target=webbrowser.open, args=[link], daemon=True).start()  # some browsers do not return
+
+    with suppress(KeyboardInterrupt):
+        serve(result, edits=edits, port=port, ready=ready)
 
 
 @app.command()

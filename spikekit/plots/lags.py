@@ -8,6 +8,21 @@ from spikekit.core.clock import segment_of
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
 
+_WINDOWS_MS = (25.0, 100.0)
+_FEW_LAGS = 25  # with fewer, an autocorrelogram is nearly empty
+
+
+def window_ms_for(sorting: Sorting, units: Sequence[int]) -> float:
+    """One width for the correlograms of these units: the wider one if most of them seldom fire in quick succession."""
+    reach = _WINDOWS_MS[0] * (sorting.rate_hz or 0) / 1000
+    counts = [np.count_nonzero(np.diff(train) < reach) for train in _trains(sorting, units)]
+    return _WINDOWS_MS[bool(counts and np.median(counts) < _FEW_LAGS)]
+
+
+def _trains(sorting: Sorting, units: Sequence[int]) -> list[np.ndarray]:
+    homes = [sorting.groups[sorting.unit(unit).group].spikes for unit in units]
+    return [spikes.times[spikes.clusters == unit] for spikes, unit in zip(homes, units, strict=True)]
+
 
 def count_lags(
     sorting: Sorting, units: Sequence[int], window_ms: float, bin_ms: float
@@ -22,8 +37,7 @@ def count_lags(
         raise SpikekitError(f"bin_ms is {bin_ms} and window_ms {window_ms}: give 0 < bin_ms <= window_ms.")
     size = max(round(bin_ms * sorting.rate_hz / 1000), 1)
     half = max(round(window_ms * sorting.rate_hz / 1000 / size), 1)
-    homes = [sorting.groups[sorting.unit(unit).group].spikes for unit in units]
-    trains = [spikes.times[spikes.clusters == unit] for spikes, unit in zip(homes, units, strict=True)]
+    trains = _trains(sorting, units)
     times = np.concatenate(trains)
     order = np.argsort(times, kind="stable")
     owner = np.repeat(np.arange(len(units)), [len(train) for train in trains])[order]

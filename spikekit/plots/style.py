@@ -1,16 +1,25 @@
 """What the pictures share: the axis, and the colour of each unit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 from matplotlib.ticker import MaxNLocator
 
 from spikekit.core.result import Sorting
+from spikekit.core.unit import Unit
+from spikekit.curation.applying import BY_USER
+from spikekit.quality import MIN_SPIKES
 
+TOO_FEW = "too few"
 INK, GREY, WARNING = "#1f2933", "#9aa5b1", "#c62828"
 PALETTE = (
     *("#1f77b4", "#e8710a", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#a8a821", "#17becf", "#393b79"),
     *("#e0ac00", "#00796b", "#ad1457", "#6b8eff", "#637939", "#ff7f6e", "#6a1b9a", "#4cc38a", "#b5835a", "#37647d"),
 )
+_RGB = to_rgba_array(PALETTE)[:, :3]
+_TOLD_APART = 0.3  # a distance in red, green and blue, each from 0 to 1; green and olive are 0.27 apart
 
 
 def axis(ax: Axes | None) -> Axes:
@@ -56,10 +65,22 @@ def name_cloud(ax: Axes, points: np.ndarray, unit: int) -> None:
 
 
 def colour_of(sorting: Sorting, unit: int) -> str:
-    """Units take the palette's colours in turn within their group; noise is grey."""
-    row = sorting.unit(unit)
-    place = sum(other.group == row.group and other.unit < unit for other in sorting.units)
-    return GREY if row.label == "noise" else PALETTE[place % len(PALETTE)]
+    """A unit's id gives its colour, so that edits to others leave it alone; noise is grey."""
+    return GREY if sorting.unit(unit).label == "noise" else PALETTE[unit % len(PALETTE)]
+
+
+def shades_of(units: Sequence[int]) -> list[int]:
+    """Places in the palette for units that are shown together. One whose own is too like an earlier one's borrows."""
+    shades: list[int] = []
+    for unit in units:
+        own, apart = unit % len(PALETTE), np.linalg.norm(_RGB[:, None] - _RGB[shades], axis=2).min(axis=1, initial=1)
+        shades.append(own if apart[own] >= _TOLD_APART else int(apart.argmax()))
+    return shades
+
+
+def verdict(row: Unit) -> str:
+    """The label in words. A handful of spikes is not multi-unit activity, though it is stored under that label."""
+    return TOO_FEW if row.label == "multi" and row.n_spikes < MIN_SPIKES and row.reason != BY_USER else row.label
 
 
 def amplitude_unit(sorting: Sorting) -> str:

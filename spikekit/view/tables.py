@@ -1,0 +1,124 @@
+"""The table of units, and the list of what needs a human first. Bokeh writes cells as text, never as markup."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from bokeh.models import ColumnDataSource, CustomJS, DataTable, NumberFormatter, Select, StringFormatter, TableColumn
+
+from spikekit.core.result import Sorting
+from spikekit.core.unit import Unit
+from spikekit.core.words import rounded_down
+from spikekit.plots.shapes import has_map
+from spikekit.plots.style import PALETTE, TOO_FEW, verdict
+from spikekit.quality import Doubt
+from spikekit.view.doubts import evidence, question, units_of
+
+_ALL, _CELLS = "all labels", "all but noise"
+_INKS = {"single": "#14632a", "multi": "#9a6700", "noise": "#7b8794", TOO_FEW: "#7b8794"}
+_MARKED = ".slick-cell.selected { background: #cfe3fb !important; }"
+_WRAPPED = ".slick-cell { white-space: normal !important; line-height: 15px !important; }"
+
+
+class _Table:
+    """Calls `on_rows` with the rows that the user selects, and not when the page selects them itself."""
+
+    def __init__(self, name: str, columns: list[TableColumn], on_rows: Callable[[list[int]], None], **options: Any):
+        self.source, self._own_change = ColumnDataSource({column.field: [] for column in columns}), False
+        self.widget = DataTable(name=name, source=self.source, columns=columns, sizing_mode="stretch_both", **options)
+        self.widget.update(index_position=None, reorderable=False, stylesheets=[*self.widget.stylesheets, _MARKED])
+        # Bokeh draws a table again only if its number of rows has changed.
+        self.source.js_on_change("data", CustomJS(args={"view": self.widget.view}, code="view.change.emit()"))
+
+        def selected(attr: str, old: Any, new: Any) -> None:
+            if len(new) and not self._own_change:
+                on_rows(list(new))
+
+        self.source.selected.on_change("indices", selected)
+
+    def _select(self, rows: list[int]) -> None:
+        self._own_change = True
+        try:
+            self.source.selected.indices = rows
+        finally:
+            self._own_change = False
+
+
+class UnitTable(_Table):
+    def __init__(self, sorting: Sorting, on_units: Callable[[list[int]], None], on_filter: Callable[[], None]) -> None:
+        def number(field: str, title: str, form: str, width: int) -> TableColumn:
+            formatter = NumberFormatter(format=form, text_align="right", nan_format="–")
+            return TableColumn(field=field, title=title, width=width, formatter=formatter)
+
+        def text(field: str, title: str, width: int, **style: Any) -> TableColumn:
+            return TableColumn(field=field, title=title, width=width, formatter=StringFormatter(**style))
+
+        self._mapped = any(map(has_map, sorting.groups))
+        columns = [
+            text("unit", "Unit", 38, text_color={"field": "colour"}, font_style="bold"),
+            *[text("group", "Group", 44)] * (len(sorting.groups) > 1),
+            *[number("depth", "µm", "0", 42)] * self._mapped,
+            text("label", "Label", 52, text_color={"field": "ink"}),
+            number("accuracy", "Accuracy", "0.00", 62),
+            number("spikes", "Spikes", "0,0", 56),
+            number("snr", "SNR", "0.0", 38),
+            number("isi", "ISI %", "0.0", 42),
+            text("why", "Why", 130),
+        ]
+        super().__init__("units", columns, lambda rows: on_units([self.ids[row] for row in rows]), row_height=22)
+        self.ids: list[int] = []
+        groups: Any = [("", "all groups"), *((str(i), f"group {group.name}") for i, group in enumerate(sorting.groups))]
+        self.group = Select(name="group", options=groups, value="", sizing_mode="stretch_width")
+        self.group.visible = len(sorting.groups) > 1
+        self.label = Select(name="label", options=[_ALL, _CELLS, *_INKS], value=_ALL, sizing_mode="stretch_width")
+        for select in (self.group, self.label):
+            select.on_change("value", lambda attr, old, new: on_filter())
+
+    def show(self, sorting: Sorting) -> None:
+        rows = [row for row in sorting.units if self._passes(row)]
+        groups = [sorting.groups[row.group] for row in rows]
+        self._select([])
+        self.ids = [row.unit for row in rows]
+        self.source.data = {
+            "unit": self.ids,
+            "colour": [PALETTE[unit % len(PALETTE)] for unit in self.ids],
+            "group": [group.name for group in groups],
+            "depth": np.array([row.y_um for row in rows]),
+            "label": [verdict(row) for row in rows],
+            "ink": [_INKS[verdict(row)] for row in rows],
+            "accuracy": np.array([float(rounded_down(np.nan_to_num(row.predicted_accuracy))) for row in rows]),
+            "spikes": [row.n_spikes for row in rows],
+            "snr": np.array([row.snr for row in rows]),
+            "isi": np.array([100 * row.isi_violations for row in rows]),
+            "why": [row.reason for row in rows],
+        }
+
+    def _passes(self, row: Unit) -> bool:
+        by_label = self.label.value in (_ALL, verdict(row)) or (self.label.value == _CELLS and row.label != "noise")
+        return by_label and self.group.value in ("", str(row.group))
+
+    def mark(self, units: Sequence[int]) -> None:
+        rows = [self.ids.index(unit) for unit in units if unit in self.ids]
+        if set(rows) != set(self.source.selected.indices):
+            self._select(rows)
+
+
+class DoubtTable(_Table):
+    def __init__(self, on_doubt: Callable[[Doubt], None]) -> None:
+        columns = [TableColumn(field="what", width=95), TableColumn(field="evidence", width=340)]
+        options = {"header_row": False, "row_height": 36, "stylesheets": [_WRAPPED], "sortable": False}
+        super().__init__(
+            "doubts", columns, lambda rows: on_doubt(self.shown[rows[0]]) if self.shown else None, **options
+        )
+        self.shown: list[Doubt] = []
+
+    def show(self, doubts: Sequence[Doubt], among: Sequence[int]) -> None:
+        self._select([])
+        self.shown = [doubt for doubt in doubts if set(units_of(doubt)) & set(among)]
+        self.source.data = {
+            "what": list(map(question, self.shown)) or ["Nothing."],
+            "evidence": list(map(evidence, self.shown)) or ["No merge or split suggests itself."],
+        }
+
+    def mark(self, doubt: Doubt | None) -> None:
+        self._select([self.shown.index(doubt)] if doubt in self.shown else [])
