@@ -125,8 +125,8 @@ def spike(sizes, at, length, width_ms=0.13):
 CELLS = [(9, 4, 2, 1), (2, 8, 3, 1), (6, 6, 1, 4)]
 
 
-def match(traces):
-    templates = [Template(spike(sizes, WINDOW.before, WINDOW.length), None, 0.15, 100, 1e-4) for sizes in CELLS]
+def match(traces, spread=0.15):
+    templates = [Template(spike(sizes, WINDOW.before, WINDOW.length), None, spread, 100, 1e-4) for sizes in CELLS]
     taps = -spike([1], 12, 25)[:, 0]
     detector = Detector(taps / np.linalg.norm(taps), 24.0, 15.0)
     return Matcher(templates, WINDOW, detector, 4).match(traces[None], detector.peaks(detector.energy(traces[None])), 0)
@@ -179,6 +179,16 @@ def test_sparse_templates_on_a_probe_get_the_least_squares_fit_of_dense_ones(lag
     np.testing.assert_allclose(found["position"] / PHASES, times, atol=1)
     np.testing.assert_allclose(found["amplitude"], amplitudes, atol=0.05)
     assert np.abs(white - as_bundles(traces - np.tensordot(amplitudes, dense, 1), 4)).max() < 1
+
+
+def test_clumps_of_three_like_spikes_leave_no_more_than_the_truth_does():
+    rng, misfits = np.random.default_rng(0), []
+    for seed in range(40):
+        noise, times = random(900, 4, seed=seed), 440 + rng.uniform(0, 10, 3)
+        traces = noise + sum(spike(sizes, at, 900) for sizes, at in zip(CELLS, times, strict=True))
+        found = match(traces, spread=0.05)
+        misfits.append(np.sum(traces**2 - noise**2) if len(found) == 3 else np.inf)
+    assert np.sum(np.array(misfits) > 5) <= 1
 
 
 def test_noise_alone_is_left_as_it_is():

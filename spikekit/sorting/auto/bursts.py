@@ -50,7 +50,8 @@ def _scattered(large_ms: np.ndarray, small_ms: np.ndarray) -> bool:
     if not 0 < len(small_ms) < len(large_ms):
         return False
     in_runs = np.sum(np.diff(np.searchsorted(large_ms, small_ms)) == 0) / len(small_ms)
-    return bool(in_runs < len(small_ms) / (len(small_ms) + len(large_ms)) + _IN_RUNS)
+    by_chance = len(small_ms) / (len(small_ms) + len(large_ms)) + len(small_ms) ** -0.5  # with two standard errors
+    return bool(in_runs < by_chance + _IN_RUNS)
 
 
 def _least_cosine(

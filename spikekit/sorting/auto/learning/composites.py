@@ -8,12 +8,14 @@ from spikekit.sorting.auto.blocks.front import Front
 from spikekit.sorting.auto.blocks.windows import PHASES
 from spikekit.sorting.auto.learning.clouds import Cloud
 from spikekit.sorting.auto.learning.drift import EPOCHS
+from spikekit.sorting.auto.learning.shoulder import fire_after_rest
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template, as_bundles
 
 _COMMONER = 4.0  # by chance, a collision is at least so many times rarer than its parts
 _LEFT, _LEFT_SHARE = 6.0, 0.03  # the energy that an explanation may leave: in noise variances, and as a share
 _LARGEST_COPY = 1.25  # a cell's spikes shrink, but a much larger one of the same shape is another cell
+_SMALLEST_COPY = 0.65  # below this size only the shrinking in a burst makes a copy
 _SAME_SHAPE, _SAME_TIME_MS, _MANY = 0.93, 0.1, 25  # a cosine, a lag and a count: see `_is_rare_sum`
 _USUAL_SIZE, _USUAL_SPREADS = 0.18, 1.5  # how far from 1 the amplitude of a part may be
 _TRIED = 10  # spikes of a cloud that are matched with the other templates
@@ -54,7 +56,7 @@ class _Trial:
         return bool(np.all(np.abs(found["amplitude"] - 1) < limits))
 
 
-def _is_rare_sum(unit: int, trial: _Trial, allowed: np.ndarray) -> bool:
+def _is_rare_sum(unit: int, clouds: Sequence[Cloud], trial: _Trial, allowed: np.ndarray) -> bool:
     """Whether much commoner templates explain this one: as a shifted copy, or as a collision."""
     template, window, layout = trial.templates[unit], trial.front.window, trial.front.layout
     allowed = allowed & [other.odds > _COMMONER * template.odds for other in trial.templates]
@@ -66,6 +68,9 @@ def _is_rare_sum(unit: int, trial: _Trial, allowed: np.ndarray) -> bool:
     if len(found) == 0 or np.sum(left[window.core] ** 2) >= most:
         return False
     if len(found) == 1:
+        other = found["unit"][0]
+        if np.linalg.norm(trial.shape(unit)) < _SMALLEST_COPY * np.linalg.norm(trial.shape(other)):
+            return not fire_after_rest(clouds[unit].times_ms, clouds[other].times_ms)
         return bool(found["amplitude"][0] < _LARGEST_COPY)
     # Two spikes of one shape at one instant add up to a larger cell of that shape, which is the likelier if common.
     count = core.shape[1] // layout.width
@@ -108,5 +113,5 @@ def own_cells(clouds: Sequence[Cloud], templates: Sequence[Template], front: Fro
     for unit in np.argsort(-energies, kind="stable").tolist():
         kept[unit] = False
         smaller = kept & (energies < energies[unit])
-        kept[unit] = not (_is_rare_sum(unit, trial, kept) or _is_sum(unit, clouds[unit], trial, smaller))
+        kept[unit] = not (_is_rare_sum(unit, clouds, trial, kept) or _is_sum(unit, clouds[unit], trial, smaller))
     return kept

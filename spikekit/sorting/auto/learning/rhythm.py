@@ -6,6 +6,7 @@ import numpy as np
 
 _REFRACTORY_MS = 2.0
 _BURST_MS = 12.0
+_IN_BURSTS = 0.25  # a cloud with fewer followers than this share is background that holds the ends of some bursts
 _RECOVERY_MS = (12.0, 35.0, 110.0)  # cells differ in how long a spike leaves the next one smaller
 
 
@@ -20,11 +21,13 @@ class Coincidences(NamedTuple):
     before: int
     seen: int  # within the refractory period
     expected: float  # as many as two cells would have there
+    n_small: int
 
     @property
     def show_one_cell(self) -> bool:
         """Whether the trains avoid each other beyond chance. Small spikes that follow large ones need less proof."""
-        bursts = self.after - self.before > 4 * (self.after + self.before + 1) ** 0.5 and self.after > 3 * self.before
+        least = max(4 * (self.after + self.before + 1) ** 0.5, _IN_BURSTS * self.n_small)
+        bursts = self.after - self.before > least and self.after > 3 * self.before
         return self.seen <= 0.03 * self.after if bursts else self.seen < (self.expected - 7) / 5
 
     @property
@@ -56,6 +59,5 @@ def coincidences(large_ms: np.ndarray, small_ms: np.ndarray, dead_ms: float) -> 
     a, b, dead_ms = np.sort(large_ms), np.sort(small_ms), min(_REFRACTORY_MS, dead_ms)
     after, before = (_count_after(x, y, _REFRACTORY_MS, _BURST_MS) for x, y in ((a, b), (b, a)))
     seen = sum(_count_after(x, y, dead_ms, _REFRACTORY_MS) for x, y in ((a, b), (b, a)))
-    return Coincidences(
-        after, before, seen, (after + before) * (_REFRACTORY_MS - dead_ms) / (_BURST_MS - _REFRACTORY_MS)
-    )
+    expected = (after + before) * (_REFRACTORY_MS - dead_ms) / (_BURST_MS - _REFRACTORY_MS)
+    return Coincidences(after, before, seen, expected, len(b))

@@ -100,16 +100,21 @@ def two_sizes(sizes: np.ndarray) -> float | None:
     return float(edges[np.argmax((members[1] > 0.5) & (v > means[0]))])
 
 
+def fire_after_rest(small_ms: np.ndarray, large_ms: np.ndarray) -> bool:
+    """Whether spikes of one shape but a smaller size come after a rest, as the shrunken spikes of a burst do not."""
+    if len(small_ms) < _FEWEST or not np.isfinite(small_ms).all():
+        return False
+    before_ms, times_ms = np.r_[-np.inf, np.sort(large_ms)], np.r_[small_ms, large_ms]
+    rested = times_ms - before_ms[np.searchsorted(before_ms, times_ms) - 1] > _RESTED_MS
+    # A tired cell's spikes are seldom small after a rest; those of another cell are small at any time.
+    return bool(rested[: len(small_ms)].sum() >= max(0.6 * len(small_ms) * rested.mean(), _FEWEST / 2))
+
+
 def low_shelf(sizes: np.ndarray, times_ms: np.ndarray) -> float | None:
     """Where a dense mode of (n,) sizes has a shelf of much smaller ones below it that no burst explains, or None."""
-    if len(sizes) < 5 * _FEWEST or not np.isfinite(times_ms).all():
+    if len(sizes) < 5 * _FEWEST:
         return None
     middle, high = np.quantile(sizes, [0.5, 0.84])
     cut = min(middle - _SHELF_SD * max(high - middle, 1), middle / _LARGER)
     small = sizes < cut
-    large_ms = np.r_[-np.inf, np.sort(times_ms[~small])]
-    rested = times_ms - large_ms[np.searchsorted(large_ms, times_ms) - 1] > _RESTED_MS
-    # A tired cell's spikes are seldom small after a rest; those of another cell are small at any time.
-    if small.sum() < _FEWEST or np.sum(small & rested) < max(0.6 * small.sum() * rested.mean(), _FEWEST / 2):
-        return None
-    return float(cut)
+    return float(cut) if fire_after_rest(times_ms[small], times_ms[~small]) else None

@@ -156,7 +156,7 @@ def _in_clump(bank: Bank, spikes: np.ndarray, slot: int, other: int) -> bool:
 @inner
 def _is_tangled(traces: np.ndarray, bank: Bank, spikes: np.ndarray, slot: int) -> bool:
     """Whether a spike is the largest of a clump that another set of templates might explain better."""
-    one, n, alike, doubtful = spikes[slot], 0, False, False
+    one, n, alike, oddest = spikes[slot], 0, False, 0.0
     energy = bank.table[one.unit, 0]
     for other in range(len(spikes) * (energy > _TANGLED_ENERGY)):
         if _in_clump(bank, spikes, slot, other):
@@ -165,10 +165,11 @@ def _is_tangled(traces: np.ndarray, bank: Bank, spikes: np.ndarray, slot: int) -
                 return False
             shared = cross(bank, one.unit, one.position, two.unit, two.position) if other != slot else 0.0
             alike |= shared**2 > _ALIKE**2 * energy * bank.table[two.unit, 0]
-            doubtful |= (two.amplitude - 1) ** 2 * bank.table[two.unit, STIFFNESS] > 4
-    if not alike or n > MOST_SPIKES:
+            oddest = max(oddest, (two.amplitude - 1) ** 2 * bank.table[two.unit, STIFFNESS])
+    # Two unlike spikes of very odd sizes may have shared out a third that lies between them.
+    if not (alike or (n > 1 and oddest > 9)) or n > MOST_SPIKES:
         return False
-    return n > 2 or doubtful or _doubtful(traces, bank, one.unit, one.position, one.amplitude)
+    return n > 2 or oddest > 4 or _doubtful(traces, bank, one.unit, one.position, one.amplitude)
 
 
 @inner
