@@ -80,7 +80,7 @@ def measured(folder, browser):
             start = clocks(server)
             page.set_viewport_size({"width": 1536, "height": 860})
             page.goto(server.stdout.readline().split()[-1], timeout=0)
-            page.wait_for_function("() => window.Bokeh?.documents[0]?.is_idle", timeout=0)
+            page.locator("body[data-keys]").wait_for(timeout=0)
             opening, choices, merges = clocks(server) - start, [], []
             for _ in range(5):
                 choices.append(timed("ArrowDown"))

@@ -15,6 +15,12 @@ _SAMPLE = 2000
 _NEARBY = 0.6  # of two homes that share fewer of their sites, one sees little of the other's spikes
 
 
+def at_peak_uv(rebuilt: WaveformMap, rows: np.ndarray) -> np.ndarray:
+    """(rows, channels): each wire at the spike's extremum, as its features give it."""
+    pick = np.eye(rebuilt.origin_uv.shape[1])[:, [rebuilt.spikes.peak_index]]
+    return rebuilt.waveforms_uv(rows, pick)[:, :, 0]
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """The place in a group from which some units are best seen. `rows` has the spikes of each."""
@@ -36,7 +42,7 @@ class Space:
 
     @cached_property
     def _mean_peaks_uv(self) -> np.ndarray:
-        return np.array([self._at_peak_uv(own).mean(axis=0) for own in self._samples])
+        return np.array([at_peak_uv(self._map, own).mean(axis=0) for own in self._samples])
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -48,12 +54,8 @@ class Space:
         return self._map.channels[self._places]
 
     def peaks_uv(self, rows: np.ndarray) -> np.ndarray:
-        """(rows, wires): each wire at the spike's extremum, as its features give it. The usual polarity is positive."""
-        return self._at_peak_uv(rows)[:, self._places] * (-1 if self._mean_peaks_uv.sum() < 0 else 1)
-
-    def _at_peak_uv(self, rows: np.ndarray) -> np.ndarray:
-        pick = np.eye(self.spikes.waveforms_uv.shape[2])[:, [self.spikes.peak_index]]
-        return self._map.waveforms_uv(rows, pick)[:, :, 0]
+        """(rows, wires), with the usual polarity positive."""
+        return at_peak_uv(self._map, rows)[:, self._places] * (-1 if self._mean_peaks_uv.sum() < 0 else 1)
 
     @cached_property
     def _axes(self) -> np.ndarray:

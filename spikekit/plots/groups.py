@@ -8,13 +8,17 @@ from matplotlib.collections import LineCollection, PolyCollection
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Result, Sorting, as_sorting
+from spikekit.core.spikes import Frames, Spikes
 from spikekit.core.unit import Unit
+from spikekit.plots.clouds import at_peak_uv
 from spikekit.plots.lags import count_lags
-from spikekit.plots.style import GREY, axis, colour_of, dots, frame, name_cloud, padded
+from spikekit.plots.shapes import has_map
+from spikekit.plots.style import GREY, amplitude_unit, axis, colour_of, dots, find_group, frame, name_cloud, padded
 from spikekit.quality.metrics import evenly, principal_components
+from spikekit.quality.rebuild import WaveformMap
 
 MOST_CORRELOGRAMS = 20
-_MOST_DOTS = 400
+_MOST_DOTS, _MOST_DOTS_IN_ALL = 400, 12_000
 
 
 def projections(
@@ -22,21 +26,80 @@ def projections(
 ) -> Axes:
     """A group's spikes on two of its principal components, counted from 0. `group` is an index or a name."""
     sorting = as_sorting(sorting)
-    index, units = _find(sorting, group)
+    index, units = find_group(sorting, group)
     spikes = sorting.groups[index].spikes
-    scores = principal_components(spikes.features, max(components) + 1)
+    rows = _sample(spikes, units)
+    if spikes.frames:
+        scores = principal_components(_on_sites(spikes, spikes.frames, rows), max(components) + 1)
+    else:
+        scores = principal_components(spikes.features, max(components) + 1)[:, rows]
     if units and not all(0 <= component < len(scores) for component in components):
         raise SpikekitError(f"components is {components}: give two numbers below {spikes.features.shape[1]}.")
+    points = scores[list(components)] if units else np.zeros((2, 0))
+    labels = [f"PC {component + 1} (noise SD)" for component in components]
+    return _clouds(axis(ax), sorting, units, spikes.clusters[rows], points, labels)
 
-    ax, shown = axis(ax), np.zeros((2, 0))
+
+def peaks(sorting: Result, group: int | str = 0, ax: Axes | None = None, *, wires: tuple[int, int] = (0, 1)) -> Axes:
+    """A tetrode's spikes by their size on one wire against that on another. `wires` count from 0 within the group."""
+    sorting = as_sorting(sorting)
+    index, units = find_group(sorting, group)
+    own = sorting.groups[index]
+    if own.spikes.frames:
+        raise SpikekitError(f"Group {own.name} is a probe, whose units lie on different sites: use spikekit view.")
+    if not all(0 <= wire < len(own.channels) for wire in wires):
+        raise SpikekitError(f"wires is {wires}: give two numbers below {len(own.channels)}.")
+    rows, points = _sample(own.spikes, units), np.zeros((2, 0))
+    if units:
+        points = at_peak_uv(WaveformMap.around(own.spikes), rows).T
+        points = points[list(wires)] * (-1 if points.sum() < 0 else 1)
+    labels = [f"wire {own.channel_names[wire]} ({amplitude_unit(sorting)})" for wire in wires]
+    return _clouds(axis(ax), sorting, units, own.spikes.clusters[rows], points, labels)
+
+
+def _sample(spikes: Spikes, units: list[Unit]) -> np.ndarray:
+    most = min(_MOST_DOTS, _MOST_DOTS_IN_ALL // max(len(units), 1) + 1)
+    rows = [evenly(np.flatnonzero(spikes.clusters == row.unit), most) for row in units]
+    return np.concatenate([np.zeros(0, np.intp), *rows])
+
+
+def _on_sites(spikes: Spikes, frames: Frames, rows: np.ndarray) -> np.ndarray:
+    """A probe's features, which each home has on axes of its own, on those of the whole shank."""
+    out = np.zeros((len(rows), len(spikes.noise_uv), frames.axes.shape[2]), np.float32)
+    for home in np.unique(frames.homes[rows]):
+        own = np.flatnonzero(frames.homes[rows] == home)
+        out[own[:, None], frames.sites[home]] = np.tensordot(spikes.features[rows[own]], frames.axes[home], (1, 2))
+    return out.reshape(len(rows), out.shape[1] * out.shape[2])
+
+
+def _clouds(
+    ax: Axes, sorting: Sorting, units: list[Unit], owners: np.ndarray, points: np.ndarray, labels: list[str]
+) -> Axes:
+    shown = np.zeros((2, 0))
     for row in sorted(units, key=lambda row: (row.label != "noise", -row.n_spikes)):  # the small ones on top
-        points = scores[:, evenly(np.flatnonzero(spikes.clusters == row.unit), _MOST_DOTS)][list(components)]
-        dots(ax, points[0], points[1], colour_of(sorting, row.unit))
-        name_cloud(ax, points, row.unit)
+        own = points[:, owners == row.unit]
+        dots(ax, own[0], own[1], colour_of(sorting, row.unit))
+        name_cloud(ax, own, row.unit)
         if row.label != "noise" or all(other.label == "noise" for other in units):  # artefacts would set the scale
-            shown = np.hstack([shown, np.quantile(points, [0.005, 0.995], axis=1).T])
-    x_label, y_label = (f"PC {component + 1} (noise SD)" for component in components)
-    return frame(ax, x_label, padded(shown[0]), y_label, padded(shown[1]))
+            shown = np.hstack([shown, np.quantile(own, [0.005, 0.995], axis=1).T])
+    return frame(ax, labels[0], padded(shown[0]), labels[1], padded(shown[1]))
+
+
+def positions(sorting: Result, group: int | str = 0, ax: Axes | None = None) -> Axes:
+    """A probe's sites and units. A single unit is a dot in its colour, and any other a ring; area goes with SNR."""
+    sorting = as_sorting(sorting)
+    index, units = find_group(sorting, group)
+    own = sorting.groups[index]
+    if not has_map(own):
+        raise SpikekitError(f"Group {own.name} has no map of its sites: sort a probe with --probe FILE to get one.")
+    x, y, snr = np.reshape([(row.x_um, row.y_um, row.snr) for row in units], (-1, 3)).T
+    edges = [colour_of(sorting, row.unit) for row in units]
+    faces = [colour if row.label == "single" else "none" for row, colour in zip(units, edges, strict=True)]
+    ax = axis(ax)
+    ax.plot(*own.positions_um.T, "s", color="#dde2e8", markersize=3, markeredgewidth=0, zorder=0)
+    ax.scatter(x, y, np.clip(2.5 * snr, 6, 80), facecolors=faces, edgecolors=edges, linewidths=0.7, alpha=0.85)
+    across = [own.positions_um[:, 0].min() - 15, own.positions_um[:, 0].max() + 15]
+    return frame(ax, "across (µm)", across, "along the shank (µm)", padded(own.positions_um[:, 1], 0.01))
 
 
 def correlograms(
@@ -47,7 +110,7 @@ def correlograms(
     Of more than 20 units, those with the highest predicted accuracy are shown.
     """
     sorting = as_sorting(sorting)
-    best = sorted(_find(sorting, group)[1], key=lambda row: -row.predicted_accuracy)[:MOST_CORRELOGRAMS]
+    best = sorted(find_group(sorting, group)[1], key=lambda row: -row.predicted_accuracy)[:MOST_CORRELOGRAMS]
     ids = sorted(row.unit for row in best)
     if not ids:
         return axis(ax)
@@ -69,11 +132,3 @@ def correlograms(
     for side in (ax.xaxis, ax.yaxis):
         side.set_ticks(range(len(ids)), [str(unit) for unit in ids])
     return ax
-
-
-def _find(sorting: Sorting, group: int | str) -> tuple[int, list[Unit]]:
-    names = [g.name for g in sorting.groups]
-    index = names.index(group) if isinstance(group, str) and group in names else group
-    if isinstance(index, str) or index not in range(len(names)):
-        raise SpikekitError(f"There is no group {group!r}: give an index below {len(names)}, or one of {names}.")
-    return index, [row for row in sorting.units if row.group == index]

@@ -3,16 +3,26 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from spikekit.core.result import Sorting
 from spikekit.core.spikes import PairDecision
-from spikekit.plots.style import GREY, INK, PALETTE, WARNING, axis, dots, frame, name_cloud, padded
+from spikekit.plots.style import GREY, INK, WARNING, alike, axis, colour_of, dots, frame, name_cloud, own_colour, padded
 
 
-def pair_overlap(pair: PairDecision, ax: Axes | None = None) -> Axes:
-    """The pair's spikes on their first two principal components, coloured by the side that they ended on."""
+def pair_overlap(pair: PairDecision, ax: Axes | None = None, *, sorting: Sorting | None = None) -> Axes:
+    """The pair's spikes on their first two principal components, in the colours of the units that they ended in.
+
+    Where the two are hard to tell apart, the second side is drawn as crosses. Given the `sorting`, noise is grey.
+    """
     ax = axis(ax)
-    for side, colour in enumerate(PALETTE[:2]):  # the units' own colours may be hard to tell apart
+    colours = [
+        colour_of(sorting, unit) if sorting and unit in sorting.unit_ids else own_colour(unit) for unit in pair.units
+    ]
+    for side, colour in enumerate(colours):
         points = pair.scores[pair.sides == side]
-        dots(ax, points[:, 0], points[:, 1], colour)
+        if side and alike(*colours):
+            ax.plot(points[:, 0], points[:, 1], "x", color=colour, markersize=3.5, markeredgewidth=0.5)
+        else:
+            dots(ax, points[:, 0], points[:, 1], colour)
         if len(points) and pair.units[0] != pair.units[1]:
             name_cloud(ax, points.T, pair.units[side])
     return frame(ax, "PC 1", padded(pair.scores[:, 0]), "PC 2", padded(pair.scores[:, 1]))

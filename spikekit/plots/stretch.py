@@ -13,11 +13,14 @@ from spikekit.core.spikes import Spikes
 from spikekit.io import read
 from spikekit.sorting.screening.reference import MIN_GROUPS, referenced
 
+MARK_MS = (0.5, 1.0)  # of trace before and after a spike that take its colour
 _PAD_MS = 20.0  # for the filter to settle
 _NEAREST = 60  # kept waveforms that make a unit's shape at one time: few enough to follow drift
+_NEAREST_MOVING = 12  # where the electrode moved, those from the likest places; their mean adds 4 % to the noise
 _SCALES = (0.5, 1.5)  # a spike may be this much smaller or larger than its unit; more would hide a wrong one
 _ROUNDS = 3  # of fitting each spike in turn, by which colliding ones settle
 _ID_WIDTH = 0.04  # of a picture
+_ID_LINES = 3
 _SEEN_SD = 2.0  # a unit that is smaller than this on all the wires shown gets no mark
 
 
@@ -32,10 +35,12 @@ class Stretch:
     marks: list[tuple[int, int]]
 
     def staggered(self) -> Iterator[tuple[int, int, int]]:
-        """Each mark with a line for its id, 0 or 1, so that the ids of two close spikes do not read as one number."""
-        last, line = -np.inf, 0
+        """Each mark with a line for its id, from 0, so that the ids of close spikes do not read as one number."""
+        last = np.full(_ID_LINES, -np.inf)
         for unit, row in self.marks:
-            last, line = row, 1 - line if row - last < _ID_WIDTH * len(self.traces_uv) else 0
+            free = row - last >= _ID_WIDTH * len(self.traces_uv)
+            line = int(free.argmax() if free.any() else last.argmin())
+            last[line] = row
             yield unit, row, line
 
 
@@ -120,6 +125,10 @@ def _shape_near(spikes: Spikes, unit: int, wires: np.ndarray, time: int) -> np.n
     rows = spikes.waveform_rows[spikes.clusters[spikes.waveform_rows] == unit]
     if spikes.waveform_sites.size and not np.isin(spikes.channels_of(unit), wires).any():
         return np.zeros((2, 0))
-    nearest = np.argsort(np.abs(spikes.times[rows] - time))[:_NEAREST]
-    mean_uv = spikes.waveforms_of(unit, wires)[nearest].mean(axis=0).T
+    nearest = np.argsort(np.abs(spikes.times[rows] - time))
+    if moved := spikes.movement:
+        steps = np.searchsorted(moved.times[1:], np.append(spikes.times[rows[nearest]], time), "right")
+        apart = np.linalg.norm(moved.state[steps[:-1]] - moved.state[steps[-1]], axis=1)
+        nearest = nearest[np.argsort(apart, kind="stable")[:_NEAREST_MOVING]]
+    mean_uv = spikes.waveforms_of(unit, wires)[nearest[:_NEAREST]].mean(axis=0).T
     return np.stack([mean_uv.ravel(), np.gradient(mean_uv, axis=0).ravel()])

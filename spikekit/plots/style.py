@@ -1,18 +1,21 @@
 """What the pictures share: the axis, and the colour of each unit."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.ticker import MaxNLocator
 
+from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
 from spikekit.core.unit import Unit
 from spikekit.curation.applying import BY_USER
 from spikekit.quality import MIN_SPIKES
 
 TOO_FEW = "too few"
+VERDICTS = ("single", "multi", TOO_FEW, "noise")
 INK, GREY, WARNING = "#1f2933", "#9aa5b1", "#c62828"
 PALETTE = (
     *("#1f77b4", "#e8710a", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#a8a821", "#17becf", "#393b79"),
@@ -45,11 +48,11 @@ def frame(ax: Axes, x_label: str, x_values: np.ndarray | list, y_label: str, y_v
     return ax
 
 
-def padded(values: np.ndarray) -> list[float]:
+def padded(values: np.ndarray, share: float = 0.05) -> list[float]:
     """The range of the values, with a margin."""
     if not values.size:
         return []
-    margin = 0.05 * float(np.ptp(values))
+    margin = share * float(np.ptp(values))
     return [float(values.min()) - margin, float(values.max()) + margin]
 
 
@@ -64,9 +67,26 @@ def name_cloud(ax: Axes, points: np.ndarray, unit: int) -> None:
     ax.text(x, y, str(unit), color=INK, weight="bold", ha="center", va="center", bbox=backing, clip_on=True)
 
 
+def find_group(sorting: Sorting, group: int | str) -> tuple[int, list[Unit]]:
+    """The index and the units of a group that is given by its index or its name."""
+    names = [g.name for g in sorting.groups]
+    index = names.index(group) if isinstance(group, str) and group in names else group
+    if isinstance(index, str) or index not in range(len(names)):
+        raise SpikekitError(f"There is no group {group!r}: give an index below {len(names)}, or one of {names}.")
+    return index, [row for row in sorting.units if row.group == index]
+
+
 def colour_of(sorting: Sorting, unit: int) -> str:
-    """A unit's id gives its colour, so that edits to others leave it alone; noise is grey."""
-    return GREY if sorting.unit(unit).label == "noise" else PALETTE[unit % len(PALETTE)]
+    return GREY if sorting.unit(unit).label == "noise" else own_colour(unit)
+
+
+def own_colour(unit: int) -> str:
+    """A unit's id gives its colour, so that edits to others leave it alone."""
+    return PALETTE[unit % len(PALETTE)]
+
+
+def alike(first: str, second: str) -> bool:
+    return bool(np.linalg.norm(np.diff(to_rgba_array([first, second]), axis=0)) < _TOLD_APART)
 
 
 def shades_of(units: Sequence[int]) -> list[int]:
@@ -81,6 +101,12 @@ def shades_of(units: Sequence[int]) -> list[int]:
 def verdict(row: Unit) -> str:
     """The label in words. A handful of spikes is not multi-unit activity, though it is stored under that label."""
     return TOO_FEW if row.label == "multi" and row.n_spikes < MIN_SPIKES and row.reason != BY_USER else row.label
+
+
+def verdicts(rows: Iterable[Unit]) -> dict[str, int]:
+    """How many units have each verdict that occurs, the best first."""
+    counts = Counter(map(verdict, rows))
+    return {name: counts[name] for name in VERDICTS if counts[name]}
 
 
 def amplitude_unit(sorting: Sorting) -> str:

@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -14,16 +14,20 @@ from spikekit.core.files import check_replaceable, signed, staged_file
 from spikekit.core.result import Sorting, as_sorting
 from spikekit.core.spikes import PairDecision
 from spikekit.core.storage import REPORT
-from spikekit.core.words import counted
+from spikekit.core.words import counted, rounded_down
 from spikekit.plots.groups import MOST_CORRELOGRAMS
-from spikekit.plots.style import amplitude_unit, colour_of
+from spikekit.plots.shapes import has_map, is_probe
+from spikekit.plots.style import amplitude_unit, colour_of, verdict, verdicts
+from spikekit.quality import MIN_SPIKES
 from spikekit.quality.metrics import REFRACTORY_MS
 from spikekit.quality.prediction import SINGLE_ACCURACY
+from spikekit.report import cards
 from spikekit.report.pictures import Painter
 
 __all__ = ["write_report"]
 
 _MOST_PAIRS = 5
+_MOST_ROWS = 40  # with more units, each gets a small card, so that the report stays quick to make and to read
 
 
 def write_report(sorting: Sorting | str | os.PathLike[str], path: str | os.PathLike[str]) -> Path:
@@ -46,10 +50,14 @@ def _render(sorting: Sorting) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(number=_number, count=counted, duration=_duration, closest=_closest)
+    environment.filters.update(accuracy=rounded_down, verdict=verdict, verdicts=verdicts)
+    environment.tests.update(probe=is_probe, mapped=has_map, finite=math.isfinite)
     return environment.get_template("report.html.jinja").render(
         sorting=sorting,
-        title=Path(sorting.source.paths[0]).name if sorting.source.paths else f"{sorting.source.format} data",
-        labels=Counter(row.label for row in sorting.units),
+        names=_names(sorting.source.paths) or [f"{sorting.source.format} data"],
+        many=len(sorting.units) > _MOST_ROWS,
+        cards=cards,
+        min_spikes=MIN_SPIKES,
         parameters=asdict(sorting.parameters),
         paint=Painter(sorting),
         colour=partial(colour_of, sorting),
@@ -61,13 +69,22 @@ def _render(sorting: Sorting) -> str:
     )
 
 
-def _closest(pairs: tuple[PairDecision, ...]) -> list[PairDecision]:
+def _names(paths: Sequence[str]) -> list[str]:
+    """Each file's name, with as many of its folders as it takes to tell the files apart."""
+    parts = [PureWindowsPath(path).parts for path in paths]  # it reads the separators of every system
+    for depth in range(1, max(map(len, parts), default=0) + 1):
+        if len(set(names := ["/".join(own[-depth:]) for own in parts])) == len(set(parts)):
+            return names
+    return list(paths)
+
+
+def _closest(pairs: tuple[PairDecision, ...], many: bool) -> list[PairDecision]:
     """The decisions worth a picture: the hardest one of each pair of units; failing that, a cloud left whole."""
     hardest: dict[frozenset[int], PairDecision] = {}
     for pair in sorted(pairs, key=lambda pair: pair.delta):
         if pair.units[0] != pair.units[1]:
             hardest.setdefault(frozenset(pair.units), pair)
-    return list(hardest.values())[:_MOST_PAIRS] or list(pairs[:1])
+    return list(hardest.values())[: 1 if many else _MOST_PAIRS] or list(pairs[:1])
 
 
 def _number(value: float, digits: int = 2) -> str:

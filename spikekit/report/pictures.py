@@ -5,7 +5,8 @@ import io
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
@@ -15,16 +16,24 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from spikekit import plots
+from spikekit.core.errors import SpikekitError, one_line
+from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import PairDecision
+from spikekit.plots.clouds import N_WIRES
 from spikekit.plots.groups import MOST_CORRELOGRAMS
+from spikekit.plots.lags import bin_ms_for, window_ms_for
+from spikekit.plots.shapes import largest_wires
+from spikekit.plots.stretch import recording_of
+from spikekit.quality.metrics import evenly
 
 Panel = Callable[..., Axes]
 
 _WIDTH_PX = 1080
 _SHARPNESS = 1.5  # image pixels to one of the page
 _LEFT_PX, _RIGHT_PX, _BOTTOM_PX, _TOP_PX = 64, 14, 38, 22
-_FEW_LAGS = 25  # with fewer, an autocorrelogram of the usual width is nearly empty
+_ENOUGH_UNITS = 40  # to choose the width of all correlograms by
+_MAP_PX_PER_UM, _MAP_HEIGHTS_PX = 0.8, (420, 1800)  # on a whole Neuropixels shank, 10 µm are still 5 pixels
 _STYLE = {"font.size": 8, "axes.linewidth": 0.6, "axes.edgecolor": "#7b8794", "xtick.major.size": 2.5}
 
 
@@ -39,15 +48,51 @@ class Painter:
 
     def __init__(self, sorting: Sorting):
         self.sorting = sorting
+        self.window_ms = window_ms_for(sorting, evenly(np.array(sorting.unit_ids), _ENOUGH_UNITS).tolist())
+        self.no_trace = ""
         self._figures: dict[tuple, Figure] = {}
+        self._recording: Recording | None = None
+        try:
+            self._recording = recording_of(sorting)
+        except (SpikekitError, OSError) as error:
+            self.no_trace = one_line(error)
 
     def unit(self, unit: int) -> Picture:
         kinds: list[Panel] = [plots.waveforms, plots.amplitudes]
         if self.sorting.has_times:
-            sparse = np.count_nonzero(np.diff(self.sorting.spike_train(unit, joined=True)) < 0.025) < _FEW_LAGS
-            wide: Panel = partial(plots.autocorrelogram, window_ms=100, bin_ms=1.5)
-            kinds.insert(1, wide if sparse else plots.autocorrelogram)
+            kinds.insert(1, partial(plots.autocorrelogram, **self._lags(50)))
         return self._row("unit", [partial(kind, self.sorting, unit) for kind in kinds], 175)
+
+    def trace(self, group: int) -> Picture | None:
+        """Where there is none, `no_trace` says why."""
+        if self._recording is None:
+            return None
+        panel = partial(plots.trace, self.sorting, group, recording=self._recording)
+        try:
+            return self._row("trace", [panel], 140 + 32 * min(len(self.sorting.groups[group].channels), 10))
+        except (SpikekitError, OSError) as error:
+            self.no_trace = one_line(error)
+            return None
+
+    def movement(self, group: int) -> Picture | None:
+        if self.sorting.groups[group].spikes.movement is None or not self.sorting.has_times:
+            return None
+        return self._row("movement", [partial(plots.movement, self.sorting, group)], 190)
+
+    def probe(self, group: int) -> list[Picture]:
+        """The drift map and the units' positions, to stand side by side."""
+        length_um = np.ptp(self.sorting.groups[group].positions_um[:, 1])
+        height = int(np.clip(length_um * _MAP_PX_PER_UM, *_MAP_HEIGHTS_PX))
+        panels = [(plots.drift_map, _WIDTH_PX - 250)] * self.sorting.has_times + [(plots.positions, 250)]
+        return [self._row(kind.__name__, [partial(kind, self.sorting, group)], height, width) for kind, width in panels]
+
+    def peaks(self, group: int) -> list[Picture]:
+        """Each pair of the four wires on which the units are largest, three to a row."""
+        units = [row.unit for row in self.sorting.units if row.group == group]
+        pairs = combinations(largest_wires(self.sorting.groups[group], units, N_WIRES).tolist(), 2)
+        panels = [partial(plots.peaks, self.sorting, group, wires=wires) for wires in pairs]
+        rows = (panels[first : first + 3] for first in range(0, len(panels), 3))
+        return [self._row("peaks", row, 290, _WIDTH_PX * len(row) // 3) for row in rows]
 
     def projections(self, group: int) -> Picture | None:
         n_features = self.sorting.groups[group].spikes.features.shape[1]
@@ -59,13 +104,21 @@ class Painter:
         n = min(sum(row.group == group for row in self.sorting.units), MOST_CORRELOGRAMS)
         if n < 2 or not self.sorting.has_times:
             return None
-        panel = partial(plots.correlograms, self.sorting, group)
+        panel = partial(plots.correlograms, self.sorting, group, **self._lags(25))
         return self._row("correlograms", [panel], 60 + n * min(60, 700 // n), min(_WIDTH_PX, 75 + 125 * n))
 
     def pair(self, pair: PairDecision) -> Picture:
         searched = [plots.pair_cutoff] if len(pair.cutoffs_hz) > 1 else []
-        kinds = [plots.pair_overlap, plots.pair_surface, *searched, plots.pair_histogram]
+        kinds: list[Panel] = [
+            partial(plots.pair_overlap, sorting=self.sorting),
+            plots.pair_surface,
+            *searched,
+            plots.pair_histogram,
+        ]
         return self._row("pair", [partial(kind, pair) for kind in kinds], 215)
+
+    def _lags(self, n_bins: int) -> dict[str, Any]:
+        return {"window_ms": self.window_ms, "bin_ms": bin_ms_for(self.window_ms, n_bins)}
 
     def _row(self, kind: str, panels: Sequence[Panel], height: int, width: int = _WIDTH_PX) -> Picture:
         with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():

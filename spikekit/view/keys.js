@@ -11,4 +11,5 @@ export default ({pressed, table, keys}) => {
     const rows = Bokeh.index.get_one(table).data.index
     pressed.tags = [++count, key, event.shiftKey, Array.from(rows, (row) => table.source.data.unit[row])]
   }, true)
+  document.body.dataset.keys = "on"  // this script starts a moment after the page is drawn
 }

@@ -15,7 +15,7 @@ from spikekit.core.errors import SpikekitError, one_line
 from spikekit.core.words import counted, named, rounded_down
 from spikekit.curation.history import Edit
 from spikekit.plots.shapes import has_map
-from spikekit.plots.style import PALETTE, WARNING, amplitude_unit, verdict
+from spikekit.plots.style import PALETTE, WARNING, amplitude_unit, verdict, verdicts
 from spikekit.quality import Doubt, second_cell
 from spikekit.view import panels
 from spikekit.view.canvas import Canvas
@@ -165,9 +165,8 @@ class Page:
 
     def _refresh(self, units: Sequence[int]) -> None:
         self.sorting = self.desk.sorting
-        self.summary.text = (
-            f"<b>{escape(self.desk.folder.name)}</b> · {escape(self.sorting.summary.partition(' with')[0])}"
-        )
+        counts = ", ".join(f"{n} {name}" for name, n in verdicts(self.sorting.units).items())
+        self.summary.text = f"<b>{escape(self.desk.folder.name)}</b> · {counts or 'no units'}"
         self.table.show(self.sorting)
         self.doubts.show(self.desk.doubts.of(self.sorting), self.table.ids)
         self.choose([unit for unit in units if unit in self.sorting.unit_ids] or self.table.ids[:1])

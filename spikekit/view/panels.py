@@ -6,9 +6,9 @@ import numpy as np
 
 from spikekit.core.clock import segment_of, to_seconds
 from spikekit.core.errors import SpikekitError, one_line
-from spikekit.plots.lags import count_lags, window_ms_for
+from spikekit.plots.lags import bin_ms_for, count_lags, window_ms_for
 from spikekit.plots.shapes import MOST_WIRES, cells_of, has_map, largest_wires, outline
-from spikekit.plots.stretch import stretch_of
+from spikekit.plots.stretch import MARK_MS, stretch_of
 from spikekit.plots.style import PALETTE, amplitude_unit
 from spikekit.quality import metrics
 from spikekit.view.canvas import DARK, FAINT, RED, SOFT, Canvas
@@ -18,7 +18,7 @@ from spikekit.view.desk import Desk
 _MOST_WAVEFORMS, _SITES_SHOWN, _TRACE_WIRES = 40, 12, 6
 _LAG_BINS = 25  # on each side
 _LOG_EDGES_MS = np.linspace(-0.5, 4, 46)
-_MARK_MS = (0.5, 1.0)  # of trace before and after a spike that take its colour
+_NAMES_WIDTH = 0.05  # of a trace, left free for the wires' names
 _NO_TIMES = "These spikes came without times."
 
 
@@ -53,7 +53,7 @@ def correlograms(canvas: Canvas, choice: Choice) -> None:
         canvas.clear(_NO_TIMES)
         return
     window_ms = window_ms_for(choice.sorting, choice.units)
-    counts, edges_ms = count_lags(choice.sorting, choice.units, window_ms, window_ms / _LAG_BINS)
+    counts, edges_ms = count_lags(choice.sorting, choice.units, window_ms, bin_ms_for(window_ms, _LAG_BINS))
     n, per_ms = len(counts), 0.47 / edges_ms[-1]
     areas, words = [], []
     for i, j in np.ndindex(n, n):
@@ -104,10 +104,9 @@ def trace(signal: Canvas, residual: Canvas, choice: Choice, desk: Desk, centre: 
     x = (part.start - centre + np.arange(len(part.traces_uv))) / per_ms
     step = max(9 * group.spikes.noise_uv[wires].max(), *(sorting.unit(unit).amplitude_uv for unit in choice.here))
     lift = -step * np.arange(len(wires))[:, None]
-    names = [
-        (x[0], y, DARK, group.channel_names[wire], "bottom_left") for wire, y in zip(wires, lift[:, 0], strict=True)
-    ]
-    before, after = (round(ms * per_ms) for ms in _MARK_MS)
+    left = x[0] - _NAMES_WIDTH * length_ms
+    names = [(left, y, DARK, group.channel_names[w], "center_left") for w, y in zip(wires, lift[:, 0], strict=True)]
+    before, after = (round(ms * per_ms) for ms in MARK_MS)
     for canvas, values_uv in ((signal, part.traces_uv.T + lift), (residual, part.residual_uv.T + lift)):
         lines = [(x, values_uv, DARK, 0.7, 0.65)]
         for unit, shade in choice.shades.items():
@@ -115,17 +114,18 @@ def trace(signal: Canvas, residual: Canvas, choice: Choice, desk: Desk, centre: 
                 near = np.clip(np.add.outer(rows, np.arange(-before, after + 1)), 0, len(x) - 1)
                 lines.append((x[near], values_uv[:, near], shade, 1.8, 1))
         canvas.lines(lines)
-        canvas.frame((x[0], x[-1]), (lift.min() - 1.1 * step, 1.6 * step))
+        canvas.frame((left, x[-1]), (lift.min() - 1.1 * step, 2 * step))
     ids = [
-        (x[row], (1.6 - 0.5 * level) * step, choice.shades.get(unit, SOFT), str(unit), "top_center")
+        (x[row], (2 - 0.55 * level) * step, choice.shades.get(unit, SOFT), str(unit), "top_center")
         for unit, row, level in part.staggered()
     ]
     signal.words(names + ids)
     at = np.array([centre])
     where = f"0 is {to_seconds(at, sorting.segments)[0]:.4f} s"
-    where += f" of file {sorting.segments[segment_of(at, sorting.segments)[0]].file}" * bool(sorting.segments[-1].file)
+    if sorting.segments[-1].file:
+        where += f" of file {sorting.segments[segment_of(at, sorting.segments)[0]].file + 1}"
     note = f"{where}; wires are {step:.3g} {amplitude_unit(sorting)} apart"
-    residual.words([(x[-1], 1.6 * step, SOFT, note, "top_right")])
+    residual.words([(x[-1], 2 * step, SOFT, note, "top_right")])
 
 
 def probe(canvas: Canvas, choice: Choice) -> None:

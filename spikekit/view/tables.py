@@ -10,7 +10,7 @@ from spikekit.core.result import Sorting
 from spikekit.core.unit import Unit
 from spikekit.core.words import rounded_down
 from spikekit.plots.shapes import has_map
-from spikekit.plots.style import PALETTE, TOO_FEW, verdict
+from spikekit.plots.style import TOO_FEW, own_colour, verdict
 from spikekit.quality import Doubt
 from spikekit.view.doubts import evidence, question, units_of
 
@@ -81,7 +81,7 @@ class UnitTable(_Table):
         self.ids = [row.unit for row in rows]
         self.source.data = {
             "unit": self.ids,
-            "colour": [PALETTE[unit % len(PALETTE)] for unit in self.ids],
+            "colour": [own_colour(unit) for unit in self.ids],
             "group": [group.name for group in groups],
             "depth": np.array([row.y_um for row in rows]),
             "label": [verdict(row) for row in rows],
@@ -105,7 +105,7 @@ class UnitTable(_Table):
 
 class DoubtTable(_Table):
     def __init__(self, on_doubt: Callable[[Doubt], None]) -> None:
-        columns = [TableColumn(field="what", width=95), TableColumn(field="evidence", width=340)]
+        columns = [TableColumn(field="what", width=125), TableColumn(field="evidence", width=310)]
         options = {"header_row": False, "row_height": 36, "stylesheets": [_WRAPPED], "sortable": False}
         super().__init__(
             "doubts", columns, lambda rows: on_doubt(self.shown[rows[0]]) if self.shown else None, **options

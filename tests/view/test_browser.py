@@ -72,7 +72,7 @@ def test_a_curation_outlives_its_server_and_equals_the_same_edits_in_python(page
 
     def visit(link):
         page.goto(link)
-        page.wait_for_function("() => window.Bokeh?.documents[0]?.is_idle")
+        page.locator("body[data-keys]").wait_for()
 
     def click(unit, **options):
         page.locator("#units .slick-cell.l0").get_by_text(str(unit), exact=True).click(**options)
@@ -82,8 +82,9 @@ def test_a_curation_outlives_its_server_and_equals_the_same_edits_in_python(page
         visit(link)
         shows(MARKUP, "#units")
         shows(folder.name, "aside")
+        page.keyboard.press("ArrowDown")  # before any click
+        shows("Unit 1", "#controls")
         page.locator("#units").get_by_text("SNR").click()  # the keys follow the order in which the table stands
-        click(1)
         page.keyboard.press("ArrowDown")
         shows("Unit 4", "#controls")
         click(1)
