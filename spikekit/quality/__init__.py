@@ -79,7 +79,7 @@ def second_cell(sorting: Contents, unit: int) -> np.ndarray | None:
     """For each of a unit's spikes, whether it lies in the smaller of two modes; None if the unit has one mode."""
     profile = Neighbourhood(sorting.groups[sorting.unit(unit).group], Rates()).units[unit]
     found = two_shapes(profile)
-    return None if found is None else found[1]
+    return None if found is None else found.chosen
 
 
 def _measured(profiles: Sequence[Profile], index: int, inquiry: Inquiry, segments: Sequence[Segment]) -> Iterator[Unit]:

@@ -14,12 +14,12 @@ from spikekit.quality.absences import fading, on_the_way
 from spikekit.quality.copies import on_most_groups
 from spikekit.quality.doubts import Doubt
 from spikekit.quality.lags import lags
-from spikekit.quality.modes import as_two_cells
+from spikekit.quality.modes import Division, as_two_cells, two_shapes
 from spikekit.quality.partners import kinship
 from spikekit.quality.prediction import Errors, cost, errors_of
 from spikekit.quality.profiles import Neighbourhood, Profile, Rates
 from spikekit.quality.sums import as_a_sum, as_collisions
-from spikekit.quality.turns import TURNS, alternation
+from spikekit.quality.turns import TURNS, alternation, carried_along
 
 _CLEAR = 0.75  # the accuracy from which a unit can be a witness, or a part of a sum
 _NEGLIGIBLE = 0.002  # of accuracy
@@ -36,6 +36,7 @@ class Inquiry:
         self.place = Neighbourhood(self.group, Rates(rate_hz if segments and rate_hz else None, rate_hz))
         self.units, self.rate_hz = self.place.units, self.place.rate_hz
         self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
+        self._division = cache(self._two_shapes)
         self.no_cell, self._misshapen = cache(self._no_cell), cache(self._shape_sign)
         self._cells_near, self._sharing_wires = cache(self._cells_on_its_wires), cache(self._on_its_wires)
         self._clear, self._kinship, self._sum = (
@@ -49,10 +50,12 @@ class Inquiry:
         if self.no_cell(unit):
             return []
         profile = self.units[unit]
-        found = [*self._artefact(profile), *as_two_cells(profile, self.place, self._clear(unit)), *self._sum(unit)]
+        found = [*self._artefact(profile), *as_two_cells(self._division(unit), self.place, self._clear(unit))]
+        found += self._sum(unit)
         found += as_collisions(profile, self._cells_near(profile))
         for other in self._cells_near(profile):
             found += [*self._kinship(*sorted((unit, other.unit))), *self._sum(other.unit)]
+        found += carried_along(profile, self.place, self._cells_beside(unit))
         found = self._without_rivals([doubt for doubt in found if doubt.unit == unit])
         if self.errors(unit).accuracy() >= _CLEAR and not any(d.by_turns and d.probability > _UNSURE for d in found):
             moves = cache(lambda: self._moves(profile))
@@ -89,10 +92,17 @@ class Inquiry:
         return metrics.intervals(self.units[unit].times, self._segments) * (1000 / self.rate_hz)
 
     def _errors(self, unit: int) -> Errors:
-        return errors_of(self.units[unit], self.place, self.intervals_ms(unit))
+        profile, division = self.units[unit], self._division(unit)
+        return errors_of(profile, division.halves if division else [profile], self.place, self.intervals_ms(unit))
+
+    def _two_shapes(self, unit: int) -> Division | None:
+        return two_shapes(self.units[unit])
 
     def _cells_on_its_wires(self, profile: Profile) -> list[Profile]:
         return [other for other in self._sharing_wires(profile) if not self.no_cell(other.unit)]
+
+    def _cells_beside(self, unit: int) -> list[Profile]:
+        return [other for other in self.place.near(unit) if not self.no_cell(other.unit)]
 
     def _on_its_wires(self, profile: Profile) -> list[Profile]:
         return [o for o in self.place.near(profile.unit) if self._share_wires(profile, o)]

@@ -29,6 +29,14 @@ class Modes(NamedTuple):
     clarity: float
 
 
+class Division(NamedTuple):
+    """A unit's modes, for each of its spikes whether it lies in the smaller, and the spikes of each."""
+
+    modes: Modes
+    chosen: np.ndarray
+    halves: tuple[Profile, Profile]
+
+
 def find_modes(features: np.ndarray) -> Modes | None:
     """The clearest division of (n, k) features in two, if there is one."""
     x = features.astype(float)
@@ -93,24 +101,24 @@ def _measured(x: np.ndarray, axis: np.ndarray) -> Modes | None:
     return Modes(axis, cut, apart_sd, clarity) if clarity else None
 
 
-def two_shapes(profile: Profile) -> tuple[Modes, np.ndarray] | None:
-    """A unit's modes, and for each spike whether it lies in the smaller; None if its waveforms have one shape."""
+def two_shapes(profile: Profile) -> Division | None:
+    """A unit's two modes; None if its waveforms have one shape."""
     modes = find_modes(profile.features)
     if modes is None:
         return None
     chosen = profile.spikes.features_at(profile.rows, profile.home) @ modes.axis > modes.cut
-    return None if _one_waveform(profile.part(chosen), profile.part(~chosen)) else (modes, chosen)
-
-
-def as_two_cells(profile: Profile, place: Neighbourhood, witnesses: Sequence[Profile]) -> Iterator[Doubt]:
-    """The doubt on a unit with two modes, unless bursts or movement make them of one cell."""
-    if (found := two_shapes(profile)) is None:
-        return
-    modes, chosen = found
     halves = profile.part(chosen), profile.part(~chosen)
+    return None if _one_waveform(*halves) else Division(modes, chosen, halves)
+
+
+def as_two_cells(division: Division | None, place: Neighbourhood, witnesses: Sequence[Profile]) -> Iterator[Doubt]:
+    """The doubt on a unit with two modes, unless bursts or movement make them of one cell."""
+    if division is None:
+        return
+    modes, _, halves = division
     one_cell = max((d.probability for d in kinship(*halves, place, witnesses) if d.remedy == "merge"), default=0.0)
     reason = f"holds two shapes, {modes.apart_sd:.0f} SD apart"
-    yield Doubt(profile.unit, "split", modes.clarity * (1 - one_cell), reason, false=min(map(len, halves)))
+    yield Doubt(halves[0].unit, "split", modes.clarity * (1 - one_cell), reason, false=min(map(len, halves)))
 
 
 def _one_waveform(a: Profile, b: Profile) -> bool:

@@ -39,6 +39,7 @@ _TIRED_BY_PLACE, _TIRED_BY_COURSE = ((0.985, 0.993, 0.997), (-7, -0.5, 1.5)), ((
 _TIRED_BY_STRETCH, _TIRED_BY_COUNT = ((1.1, 1.3), (-6, 0)), ((0.35, 1.0, 2.0), (0, -3, -6))
 _TWINS_BY_SHAPE = ((0.08, 0.2, 0.4), (3, -4, -30))
 _TIRED_BY_SIZE = ((0.2, 0.35, 0.8, 1.0), (-6, 0, 0, -4))
+_TIRED_BY_UNSTEADINESS = ((0.1, 0.18), (0, 3))  # a cell tires by degrees, whereas one of its own has one size at rest
 _MOST_BY_ORDER, _LEAST_BY_GAP = 14.0, -5.0  # log odds: a rhythm also orders two cells, and strays fill a gap
 _HOPELESS = -14.0  # log odds that no other sign can raise to matter
 _PAUSE_MS, _PAUSED = 8.0, 0.25  # for so long after a complex spike, simple spikes keep under this share of their rate
@@ -89,6 +90,7 @@ def _as_tired(large: Profile, small: Profile, alike: Likeness) -> float:
     stretch, cosine = widening(large, small)
     odds = np.interp(alike.spread, *_TIRED_BY_PLACE) + np.interp(cosine, *_TIRED_BY_COURSE)
     odds += np.interp(stretch, *_TIRED_BY_STRETCH) + np.interp(len(small) / len(large), *_TIRED_BY_COUNT)
+    odds += np.interp(small.unsteadiness - large.unsteadiness, *_TIRED_BY_UNSTEADINESS)
     return float(odds + np.interp(small.size_sd / max(large.size_sd, 1e-30), *_TIRED_BY_SIZE))
 
 

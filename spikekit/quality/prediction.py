@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ SINGLE_ACCURACY = 0.9
 _NORMAL = NormalDist()
 _PAIRED = 0.5  # as in scoring, less agreement than half counts as none
 _SD_OF_COUNTS, _SD_OF_ERRORS = 0.02, 0.16  # a prediction's SD: the least, and its growth with the estimated errors
-_SOFT_SD = 0.3  # stands in for the false spikes that noise and background bring near the threshold
+# These stand in for the false spikes that the background brings near the threshold. On many sites, few fit a template.
+_SOFT_SD, _SOFT_ON_PROBES_SD = 0.3, 0.1
 _MOST_BY_SHAPE = 0.3  # matching's threshold is soft, and sizes that pile up at it are in part the background's
 _WEIGHED = 5  # the costliest doubts, of which every combination is weighed
 
@@ -55,15 +56,18 @@ class Prediction(NamedTuple):
     partner: int
 
 
-def errors_of(profile: Profile, place: Neighbourhood, intervals_ms: np.ndarray | None) -> Errors:
-    """Estimate a unit's errors. `intervals_ms` is None where there are no times."""
+def errors_of(
+    profile: Profile, modes: Sequence[Profile], place: Neighbourhood, intervals_ms: np.ndarray | None
+) -> Errors:
+    """Estimate the errors of a unit that is made of these modes. `intervals_ms` is None where there are no times."""
     others, duration_s = place.near(profile.unit), place.group.duration_s
     swapped = _swapped(profile, others, place)
+    fired = sum(len(mode) / (1 - _lost_at_threshold(mode, duration_s * (place.rate_hz or 0))) for mode in modes)
     # About half of a pair's errors are this unit's misses, and half its false spikes.
     return Errors(
         confused=min(float(swapped.sum()) / (2 * len(profile)), 1.0),
         nearest=others[swapped.argmax()].unit if others else -1,
-        lost=_lost_at_threshold(profile, duration_s * (place.rate_hz or 0)),
+        lost=max(1 - len(profile) / fired, 0.0),
         foreign=0.0 if intervals_ms is None else _contamination(intervals_ms, len(profile), duration_s),
     )
 
@@ -131,9 +135,12 @@ def _lost_at_threshold(profile: Profile, n_samples: float) -> float:
         by_odds = math.sqrt(2 * math.log(n_samples / len(profile))) if n_samples > len(profile) else 0.0
         sizes = profile.features @ (profile.cloud.mean / profile.size_sd)
         # On a probe the features hold only a part of what the floor was applied to.
-        floor = min(spikes.threshold_norm, float(np.sort(sizes)[len(sizes) // 20]))
-        by_noise, by_shape = _cut_off(sizes, max(floor, by_odds + _SOFT_SD), 1.0)
-        lost = max(by_noise, min(by_shape, _MOST_BY_SHAPE))
+        least, low, median, high = np.quantile(sizes, [0.01, 0.1, 0.5, 0.9]).tolist()
+        soft_sd = _SOFT_SD if spikes.frames is None else _SOFT_ON_PROBES_SD
+        threshold = max(min(spikes.threshold_norm, least), by_odds + soft_sd)
+        by_noise, by_shape = _cut_off(sizes, threshold, 1.0)
+        by_width, _ = _cut_off(sizes, threshold, max(high - median, median - low) / _NORMAL.inv_cdf(0.9))
+        lost = max(by_noise, min(by_shape, by_width, _MOST_BY_SHAPE))
     live = spikes.threshold_uv > 0
     if live.any():
         wire = np.flatnonzero(live)[spikes.threshold_uv[live].argmin()]

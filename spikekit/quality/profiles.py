@@ -16,6 +16,7 @@ DEAD_MS = 0.5  # two spikes closer than this are seldom both found
 _SHARED_SITES = 1 / 3  # homes with fewer sites in common see different cells
 _ERROR_MARGIN = 1.2  # other cells' spikes add to the noise in a template
 _STRETCHES = np.geomspace(1, 2.2, 9)
+_LEAST_SIGNAL = 0.85  # of a template's energy; a rougher one is not given the benefit of its noise
 _SLIP_MS = 0.3  # how far apart the extrema of two like waveforms may lie
 
 
@@ -116,6 +117,14 @@ class Profile:
         return float(np.linalg.norm(self.cloud.mean))
 
     @cached_property
+    def unsteadiness(self) -> float:
+        """The share by which the size changes from one rested spike to the next, beyond what the noise does."""
+        if len(self.rested[1]) < 2 or not self.size_sd:
+            return 0.0
+        steps = np.diff(self.rested[1] @ self.cloud.mean) / (math.sqrt(2) * self.size_sd)
+        return math.sqrt(max((1.48 * float(np.median(np.abs(steps)))) ** 2 - 1, 0.0)) / self.size_sd
+
+    @cached_property
     def template(self) -> np.ndarray:
         """The mean waveform in microvolts, (channels of the group, samples); zero where none was kept."""
         waveforms_uv = self.spikes.waveforms_uv
@@ -205,6 +214,12 @@ def likeness(a: Profile, b: Profile, sign: int = 1) -> Likeness:
     return Likeness(top / math.sqrt(a.energy * b.energy), top / max(float(by_wire), 1e-30))
 
 
+def course_likeness(a: Profile, b: Profile) -> float:
+    """The cosine between two units' time courses, each on its own sites."""
+    first, second = a.footprint**2 @ a.template, b.footprint**2 @ b.template
+    return float(np.correlate(first, second, "same").max() / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-30))
+
+
 def difference(a: Profile, b: Profile, alike: Likeness) -> float:
     """By what share of their size two templates surely differ, for all their errors."""
     error = (a.error_uv**2 + b.error_uv**2) * len(a.channels) * a.template.shape[1]
@@ -213,13 +228,14 @@ def difference(a: Profile, b: Profile, alike: Likeness) -> float:
 
 
 def widening(a: Profile, b: Profile) -> tuple[float, float]:
-    """The stretch in time that makes the first template most like the second, and their cosine then."""
+    """The stretch in time that makes the first template most like the second, and their cosine then, but for noise."""
     first, second = a.footprint @ a.template, a.footprint @ b.template
     ticks = np.arange(len(first)) - a.spikes.peak_index
     shifts = np.linspace(-1, 1, 17) * len(first) / 20
     tried = np.interp((ticks - shifts[:, None]) / _STRETCHES[:, None, None], ticks, first)
     cosines = (tried @ second / np.maximum(np.linalg.norm(tried, axis=2) * np.linalg.norm(second), 1e-30)).max(axis=1)
-    return float(_STRETCHES[cosines.argmax()]), float(cosines.max())
+    signal = 1 - b.error_uv**2 * len(second) / max(float(second @ second), 1e-30)
+    return float(_STRETCHES[cosines.argmax()]), float(cosines.max()) / math.sqrt(max(signal, _LEAST_SIGNAL))
 
 
 class Neighbourhood:

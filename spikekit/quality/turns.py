@@ -1,16 +1,14 @@
 """Two sets of spikes that fire at different times are one cell only if the other cells change with them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from spikekit.core.spikes import Movement
 from spikekit.quality.doubts import Doubt, from_odds, one_cell, ramp
-from spikekit.quality.lags import (
-    FEWEST,
-    SURE_SD,
-)
-from spikekit.quality.profiles import Likeness, Neighbourhood, Profile
+from spikekit.quality.lags import FEWEST, SURE_SD
+from spikekit.quality.profiles import Likeness, Neighbourhood, Profile, course_likeness, position_um
 
 TURNS = 0.5  # two trains take turns if they alternate under this share as often as independent ones
 # Log odds that two such trains are one cell. Movement changes each wire's size, but hardly its time course or the rate.
@@ -23,6 +21,8 @@ _STILL, _STILL_SHARES = (0.02, 0.07), (0.8, 0.2)
 _WITNESS_SHARE = 0.5  # a cell that stayed one unit has changed about this share as much as one that fell apart
 _MOST_PER_WITNESS = 4.0  # log odds
 _RESHAPING_UM = 40.0  # a shift along a probe that changes a waveform by about its own size
+# On a probe whose shift is known, by the shift between the turns and by how far from there the second unit lies.
+_ODDS_BY_SHIFT_UM, _ODDS_BY_MISS_UM = ((4.0, 12.0), (-6, 3)), ((20.0, 35.0, 50.0), (0, -3, -10))
 
 
 def alternation(a: Profile, b: Profile) -> float:
@@ -52,6 +52,29 @@ def taking_turns(
         reason = "takes turns with unit {}, of like shape: unsure whether they are one cell"
         probability *= ramp(share, TURNS, TURNS / 2)
     return [doubt._replace(by_turns=True) for doubt in one_cell(a, b, probability, reason)]
+
+
+def carried_along(a: Profile, place: Neighbourhood, others: Sequence[Profile]) -> Iterator[Doubt]:
+    """The doubts on a unit that takes turns with another which lies where a probe's drift would have carried it.
+
+    The two may have few sites in common, so only their time courses are compared.
+    """
+    movement, positions_um = place.spikes.movement, place.group.positions_um
+    if movement is None or not len(movement.depths_um) or len(a) < FEWEST:
+        return
+    for b in others:
+        if len(b) < FEWEST or (share := alternation(a, b)) >= TURNS:
+            continue
+        wire = max(a, b, key=len).wire
+        shift_um = _shift_um(movement, a.rested[0], b.rested[0], positions_um[wire, 1])
+        across_um, along_um = np.subtract(position_um(a.peaks_uv, positions_um), position_um(b.peaks_uv, positions_um))
+        odds = np.interp(abs(shift_um), *_ODDS_BY_SHIFT_UM) + np.interp(course_likeness(a, b), *_ODDS_BY_COURSE)
+        odds += np.interp(math.hypot(across_um, along_um - shift_um), *_ODDS_BY_MISS_UM)
+        odds += np.interp(Turns(a, b).rate_ratio(), *_ODDS_BY_RATE)
+        odds += np.interp(max(a.size_sd, b.size_sd) / max(min(a.size_sd, b.size_sd), 1e-30), *_ODDS_BY_SIZE)
+        reason = f"takes turns with unit {b.unit}, which lies where the drift would carry it"
+        probability = from_odds(float(odds)) * ramp(share, TURNS, TURNS / 2)
+        yield Doubt(a.unit, "merge", probability, reason, b.unit, missed=len(b), by_turns=True)
 
 
 class Turns:
@@ -113,11 +136,15 @@ def change_undone(these: np.ndarray, those: np.ndarray, wire: int, place: Neighb
     movement = place.spikes.movement
     if movement is None:
         return 0.0
-    first, second = (
-        movement.state[np.maximum(np.searchsorted(movement.times, times, "right") - 1, 0)].mean(axis=0)
-        for times in (these, those)
-    )
     if not len(movement.depths_um):
-        return float(np.linalg.norm(first - second))
-    depth_um = place.group.positions_um[wire, 1]
-    return float(abs(np.interp(depth_um, movement.depths_um, first - second))) / _RESHAPING_UM
+        return float(np.linalg.norm(_mean_state(movement, these) - _mean_state(movement, those)))
+    return abs(_shift_um(movement, these, those, place.group.positions_um[wire, 1])) / _RESHAPING_UM
+
+
+def _shift_um(movement: Movement, these: np.ndarray, those: np.ndarray, depth_um: float) -> float:
+    """How much further along the shank the cells lie at the first times than at the second."""
+    return float(np.interp(depth_um, movement.depths_um, _mean_state(movement, these) - _mean_state(movement, those)))
+
+
+def _mean_state(movement: Movement, times: np.ndarray) -> np.ndarray:
+    return movement.state[np.maximum(np.searchsorted(movement.times, times, "right") - 1, 0)].mean(axis=0)

@@ -193,3 +193,28 @@ def test_units_on_a_probe_have_their_positions_and_an_edit_gives_what_a_fresh_ju
     fresh = judge(edited.groups, edited.segments, edited.rate_hz)
     assert [(row.label, row.reason) for row in edited.units] == [(row.label, row.reason) for row in fresh]
     assert labels(edited.units).count("multi") == 2
+
+
+@pytest.mark.parametrize(("shift_um", "label"), [(35, "multi"), (0, "single"), (-35, "single")])
+def test_units_that_take_turns_along_a_probe_are_one_cell_if_the_drift_leads_from_one_to_the_other(shift_um, label):
+    group = handmade.probe(n_sites=24, n_cells=6, seconds=20)[0]  # the cells lie 40 µm apart
+    spikes = group.spikes
+    late = spikes.times >= spikes.movement.times[1]
+    silent = ((spikes.clusters == 2) & late) | ((spikes.clusters == 3) & ~late)
+    movement = replace(spikes.movement, state=np.float32([[0, 0], [shift_um] * 2]))
+    spikes = replace(spikes, clusters=np.where(silent, -1, spikes.clusters), movement=movement)
+    rows = handmade.sorting(replace(group, spikes=spikes), seconds=20).units
+    assert labels(rows) == ["single", "single", label, label, "single", "single"]
+    assert [row.partner for row in rows[2:4]] == ([3, 2] if label == "multi" else [-1, -1])
+
+
+@pytest.mark.parametrize(("sizes", "label"), [((0.3, 0.4, 0.5, 0.6, 0.7), "single"), ((0.5,) * 5, "multi")])
+def test_a_wider_second_mode_is_the_tired_cell_if_it_comes_in_all_sizes(rng, sizes, label):
+    times = train(rng, 5, 60)
+    wide = cell(20, 9.5, 2.5, 2, shape=np.interp((np.arange(40) - PEAK) / 1.5, np.arange(40) - PEAK, handmade.SHAPE))
+    kinds = rng.choice(6, len(times), p=[0.7] + [0.06] * 5)
+    group = handmade.group([times[kinds == k] for k in range(6)], [A, *(size * wide for size in sizes)])
+    spikes = replace(group.spikes, clusters=np.zeros_like(group.spikes.clusters), threshold_norm=4.0)
+    (row,) = handmade.sorting(replace(group, spikes=spikes)).units
+    assert row.label == label
+    assert row.predicted_accuracy > 0.95 if label == "single" else "two shapes" in row.reason
