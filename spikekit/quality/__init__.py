@@ -24,6 +24,8 @@ MIN_SPIKES = 20
 REPEATS = "repeats unit"
 _WORTH_A_LOOK = 0.2  # the probability from which an edit is suggested
 _SECOND_CELL = 0.05  # a clear second cell rules out `single` from this share of the spikes on
+# Under this size, over all wires and samples, units predicted at 0.9 or more were as low as 0.8 among distant cells.
+_FAINT_SD = 7.0
 _COPIED = (0.5, 0.7)  # the share of its spikes that a copy has in common with its original
 _OTHERS = 300  # of each neighbour's spikes, for the isolation metrics on a probe
 
@@ -142,6 +144,8 @@ def _labelled(row: Unit, inquiry: Inquiry, doubts: Sequence[Doubt]) -> Unit:
         return replace(row, reason="too few spikes to judge", partner=-1)
     if accuracy < SINGLE_ACCURACY:
         return row
+    if inquiry.units[row.unit].size_sd < _FAINT_SD:
+        return replace(row, reason="too faint to be sure that distant cells are not in it", partner=-1)
     for doubt in doubts:
         if doubt.remedy == "split" and doubt.probability > 0.5:
             label = row.label if cost(doubt, row.n_spikes) >= _SECOND_CELL else "single"

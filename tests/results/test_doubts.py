@@ -218,3 +218,9 @@ def test_a_wider_second_mode_is_the_tired_cell_if_it_comes_in_all_sizes(rng, siz
     (row,) = handmade.sorting(replace(group, spikes=spikes)).units
     assert row.label == label
     assert row.predicted_accuracy > 0.95 if label == "single" else "two shapes" in row.reason
+
+
+@pytest.mark.parametrize(("size_sd", "label"), [(6.2, "multi"), (8, "single")])
+def test_a_faint_unit_keeps_its_prediction_but_is_not_vouched_for(rng, size_sd, label):
+    (row,) = units([train(rng, 8, 60)], [A * size_sd * handmade.NOISE_UV / np.linalg.norm(A)])
+    assert (row.label, "faint" in row.reason) == (label, label == "multi") and row.predicted_accuracy > 0.9
