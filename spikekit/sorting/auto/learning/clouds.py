@@ -1,8 +1,9 @@
 """Clouds of whitened spikes, and the few features by which they are compared."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,8 @@ class Cloud:
     """Spikes that may be one cell: float32 waveforms (n, length, places), and the time, epoch and state of each.
 
     `times_ms` is NaN where there are no times. `rows` numbers the spikes, so that they can be followed. The places
-    begin at bundle `first`. Where spikes were too many to keep, each stands for `weight` of them.
+    begin at bundle `first`. Where spikes were too many to keep, each stands for `weight` of them. What is
+    remembered of a cloud is filed under its `key`, so that its waveforms can be let go.
     """
 
     waveforms: np.ndarray
@@ -31,6 +33,7 @@ class Cloud:
     states: np.ndarray
     first: int = 0
     weight: float = 1.0
+    key: int = field(default_factory=count().__next__, init=False)
 
     def __len__(self) -> int:
         return len(self.epochs)
@@ -56,6 +59,13 @@ def gather(clouds: Sequence[Cloud]) -> Cloud:
     waveforms, times_ms, epochs, rows, states = map(np.concatenate, columns)
     weight = sum(len(c) * c.weight for c in clouds) / len(rows) if len(rows) else 1.0
     return Cloud(waveforms, times_ms, epochs, rows, states, clouds[0].first, weight)
+
+
+def drained(clouds: list[Cloud]) -> Iterator[Cloud]:
+    """Empty a list from the front, so that each cloud is freed once it has been used."""
+    clouds.reverse()
+    while clouds:
+        yield clouds.pop()
 
 
 def principal_axes(x: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

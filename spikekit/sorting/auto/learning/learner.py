@@ -1,6 +1,6 @@
 """Learn templates from a sample of the recording: cluster, match, and cluster the cleaned spikes again."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.blocks.front import APART_MS, Front, Piece
 from spikekit.sorting.auto.blocks.whitening import HIGHPASS_HZ
-from spikekit.sorting.auto.learning.clouds import Cloud, Space
+from spikekit.sorting.auto.learning.clouds import Cloud, Space, drained
 from spikekit.sorting.auto.learning.clustering import MIN_SPIKES, split
 from spikekit.sorting.auto.learning.composites import own_cells
 from spikekit.sorting.auto.learning.looking import Look, Seen, together
@@ -50,13 +50,13 @@ def _is_faint(template: Template) -> bool:
 class Learner:
     """Holds the clouds found so far and their templates, which each call improves.
 
-    It starts from the events of each zone in `n_samples`, and on a probe from the drift. `odd_share` is the share of
-    events that there is room for.
+    It starts from the events of each zone in `n_samples`, which it uses up, and on a probe from the drift.
+    `odd_share` is the share of events that there is room for.
     """
 
     def __init__(
         self,
-        events: Mapping[int, Cloud],
+        events: dict[int, Cloud],
         n_samples: int,
         front: Front,
         parameters: Parameters,
@@ -68,12 +68,13 @@ class Learner:
         self.front, self._n_samples, self._odd_share = front, n_samples * n_originals // n_events, odd_share
         self._looped, self._wavelet = n_originals < n_events, parameters.wavelet
         zones = [c.take(rows) if self._looped else c for c, rows in zip(events.values(), originals, strict=True)]
+        events.clear()
         self._rng = np.random.default_rng(parameters.seed)
         some = np.concatenate([cloud.waveforms[:: 1 + n_originals // 4000] for cloud in zones])
         self._use(replace(Space.learn(some, front.window, front.layout), motion=motion))
         self.clouds: list[Cloud] = []
         self.templates: list[Template] = []
-        self._adopt([part for cloud in zones for part in split(cloud, self.space, self._rng)], APART_MS)
+        self._adopt([part for cloud in drained(zones) for part in split(cloud, self.space, self._rng)], APART_MS)
 
     def _use(self, space: Space) -> None:
         self.space, self._merger = space, Merger(space, self._wavelet)
@@ -89,20 +90,20 @@ class Learner:
     def _originals(self, cloud: Cloud) -> Cloud:
         return cloud.take(original_rows(cloud.waveforms, fewest=1)) if self._looped else cloud
 
-    def _cells(self, clouds: Sequence[Cloud], dead_ms: float) -> list[Cloud]:
-        return [cloud for cloud in self._merger.merge(clouds, dead_ms) if len(cloud) >= MIN_SPIKES]
+    def _cells(self, clouds: list[Cloud], dead_ms: float) -> list[Cloud]:
+        return [cloud for cloud in self._merger.merge(drained(clouds), dead_ms) if len(cloud) >= MIN_SPIKES]
 
-    def _adopt(self, clouds: Sequence[Cloud], dead_ms: float, rare_samples: int = 0, discover: bool = False) -> None:
+    def _adopt(self, clouds: list[Cloud], dead_ms: float, rare_samples: int = 0, discover: bool = False) -> None:
         layout = self.front.layout
         many = min(_RARE, _COMMON_SHARE * sum(map(len, clouds)) / layout.zones)
-        clouds = [cloud for cloud in clouds if len(cloud) >= many or _is_tight(cloud, self.space)]
+        clouds = [cloud for cloud in drained(clouds) if len(cloud) >= many or _is_tight(cloud, self.space)]
         # Whatever the input, time and memory stay bounded: both grow with the square of this number.
         clouds = sorted(clouds, key=len, reverse=True)[: _MOST_CLOUDS + _CLOUDS_PER_CHANNEL * len(layout.order)]
         clouds = self._cells(clouds, dead_ms)
         if discover and layout.bundles == 1 and (motion := self._pairer.discover(clouds)) is not None:
             self._use(replace(self.space, motion=motion))
             clouds = self._cells([in_states(cloud, motion) for cloud in clouds], dead_ms)
-        clouds = self._pairer.pair(clouds)
+        clouds = self._pairer.pair(drained(clouds))
         common = [cloud.rows[0] for cloud in self.clouds if len(cloud) >= _RARE]
         templates = []
         for cloud in clouds:

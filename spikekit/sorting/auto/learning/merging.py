@@ -1,6 +1,6 @@
 """Merge clouds that are one cell: shifted copies, stretches of a drift, and the shrinking spikes of a burst."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from heapq import heappop, heappush
 from itertools import count
@@ -93,21 +93,20 @@ class Merger:
         self.forget()
 
     def forget(self) -> None:
-        self._means: dict[Cloud, tuple[np.ndarray, int, np.ndarray]] = {}
-        self._likenesses: dict[tuple[Cloud, Cloud], Likeness] = {}
-        self._features: dict[tuple[Cloud, Cloud], np.ndarray] = {}
-        self._separations: dict[tuple[Cloud, Cloud], Separation] = {}
-        self._joined: dict[Cloud, Cloud] = {}
+        self._means: dict[int, tuple[np.ndarray, int, np.ndarray]] = {}
+        self._likenesses: dict[tuple[int, int], Likeness] = {}
+        self._separations: dict[tuple[int, int], Separation] = {}
+        self._joined: dict[int, int] = {}
 
     def _known_of(self, cloud: Cloud) -> tuple[np.ndarray, int, np.ndarray]:
         """A cloud's mean at rest, its home, and its size on every place as a unit vector."""
-        if cloud not in self._means:
+        if cloud.key not in self._means:
             mean, layout = self.space.mean(cloud), self.space.layout
             core = mean[self.space.window.core]
             sizes = np.sqrt(np.maximum(np.sum(core**2, axis=0) - len(core) / len(cloud), 1e-9))
             sizes = layout.moved(sizes / np.linalg.norm(sizes), cloud.first, 0, layout.bundles)
-            self._means[cloud] = mean, self.space.home(mean, cloud.first), sizes
-        return self._means[cloud]
+            self._means[cloud.key] = mean, self.space.home(mean, cloud.first), sizes
+        return self._means[cloud.key]
 
     def on(self, cloud: Cloud, home: int) -> np.ndarray:
         """A cloud's mean at rest on the bundles of the features, from `home` on."""
@@ -118,7 +117,7 @@ class Merger:
         home = self._known_of(cloud)[1]
         return self.on(cloud, home), home
 
-    def neighbours(self, cloud: Cloud, others: Sequence[Cloud], cosine: float = _SAME_SITES) -> list[Cloud]:
+    def neighbours(self, cloud: Cloud, others: Iterable[Cloud], cosine: float = _SAME_SITES) -> list[Cloud]:
         """Those of the others that lie on about the same sites."""
         if self.space.layout.bundles == 1:
             return list(others)
@@ -132,9 +131,9 @@ class Merger:
         return (source >= min(abs(shift), 2) - 0.5) & (source <= len(source) - 0.5 - min(abs(shift), 1))
 
     def likeness(self, a: Cloud, b: Cloud) -> Likeness:
-        if (a, b) not in self._likenesses:
-            self._likenesses[a, b] = self.compare(*_where_they_meet(a, b))
-        return self._likenesses[a, b]
+        if (keys := (a.key, b.key)) not in self._likenesses:
+            self._likenesses[keys] = self.compare(*_where_they_meet(a, b))
+        return self._likenesses[keys]
 
     def compare(self, a: Cloud, b: Cloud) -> Likeness:
         mean, home = self.centre(a)
@@ -155,36 +154,27 @@ class Merger:
 
     def _side_by_side(self, a: Cloud, b: Cloud) -> np.ndarray:
         """The features of a, then those of b shifted into line, without the paths that they follow."""
-        if (a, b) not in self._features:
-            space, shift, home = self.space, self.likeness(a, b).shift, self._known_of(a)[1]
-            window, basis = space.window, space.basis.T * self._inside(shift)[space.window.core]
-            parts = [
-                space.features(cloud, home, basis @ delay(window.length, by)[window.core])
-                for cloud, by in ((a, 0.0), (b, shift))
-            ]
-            common = np.minimum(space.occupancy(a), space.occupancy(b))
-            if _concurrent(a, b) and common.sum() > _CONCURRENT:
-                for index, cloud in enumerate((a, b)):
-                    paths = space.paths(parts[index], cloud.epochs, cloud.states)
-                    parts[index] = paths.removed(parts[index], cloud.epochs, cloud.states)
-                    if paths.by_state is not None:  # both as they are in the states that they share
-                        parts[index] += (common / common.sum()) @ paths.by_state
-                x = np.concatenate(parts)
-            else:  # stretches of one drifting cell would lie on one path
-                x, when = np.concatenate(parts), (np.r_[a.epochs, b.epochs], np.r_[a.states, b.states])
-                x = space.paths(x, *when, np.arange(len(x)) >= len(a)).removed(x, *when)
-            self._features[a, b] = x
-        return self._features[a, b]
-
-    def _separation(self, a: Cloud, b: Cloud) -> Separation:
-        if (a, b) not in self._separations:
-            self._separations[a, b] = self._search.separate(self._side_by_side(a, b), len(a))
-        return self._separations[a, b]
+        space, shift, home = self.space, self.likeness(a, b).shift, self._known_of(a)[1]
+        window, basis = space.window, space.basis.T * self._inside(shift)[space.window.core]
+        parts = [
+            space.features(cloud, home, basis @ delay(window.length, by)[window.core])
+            for cloud, by in ((a, 0.0), (b, shift))
+        ]
+        common = np.minimum(space.occupancy(a), space.occupancy(b))
+        if not _concurrent(a, b) or common.sum() <= _CONCURRENT:  # stretches of one drifting cell lie on one path
+            x, when = np.concatenate(parts), (np.r_[a.epochs, b.epochs], np.r_[a.states, b.states])
+            return space.paths(x, *when, np.arange(len(x)) >= len(a)).removed(x, *when)
+        for index, cloud in enumerate((a, b)):
+            paths = space.paths(parts[index], cloud.epochs, cloud.states)
+            parts[index] = paths.removed(parts[index], cloud.epochs, cloud.states)
+            if paths.by_state is not None:  # both as they are in the states that they share
+                parts[index] += (common / common.sum()) @ paths.by_state
+        return np.concatenate(parts)
 
     def _one_cell(self, a: Cloud, b: Cloud, dead_ms: float) -> bool:
-        if _by_chance(self._side_by_side(a, b), len(a)):
+        if _by_chance(features := self._side_by_side(a, b), len(a)):
             return True
-        found = self._separation(a, b)
+        self._separations[a.key, b.key] = found = self._search.separate(features, len(a))
         if not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found, np.r_[a.times_ms, b.times_ms])):
             return True
         cosine = self.likeness(a, b).cosine
@@ -205,50 +195,50 @@ class Merger:
         lost = ~layout.moved(np.ones(b.waveforms.shape[2], bool), b.first, a.first, count)
         moved[:, :, lost] = np.resize(a.waveforms[: len(b), :, lost], moved[:, :, lost].shape)
         both = gather([a, replace(b, waveforms=moved, times_ms=b.times_ms - shift / window.per_ms)])
-        self._joined[a] = self._joined[b] = both
+        self._joined[a.key] = self._joined[b.key] = both.key
         return both
 
-    def merge(self, clouds: Sequence[Cloud], dead_ms: float) -> list[Cloud]:
+    def merge(self, clouds: Iterable[Cloud], dead_ms: float) -> list[Cloud]:
         """Join the closest pair that is one cell, until there is none. Lags under `dead_ms` could not be seen."""
         self.forget()
-        alive: list[Cloud] = []
-        queue: list[tuple[float, int, Cloud, Cloud]] = []
+        alive: dict[int, Cloud] = {}
+        queue: list[tuple[float, int, int, int]] = []
         ticket = count()
 
         def admit(new: Cloud) -> None:
-            for old in self.neighbours(new, alive):
+            for old in self.neighbours(new, alive.values()):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
                 distance, cosine, _ = self.likeness(*pair)
                 # The errors of two means of few spikes add to their distance.
                 error = self._known.shape[1] * self.space.channels * (1 / len(old) + 1 / len(new))
                 if cosine > _ALIKE or distance**2 < _CLOSE**2 + error:
-                    heappush(queue, (distance, next(ticket), *pair))
-            alive.append(new)
+                    heappush(queue, (distance, next(ticket), pair[0].key, pair[1].key))
+            alive[new.key] = new
 
         for cloud in clouds:
             if len(cloud) >= 4:
                 admit(cloud)
         while queue:
             _, _, a, b = heappop(queue)
-            if a in alive and b in alive and self._one_cell(a, b, dead_ms):
-                alive.remove(a)
-                alive.remove(b)
-                admit(self.join(a, b))
-        return sorted(alive, key=len, reverse=True)
+            if a in alive and b in alive and self._one_cell(alive[a], alive[b], dead_ms):
+                admit(self.join(alive.pop(a), alive.pop(b)))
+        return sorted(alive.values(), key=len, reverse=True)
 
     def decisions(self, clouds: Sequence[Cloud], highpass_hz: float) -> list[PairDecision]:
         """The records of the last merge that concern these clouds, and of each with its nearest. Units index them."""
+        units = {cloud.key: unit for unit, cloud in enumerate(clouds)}
         for cloud in clouds:
             others = (other for other in self.neighbours(cloud, clouds) if other is not cloud)
-            pairs = [(cloud, o) if clouds.index(cloud) < clouds.index(o) else (o, cloud) for o in others]
-            if pairs:
-                self._separation(*min(pairs, key=lambda pair: self.likeness(*pair)))
+            if pairs := [(cloud, o) if units[cloud.key] < units[o.key] else (o, cloud) for o in others]:
+                one, two = min(pairs, key=lambda pair: self.likeness(*pair))
+                if (one.key, two.key) not in self._separations:
+                    self._separations[one.key, two.key] = self._search.separate(self._side_by_side(one, two), len(one))
         records, layout = [], self.space.layout
         for (a, b), found in self._separations.items():
-            wires = layout.order.take(self._known_of(a)[1] * layout.width + np.arange(self.space.channels), mode="clip")
-            if a in self._joined and self._joined[a] is self._joined.get(b):
+            wires = layout.order.take(self._means[a][1] * layout.width + np.arange(self.space.channels), mode="clip")
+            if a in self._joined and self._joined[a] == self._joined.get(b):
                 while a in self._joined:
                     a = b = self._joined[a]
-            if a in clouds and b in clouds:
-                records.append(self._search.record(found, (clouds.index(a), clouds.index(b)), highpass_hz, wires))
+            if a in units and b in units:
+                records.append(self._search.record(found, (units[a], units[b]), highpass_hz, wires))
         return records

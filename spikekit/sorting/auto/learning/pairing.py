@@ -1,6 +1,6 @@
 """Pair clouds that take turns because the electrode moved: the same cell in different states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from heapq import heappop, heappush
 from itertools import count
@@ -76,33 +76,32 @@ class Pairer:
         return change**0.5, (max(left @ left - chance, 0) / (y @ y + 1e-9)) ** 0.5
 
     def _joined(
-        self, clouds: Sequence[Cloud], meet: Callable[[Cloud, Cloud], _Meeting | None]
+        self, clouds: Iterable[Cloud], meet: Callable[[Cloud, Cloud], _Meeting | None]
     ) -> tuple[list[Cloud], list[float]]:
         """The clouds after joining, and the misfit of each pair that was joined."""
-        alive: list[Cloud] = []
-        queue: list[tuple[float, int, float, Cloud, Cloud]] = []
+        alive: dict[int, Cloud] = {}
+        queue: list[tuple[float, int, float, int, int]] = []
         ticket, misfits = count(), []
 
         def admit(new: Cloud) -> None:
-            for old in self._merger.neighbours(new, alive, _SOME_SITES):
+            for old in self._merger.neighbours(new, alive.values(), _SOME_SITES):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
                 alike = self._by_wire is None or self._merger.likeness(*pair).cosine > _ALIKE
                 if alike and (meeting := meet(*pair)) is not None:
                     change, misfit = self._difference(meeting.a, meeting.b)
                     if change < meeting.change and misfit < meeting.misfit:
-                        heappush(queue, (change + _MISFIT_COST * misfit, next(ticket), misfit, *pair))
-            alive.append(new)
+                        cost = change + _MISFIT_COST * misfit
+                        heappush(queue, (cost, next(ticket), misfit, pair[0].key, pair[1].key))
+            alive[new.key] = new
 
         for cloud in clouds:
             admit(cloud)
         while queue:
             _, _, misfit, a, b = heappop(queue)
             if a in alive and b in alive:
-                alive.remove(a)
-                alive.remove(b)
                 misfits.append(misfit)
-                admit(self._merger.join(a, b))
-        return sorted(alive, key=len, reverse=True), misfits
+                admit(self._merger.join(alive.pop(a), alive.pop(b)))
+        return sorted(alive.values(), key=len, reverse=True), misfits
 
     def discover(self, clouds: Sequence[Cloud]) -> Motion | None:
         """The movement of a tetrode or wire. Like clouds that take turns are tried as one cell; the others judge."""
@@ -114,7 +113,7 @@ class Pairer:
         misfit = _LEAST_MISFIT + _SLACK * float(np.median(misfits)) if misfits else _USUAL_MISFIT
         return find_motion(cells, self._merger.space, min(misfit, _MOST_MISFIT))
 
-    def pair(self, clouds: Sequence[Cloud]) -> list[Cloud]:
+    def pair(self, clouds: Iterable[Cloud]) -> list[Cloud]:
         """Join clouds that hold different states, and differ no more than the movement between those explains."""
         space = self._merger.space
         if (motion := space.motion) is None:
