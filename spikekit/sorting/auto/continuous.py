@@ -31,10 +31,10 @@ from spikekit.sorting.traces import Block, Pass, Traces
 ROUNDS = 3
 SAMPLE_S = 120.0
 WIDE_SAMPLE_S = 360.0
-_LEAST_SAMPLE_S, _WIDE_SHARE = 60.0, 0.25  # on a probe, where a sample costs more: see `_seconds`
+_LEAST_SAMPLE_S, _WIDE_SHARE = 40.0, 0.25  # on a probe, where a sample costs more: see `_seconds`
 _CHEAP_VALUES, _FLOAT_VALUES = 1.2e8, 32e6  # a sample that exceeds the second is held in 16 bits
 _SPARE_WAVEFORMS = 3  # the parts together offer so many times the waveforms that are kept, since cells fire unevenly
-_FEWEST_EVENTS = 700  # of a zone, to find its first units in
+_FEWEST_EVENTS = 550  # of a zone, to find its first units in
 
 T = TypeVar("T")
 

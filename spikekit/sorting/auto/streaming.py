@@ -90,7 +90,7 @@ class Describer:
         # How the size changes with the epoch and the state, as factors.
         self._factors = [
             [
-                None if path is None else _peaks_uv(front.chain.undo(t.shape + path, t.first), sign) / size_uv
+                None if path is None else _peaks_uv(front.chain.undo(t.changed(path), t.first), sign) / size_uv
                 for path in (t.path, t.moves)
             ]
             for t, sign, size_uv in zip(templates, signs, self._sizes_uv, strict=True)

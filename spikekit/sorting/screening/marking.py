@@ -62,6 +62,16 @@ def _is_huge(x: np.ndarray, t: int, lag: int, huge_uv: np.ndarray, shared_uv: fl
     return least > max(shared_uv, 0.7 * most)
 
 
+@inner
+def _widest_steps(x: np.ndarray, first: int, last: int, widest: np.ndarray) -> None:
+    """The largest step of each wire from row `first` to `last`; infinite where a value is missing."""
+    widest[:] = 0
+    for t in range(np.uint64(first), np.uint64(last)):
+        for wire in range(np.uint64(len(widest))):
+            step = abs(x[t + np.uint64(1), wire] - x[t, wire])
+            widest[wire] = max(widest[wire], step if step < np.inf else np.float32(np.inf))
+
+
 @kernel
 def mark(
     x: np.ndarray,
@@ -76,11 +86,14 @@ def mark(
 ) -> None:
     """Mark rows of `x`, (samples, channels), in suspect tiles. `flat_rows` is the shortest run that counts as flat."""
     n, tile = len(x), len(loud_uv) // x.shape[1]
-    for wire in range(x.shape[1]):
-        t = 0
-        for index in range(len(suspects)):
-            t = max(t, index * tile)
-            while suspects[index] and t <= min((index + 1) * tile, n - 1):
+    widest, done = np.empty(x.shape[1], np.float32), np.zeros(x.shape[1], np.int64)
+    for index in np.flatnonzero(suspects):
+        _widest_steps(x, index * tile, min((index + 1) * tile, n - 1), widest)
+        for wire in range(x.shape[1]):
+            if 0 < widest[wire] <= loud_uv[wire]:  # among hundreds of wires, some repeat a value in every tile
+                continue
+            t = max(done[wire], index * tile)
+            while t <= min((index + 1) * tile, n - 1):
                 value, first, last = x[t, wire], t, t
                 step = abs(value - x[max(t - 1, 0), wire])
                 if not abs(value) < np.inf:
@@ -99,7 +112,7 @@ def mark(
                     and (_is_huge(x, t, lag, huge_uv, shared_uv) or _is_square(x, t, wire, loud_uv[wire], fast))
                 ):
                     marks[t] = max(marks[t], ARTEFACT)
-                t = last + 1
+                t = done[wire] = last + 1
 
 
 @kernel

@@ -57,17 +57,17 @@ def delay(n_samples: int, by: float | np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _cut(flat: np.ndarray, channels: int, starts: np.ndarray, width: int, taps: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(starts), width), np.float32)
+def _cut(flat: np.ndarray, channels: int, starts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    width = out.shape[1]
     for n in range(len(starts)):
         sample, phase = divmod(starts[n], PHASES)
+        out[n] = 0
         for tap in range(2 * _HALF):
             first = (sample + tap + 1 - _HALF) * channels
             if first >= 0 and first + width <= len(flat):
                 weight, at = taps[phase, tap], np.uint64(first)
                 for i in range(np.uint64(width)):
                     out[n, i] += weight * flat[at + i]
-    return out
 
 
 @kernel
@@ -104,5 +104,16 @@ def cut_bundles(
 def cut(traces: np.ndarray, positions: np.ndarray, before: int, length: int) -> np.ndarray:
     """Waveforms (n, length, channels) of float32 (samples, channels) traces, round positions given in PHASES."""
     channels = traces.shape[1]
-    flat = _cut(traces.ravel(), channels, positions - before * PHASES, length * channels, _TAPS)
+    flat = np.empty((len(positions), length * channels), np.float32)
+    _cut(traces.ravel(), channels, positions - before * PHASES, _TAPS, flat)
     return flat.reshape(len(positions), length, channels)
+
+
+def phased(shapes: list[np.ndarray]) -> np.ndarray:
+    """Waveforms (bundles, length, width), each delayed by every phase: (PHASES, bundles, length, width), flat."""
+    _, length, width = shapes[0].shape
+    rows = np.pad(np.concatenate(shapes), ((0, 0), (_HALF + 1, _HALF + 1), (0, 0)))
+    origins = (np.arange(len(rows)) * rows.shape[1] + _HALF + 1) * PHASES
+    by_shape = np.split(origins, np.cumsum([len(shape) for shape in shapes[:-1]], dtype=np.int64))
+    starts = np.concatenate([(own - np.arange(PHASES)[:, None]).ravel() for own in by_shape])
+    return cut(rows.reshape(-1, width), starts, 0, length).ravel()

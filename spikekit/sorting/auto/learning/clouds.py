@@ -138,9 +138,10 @@ class Space:
         """The mean waveform of a cloud at rest."""
         if (undoers := self._undoers(cloud)) is None:
             return cloud.mean
-        shares = (cloud.states == np.arange(len(undoers))[:, None]) / np.float32(len(cloud))
-        parts = (shares @ cloud.waveforms.reshape(len(cloud), -1)).reshape(len(undoers), *cloud.waveforms.shape[1:])
-        return np.sum(parts @ undoers, axis=0)
+        states = np.unique(cloud.states)
+        shares = (cloud.states == states[:, None]) / np.float32(len(cloud))
+        parts = (shares @ cloud.waveforms.reshape(len(cloud), -1)).reshape(len(states), *cloud.waveforms.shape[1:])
+        return np.sum(parts @ undoers[states], axis=0)
 
     def home(self, mean: np.ndarray, first: int) -> int:
         """The first of the bundles that hold most of a mean waveform, which begins at bundle `first`."""

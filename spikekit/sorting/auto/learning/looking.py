@@ -21,7 +21,7 @@ from spikekit.sorting.sampling import chances
 
 MOST_VALUES = 7e7
 """The waveforms that are held at once, unless a probe has so many units that each would keep too few."""
-_FEWEST_KEPT = 200  # spikes of a unit
+_FEWEST_KEPT = 150  # spikes of a unit
 _MOST_BUNDLES = 12  # on which a unit is learnt
 _TOUCHING = 2  # spikes whose zones are further apart than this do not collide
 _THINNING_MS = 100.0  # spikes are kept or dropped in stretches, so that their intervals can still be judged

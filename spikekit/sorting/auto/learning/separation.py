@@ -34,9 +34,8 @@ class WaveletSearch:
         scales = spike_scales(1000 * window.per_ms, _SCALES)
         positions = np.arange(0, len(space.basis), window.samples(0.07))
         in_time = kernel_bank(len(space.basis), scales, positions, wavelet) @ space.basis
-        kernels = np.einsum("abr,cd->cabrd", in_time, np.eye(space.channels))
-        self._grid = kernels.shape[:3]
-        self._kernels = kernels.reshape(np.prod(self._grid), -1).astype(np.float32)
+        self._grid = space.channels, *in_time.shape[:2]
+        self._in_time = in_time.reshape(-1, in_time.shape[2]).astype(np.float32)
         self._scales_ms = scales / window.per_ms
         self._positions_ms = (positions + window.core_start - window.before) / window.per_ms
 
@@ -44,7 +43,12 @@ class WaveletSearch:
         """D of each coefficient, the kernels in a space where the clouds' scatter is white, and that scatter's root."""
         difference, covariance = scatter(a, b)
         root = np.linalg.cholesky(covariance).astype(np.float32)
-        return self._kernels @ difference / 2, self._kernels @ root, root
+        return self._coefficients(difference[:, None])[:, 0] / 2, self._coefficients(root), root
+
+    def _coefficients(self, features: np.ndarray) -> np.ndarray:
+        """Every coefficient of each column of (d, n) features. A kernel lies on one channel."""
+        by_channel = features.reshape(self._in_time.shape[1], -1, features.shape[1]).swapaxes(0, 1)
+        return (self._in_time @ by_channel).reshape(-1, features.shape[1])
 
     def _choose(self, a: np.ndarray, b: np.ndarray, n: int) -> tuple[Choice, np.ndarray]:
         """The best n coefficients, and for each count the axis in feature space, (d, n)."""

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from spikekit.sorting.auto.blocks.detection import Detector, Peaks
 from spikekit.sorting.auto.blocks.front import Front, Piece
 from spikekit.sorting.auto.blocks.loudness import Damper
-from spikekit.sorting.auto.blocks.windows import PHASES, Window, delay
+from spikekit.sorting.auto.blocks.windows import PHASES, Window, delay, phased
 from spikekit.sorting.auto.matching.clumps import make_room
 from spikekit.sorting.auto.matching.fitting import (
     BIAS,
@@ -25,12 +25,15 @@ from spikekit.sorting.auto.matching.pursuit import SPIKE, find_runs, match_runs
 from spikekit.sorting.auto.matching.templates import Template, as_bundles
 
 _CORE_SHARE = 0.9  # of a template's energy lies on the bundles by which it is first judged
-_KEPT_BYTES, _FEWEST_KEPT = 6e7, 6  # of banks that are ready; blocks come in order of time, so the latest serve
+_SPARE = 5  # lags, which interpolation needs
+_KEPT_BYTES, _FEWEST_KEPT = 6e7, 3  # of banks that are ready; blocks come in order of time, so the latest serve
 
 
 @cache
-def _phase_delays(length: int) -> np.ndarray:
-    return delay(length, np.arange(PHASES) / PHASES).reshape(-1, length)
+def _between_lags(count: int) -> np.ndarray:
+    """The matrix from products at whole lags, with _SPARE more at each end, to those at each of OVERLAP_PHASES."""
+    delays = delay(count + 2 * _SPARE, np.arange(OVERLAP_PHASES) / OVERLAP_PHASES)[:, _SPARE:-_SPARE]
+    return delays.reshape(-1, count + 2 * _SPARE).T.copy()
 
 
 def core_of(energies: np.ndarray) -> tuple[int, int]:
@@ -45,25 +48,25 @@ def core_of(energies: np.ndarray) -> tuple[int, int]:
     return first, stop
 
 
-def _overlaps(phased: list[np.ndarray], places: np.ndarray, window: Window) -> Overlaps:
-    """From each template's (PHASES, bundles, length, width), and the `places` of their bank."""
-    most = 2 * window.near + 5  # a first guess may climb a few samples out of the range that is searched
-    width, size = phased[0].shape[3], window.core_stop - window.core_start
+def _overlaps(shapes: list[np.ndarray], places: np.ndarray, window: Window) -> Overlaps:
+    """From each template's (bundles, length, width), and the `places` of their bank."""
+    count = 4 * window.near + 11  # a first guess may climb a few samples out of the range that is searched
+    most, width, size = count // 2 + _SPARE, shapes[0].shape[2], window.core_stop - window.core_start
     touch = (places[:, None, 0] < places[:, CORE_STOP]) & (places[:, CORE_FIRST] < places[:, None, 1])
     rows = (np.cumsum(touch).reshape(touch.shape) * touch).astype(np.int32)
-    products = np.zeros((rows.max() + 1, OVERLAP_PHASES, 2 * most + 1), np.float32)
+    products = np.zeros((rows.max() + 1, 2 * most + 1), np.float32)
     for bundle in range(places[:, CORE_STOP].max()):
         there, cores = (np.flatnonzero((places[:, a] <= bundle) & (bundle < places[:, a + 1])) for a in (0, CORE_FIRST))
         if not len(cores):
             continue
-        padded = np.zeros((len(cores), size + 4 * most, width), np.float32)
-        padded[:, 2 * most : -2 * most] = [phased[k][0, bundle - places[k, 0], window.core] for k in cores]
-        lagged = sliding_window_view(padded.reshape(len(cores), -1), (size + 2 * most) * width, axis=1)[:, ::-width]
-        own = np.array([phased[j][:: PHASES // OVERLAP_PHASES, bundle - places[j, 0]] for j in there])
-        own = np.pad(own, ((0, 0), (0, 0), (most, most), (0, 0)))[:, :, window.core_start :][:, :, : size + 2 * most]
-        both = own.reshape(-1, lagged.shape[2]) @ lagged.reshape(-1, lagged.shape[2]).T
-        products[rows[np.ix_(there, cores)]] += both.reshape(len(there), OVERLAP_PHASES, len(cores), -1).swapaxes(1, 2)
-    return Overlaps(products, rows)
+        padded = np.zeros((len(there), window.length + 2 * most, width), np.float32)
+        padded[:, most:-most] = [shapes[j][bundle - places[j, 0]] for j in there]
+        own = np.array([shapes[k][bundle - places[k, 0], window.core].ravel() for k in cores])
+        # For each lag, a view of the stretch that lies under the cores.
+        under = sliding_window_view(padded[:, window.core_start :].reshape(len(there), -1), size * width, axis=1)
+        both = under[:, : (2 * most + 1) * width : width].swapaxes(0, 1) @ own.T
+        products[rows[np.ix_(there, cores)]] += both.transpose(1, 2, 0)
+    return Overlaps((products @ _between_lags(count)).reshape(len(products), OVERLAP_PHASES, count), rows)
 
 
 class Matcher:
@@ -109,25 +112,24 @@ class Matcher:
     def _prepare(self, shapes: list[np.ndarray]) -> tuple[Bank, Overlaps]:
         """The templates in these shapes made ready, and their overlaps."""
         window, width = self.window, self._width
-        flat = np.empty(PHASES * sum(shape.size for shape in shapes), np.float32)
+        bundled = [as_bundles(shape, width) for shape in shapes]
+        flat = phased(bundled)
         places, table = np.zeros((len(shapes), 5), np.int64), np.zeros((len(shapes), PHASES + 3), np.float32)
-        phased, offset = [], 0
-        for unit, (shape, template) in enumerate(zip(shapes, self.templates, strict=True)):
-            own = flat[offset : offset + PHASES * shape.size].reshape(PHASES, -1, window.length, width)
-            own[:] = (_phase_delays(window.length) @ shape).reshape(PHASES, window.length, -1, width).swapaxes(1, 2)
-            cores = np.sum(as_bundles(shape[window.core], width) ** 2, axis=(1, 2))
+        offset = 0
+        for unit, (shape, template) in enumerate(zip(bundled, self.templates, strict=True)):
+            own = flat[offset : offset + PHASES * shape.size].reshape(PHASES, -1)
+            cores = np.sum(shape[:, window.core] ** 2, axis=(1, 2))
             first, stop = core_of(cores)
             places[unit] = *(template.first + np.array([0, len(cores), first, stop])), offset
-            energies, stiffness = np.einsum("pblw,pblw->p", own, own), template.spread**-2
+            energies, stiffness = np.einsum("pv,pv->p", own, own), template.spread**-2
             bias = np.log(template.odds) - 0.5 * np.log1p(energies[0] / stiffness)
             table[unit] = *energies, cores[first:stop].sum(), stiffness, bias
-            phased.append(own)
             offset += own.size
         bank = Bank(
             flat, table, places, np.ones(len(shapes), bool), 0, width, window.length * width, window.before,
             window.core_start, window.core_stop, window.samples(0.07), window.near,
         )  # fmt: skip
-        return bank, _overlaps(phased, places, window)
+        return bank, _overlaps(bundled, places, window)
 
     def confirmed(self, piece: Piece, front: Front, states: np.ndarray) -> Piece:
         """See `Front.confirmed`. Templates fit noise too, so only what stands out of it is subtracted."""

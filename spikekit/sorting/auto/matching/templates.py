@@ -20,7 +20,8 @@ _LEAST_ENERGY = 2.0  # on a bundle, in noise variances; less neither makes an ev
 class Template:
     """A unit's whitened mean, (length, places), from bundle `first` on.
 
-    `path` is its drift round that, (EPOCHS, length, places), and `moves` its change in each state, or None.
+    `path` is its drift round that, (EPOCHS, length, places), and `moves` its change in each state, or None. On a probe
+    both hold weights of a few time `courses`, (length, rank), in place of samples.
     """
 
     shape: np.ndarray
@@ -30,10 +31,19 @@ class Template:
     odds: float  # its spikes per sample
     first: int = 0
     moves: np.ndarray | None = None
+    courses: np.ndarray | None = None
+
+    def changed(self, by: np.ndarray | None) -> np.ndarray:
+        """The shape after each of some rows of `path` or `moves`."""
+        if by is None:
+            return self.shape
+        return self.shape + (by if self.courses is None else self.courses @ by)
 
     def at(self, epoch: int, state: int | np.ndarray = 0) -> np.ndarray:
-        shape = self.shape if self.path is None else self.shape + self.path[epoch]
-        return shape if self.moves is None else shape + self.moves[state]
+        by = None if self.path is None else self.path[epoch]
+        if self.moves is not None:
+            by = self.moves[state] if by is None else by + self.moves[state]
+        return self.changed(by)
 
 
 @cache
@@ -101,6 +111,9 @@ def estimate(cloud: Cloud, n_samples: int, space: Space, detector: Detector) -> 
         kept, to_time = _support(seen, len(shape) / n, layout), courses
     power = detector.energy(as_bundles(to_time @ shape[:, kept], layout.width))
     to_time = delay(length, window.before - int(power.max(axis=0).argmax())) @ to_time
-    moves, path = (None if own is None else to_time @ own[:, :, kept] for own in (moves, path))
-    first = cloud.first + kept.start // layout.width
-    return Template(to_time @ shape[:, kept], path, float(spread), n, n * cloud.weight / n_samples, int(first), moves)
+    if courses is None:
+        moves, path = (None if own is None else to_time @ own for own in (moves, path))
+    else:
+        moves, path, courses = *(None if own is None else own[:, :, kept].copy() for own in (moves, path)), to_time
+    first, odds = cloud.first + kept.start // layout.width, n * cloud.weight / n_samples
+    return Template(to_time @ shape[:, kept], path, float(spread), n, odds, int(first), moves, courses)

@@ -35,10 +35,7 @@ class Tracker:
         if space.motion is None:
             return
         layout, levels = space.layout, range(len(space.motion.levels))
-        cores = [
-            space.basis.T @ (t.shape + (0 if t.moves is None else t.moves))[..., space.window.core, :]
-            for t in templates
-        ]
+        cores = [space.basis.T @ t.changed(t.moves)[..., space.window.core, :] for t in templates]
         cores = [np.broadcast_to(core, (len(levels), *core.shape[-2:])) for core in cores]
         for first in range(layout.bundles - space.bundles + 1):
             there = []
