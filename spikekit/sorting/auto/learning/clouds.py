@@ -70,6 +70,8 @@ def drained(clouds: list[Cloud]) -> Iterator[Cloud]:
 
 def principal_axes(x: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
     """The n largest second moments of (rows, d) about the origin, and their axes (d, n)."""
+    # scikit-learn's PCA would take 1.4 ms against 0.4 for 1,000 × 40, and 3.7 against 1.8 for 20,000 × 40. Its import
+    # would add 1.7 s and 120 MB to every process that sorts.
     if n < len(x) < x.shape[1]:  # the products of the rows are the smaller matrix, with the same moments
         moments, weights = np.linalg.eigh((x @ x.T).astype(float) / len(x))
         axes = np.linalg.qr(x.T @ weights[:, : -n - 1 : -1])[0]

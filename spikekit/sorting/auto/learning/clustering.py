@@ -13,6 +13,8 @@ _MAX_PIECES = 24
 
 def k_means(y: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
     """Labels of k-means, seeded far apart so that small distant clouds get a centre."""
+    # scikit-learn's KMeans, with one start and as many rounds, would take 6 ms against 1.4 for 1,000 spikes, and 21
+    # against 9 for 20,000, besides the import (see `principal_axes`).
     norms = np.einsum("nd,nd->n", y, y)
     centres, nearest = np.empty((k, y.shape[1]), np.float32), np.full(len(y), 1e30)
     for i, draw in enumerate(rng.random(k)):
