@@ -14,6 +14,7 @@ from spikekit.io import read
 from spikekit.run import sort
 from spikekit.run.times import span_of
 from spikekit.synth.checks import number, numbers, whole
+from spikekit.synth.hybrid.traces import NEAR_SITES, Host
 from spikekit.validation.metrics import AddedUnit, Validation
 from spikekit.validation.rounds import find_hosts, run_round
 
@@ -39,7 +40,8 @@ def validate(
     """Add known spikes to a recording, sort it, and report what came back against SNR. Nothing is written.
 
     The added units are the recording's own, stretched in time and moved across the wires until they are distinct.
-    Each group gets three at a time (a single wire two), so that it stays about as crowded as it was.
+    Each group gets three at a time (a single wire two, a probe three for each 16 sites), so that it stays about as
+    crowded as it was.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ def validate(
     progress("Sorting the recording as it is", 0.0)
     plain = sort(data, **options)
     hosts, notes = find_hosts(data, plain)
-    at_once = 3 if all(len(host.group.channels) > 1 for host in hosts) else 2
+    at_once = min(map(_room, hosts))
     n_rounds = -(-len(sizes) // at_once)
     n_spikes = round(np.clip(_ENOUGH_SPIKES, *np.multiply(_RATES_HZ, duration_s)))
     rng, units = np.random.default_rng(plain.parameters.seed), []
@@ -78,7 +80,7 @@ def validate(
     if isinstance(data, Snippets):
         notes.append("The spikes are pre-cut: collisions and the trigger's dead time lose more than is shown here.")
     if n_spikes < _ENOUGH_SPIKES:
-        notes.append(f"Each added unit has only {n_spikes} spikes: the figures are rough, and may be too low.")
+        notes.append(f"Each added unit has only {n_spikes} spikes: the metrics are rough, and may be too low.")
     if crowded := sum(unit.separation < _CROWDED_SD for unit in units):
         notes.append(
             f"{crowded} of the {len(units)} added units lie within {_CROWDED_SD:g} noise SDs of another unit, since "
@@ -91,6 +93,12 @@ def validate(
         calibrated=data.calibrated,
         notes=tuple(notes),
     )
+
+
+def _room(host: Host) -> int:
+    """How many units a group takes at a time."""
+    n_wires = len(host.group.channels)
+    return 2 if n_wires == 1 else 3 * (round(n_wires / NEAR_SITES) if host.is_probe else 1)
 
 
 def _stretch(

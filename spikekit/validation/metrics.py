@@ -55,7 +55,7 @@ class Validation:
         return rows
 
     def trusted_snr(self, group: str | None = None) -> float | None:
-        """The least SNR from which on the mean accuracy is 0.9 or more at every size that was tried, if any is."""
+        """The lowest SNR at which the mean accuracy is 0.9 or more, as it is at every higher one; or None."""
         least = None
         for row in reversed(self.by_snr(group)):
             if row["accuracy"] < TRUSTED:
@@ -86,7 +86,7 @@ class Validation:
         return "µV" if self.calibrated else "counts"
 
     def to_dict(self) -> dict[str, Any]:
-        """All figures, fit for JSON: None stands for NaN."""
+        """All metrics, fit for JSON: None stands for NaN."""
 
         def summary(group: str | None) -> dict[str, Any]:
             return {

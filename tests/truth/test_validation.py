@@ -45,6 +45,18 @@ def test_added_spikes_are_distinct_and_only_where_they_can_be_found(known):
         assert len(firing.samples) == 200 and host.yardstick.snr(mean) == pytest.approx(snr, rel=0.08)
 
 
+def test_on_a_probe_an_added_spike_lies_in_one_place():
+    recording, truth = synth.simulate({"base": "probe32", "units": {"count": 6}, "rate_hz": 20_000}, seconds=3)
+    spikes, sites_um = replace(Spikes.empty(32), times=truth.samples, clusters=truth.units), recording.positions_um
+    group = Group(name="0", channels=tuple(range(32)), channel_names=(), spikes=spikes, duration_s=3)
+    host, depths_um = study_traces(recording, replace(group, positions_um=sites_um), range(6)), []
+    for firing, _ in host.draw([12] * 8, 10, np.random.default_rng(0)):
+        sizes_uv = np.ptp(firing.waveform_uv, axis=0)
+        depths_um.append(sites_um[sizes_uv.argmax(), 1])
+        assert np.ptp(sites_um[sizes_uv > 0.4 * sizes_uv.max(), 1]) <= 150
+    assert len(set(depths_um)) > 4
+
+
 def test_the_verdict_needs_every_larger_size_to_pass():
     def validation(*hits):
         units = [

@@ -20,6 +20,8 @@ _CLEAN_MEAN = 40.0
 _TRIES = 200
 _EASIER = 1.2
 _SHRINK, _AMPLITUDE_SD = 0.15, 0.04
+NEAR_SITES = 16  # about as many as see one spike; a group with more, and with positions, is a probe
+_REACH_UM, _BESIDE_UM = 120.0, 40.0  # on a probe: where a shape has faded, and how far from an own unit it is put
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,10 @@ class Host:
     donors: list[np.ndarray]
     spans: np.ndarray
 
+    @property
+    def is_probe(self) -> bool:
+        return len(self.group.positions_um) > NEAR_SITES
+
     def draw(self, snrs: Sequence[float], n_spikes: int, rng: np.random.Generator) -> list[tuple[Firing, float]]:
         """A new unit of each SNR, and its distance in noise SDs from the nearest other unit, own or new."""
         rate_hz, taken, drawn = self.yardstick.rate_hz, [self.yardstick.whiten(w) for w in self.own.values()], []
@@ -48,11 +54,11 @@ class Host:
         return drawn
 
     def _new_shape(self, snr: float, taken: list[np.ndarray], rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        """A donor stretched in time, with its wires shuffled and reweighted: ever more so, until it stands apart."""
+        """A donor stretched in time, moved and reweighted on the wires: ever more so, until it stands apart."""
         ruler, rate_hz, tried = self.yardstick, self.yardstick.rate_hz, []
         for freedom in np.linspace(0.15, 0.45, _TRIES):
             donor = self.donors[rng.integers(len(self.donors))]
-            mixed = rng.permutation(donor, axis=1) * np.exp(rng.normal(0, freedom, donor.shape[1]))
+            mixed = self._moved(donor, rng) * np.exp(rng.normal(0, freedom, donor.shape[1]))
             stretched = resample(mixed, rate_hz * np.exp(rng.uniform(-freedom, freedom)), window(rate_hz)[0], rate_hz)
             waveform = centred(stretched[None], rate_hz)[0]
             waveform *= snr / ruler.snr(waveform)
@@ -65,6 +71,19 @@ class Host:
             tried.append((fair, apart, waveform))
         _, apart, waveform = max(tried, key=lambda each: each[:2])
         return waveform, apart
+
+    def _moved(self, donor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A tetrode's wires are shuffled. On a probe that would scatter the spike, so it slides along the shank, to
+        beside an own unit: empty stretches would flatter the sorter.
+        """
+        if not self.is_probe:
+            return rng.permutation(donor, axis=1)
+        sites_um, neighbour = self.group.positions_um, list(self.own.values())[rng.integers(len(self.own))]
+        home_um, goal_um = (sites_um[np.ptp(waveform, axis=0).argmax()] for waveform in (donor, neighbour))
+        wanted_um = [home_um[0], goal_um[1] + rng.uniform(-_BESIDE_UM, _BESIDE_UM)]
+        offsets_um = sites_um - sites_um[np.linalg.norm(sites_um - wanted_um, axis=1).argmin()]
+        sources = np.linalg.norm((home_um + offsets_um)[:, None] - sites_um, axis=2).argmin(axis=1)
+        return donor[:, sources] * np.clip(3 * (1 - np.linalg.norm(offsets_um, axis=1) / _REACH_UM), 0, 1)
 
 
 def study_traces(recording: Recording, group: Group, units: Sequence[int]) -> Host | None:
