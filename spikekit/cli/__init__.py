@@ -9,6 +9,7 @@ import typer
 
 from spikekit.cli.commands import app
 from spikekit.cli.console import Warnings, complain, tolerate_any_text
+from spikekit.cli.flags import without_types
 from spikekit.core.errors import SpikekitError, one_line
 
 __all__ = ["main"]
@@ -38,7 +39,7 @@ def run(arguments: list[str] | None) -> int:
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG if debug else logging.NOTSET)
     try:
-        status = typer.main.get_command(app).main(arguments, "spikekit", standalone_mode=False) or 0
+        status = without_types(typer.main.get_command(app)).main(arguments, "spikekit", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
         status = INTERRUPTED
     except Exception as error:

@@ -145,10 +145,10 @@ def score(
     result: Annotated[Path, Argument(metavar="RESULT", help="A result folder, a Phy folder, or a table.")],
     truth: Annotated[Path, Argument(metavar="TRUTH", help="A synthetic recording, a table, or a lab's own cut.")],
     as_json: flags.Json = False,
-    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the figures in a .png, .pdf or .svg.")] = None,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the metrics in a .png, .pdf or .svg.")] = None,
     overwrite: flags.Overwrite = False,
     rate_hz: flags.Rate = None,
-    time_unit: Annotated[str | None, Option(metavar="s|ms|us|samples", help="Of tables that don't say.")] = None,
+    time_unit: Annotated[str | None, Option(metavar="s|ms|us|samples", help="The unit of a table's times.")] = None,
     window_ms: Annotated[float, Option(metavar="MS", help="How far apart two spikes may be to count as one.")] = 0.4,
 ) -> None:
     """Compare a sorting with known spikes, or with a lab's own cut."""
@@ -164,7 +164,7 @@ def score(
 def validate(
     context: Context,
     paths: flags.Paths,
-    out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="Save the figures and a plot.")] = None,
+    out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="Save the metrics and a plot.")] = None,
     as_json: flags.Json = False,
     overwrite: flags.Overwrite = False,
     seconds: Annotated[float | None, Option(metavar="S", help="The most of the recording to use.")] = None,
@@ -200,7 +200,7 @@ def validate(
         with files.staged_file(saved[0]) as path:
             path.write_text(_json(validation) + "\n", encoding="utf-8")
         _save_plot(validation.plot, saved[1])
-        complain(f"The figures and their plot are in {out}")
+        complain(f"The metrics and their plot are in {out}")
 
 
 @app.command()

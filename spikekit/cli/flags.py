@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, get_args, get_type_hints
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from spikekit.core.parameters import Parameters
 
@@ -22,13 +22,22 @@ def _parameter(name: str, text: str, panel: str | None = _TUNING) -> Any:
     return _flag("--" + name.replace("_", "-"), "|".join(choices) or "N", text, panel)
 
 
-Paths = Annotated[list[Path], Argument(metavar="PATH", help="A file or folder. Several are one recording.")]
+def without_types(group: Any) -> Any:
+    """The same commands. Newer Typers put `<bool>` after a switch and `<path>` after an argument, with no setting."""
+    for command in (group, *group.commands.values()):
+        for parameter in command.get_params(Context(command, **group.context_settings)):
+            if parameter.param_type_name == "argument" or parameter.is_flag:
+                parameter.display_type_rich = lambda ctx: None
+    return group
+
+
+Paths = Annotated[list[Path], Argument(metavar="PATH", help="A file or folder. Several are sorted as one recording.")]
 Result = Annotated[Path, Argument(metavar="RESULT", help="A folder that spikekit sort wrote.")]
 Out = Annotated[Path, Option("--out", "-o", metavar="OUT", help="Where to write.")]
 MaybeOut = Annotated[Path | None, Option("--out", "-o", metavar="OUT", help="Where to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what spikekit wrote there before, and nothing else.")]
 NoReport = Annotated[bool, Option("--no-report", help="Leave out report.html.")]
-Json = Annotated[bool, Option("--json", help="Print the figures as JSON.")]
+Json = Annotated[bool, Option("--json", help="Print the metrics as JSON.")]
 Seconds = Annotated[float | None, _flag("--seconds", "S", "The length of the recording.")]
 
 Rate = Annotated[float | None, _flag("--rate", "HZ", "The sampling rate.", _READING)]
@@ -51,7 +60,9 @@ Groups = Annotated[
 Probe = Annotated[
     Path | None, _flag("--probe", "FILE", "The sites' positions and wiring, as probeinterface JSON.", _CHOOSING)
 ]
-Channels = Annotated[str | None, _flag("--use-channels", "LIST", "Names, indexes from 0, or ranges.", _CHOOSING)]
+Channels = Annotated[
+    str | None, _flag("--use-channels", "LIST", "Only these channels: names, indexes from 0, or ranges.", _CHOOSING)
+]
 Start = Annotated[float | None, _flag("--start", "S", "Begin this many seconds into the recording.", _CHOOSING)]
 Stop = Annotated[float | None, _flag("--stop", "S", "End this many seconds into the recording.", _CHOOSING)]
 Artefacts = Annotated[
@@ -61,19 +72,30 @@ Like = Annotated[
     Path | None, _flag("--like", "RESULT", "An earlier result: cells that are still there keep their ids.", _CHOOSING)
 ]
 Reference = Annotated[
-    bool, Option("--reference", help="Subtract the median over three or more groups.", rich_help_panel=_CHOOSING)
+    bool,
+    Option(
+        "--reference", help="Subtract the median of the wires. Needs three or more groups.", rich_help_panel=_CHOOSING
+    ),
 ]
 
 Jobs = Annotated[int | None, _flag("--jobs", "N", "The number of cores to use. Default: all.", _RUNNING)]
-Scheduler = Annotated[str | None, _flag("--scheduler", "ADDRESS", "Run the groups on a Dask cluster.", _RUNNING)]
+Scheduler = Annotated[
+    str | None, _flag("--scheduler", "ADDRESS", "Share the work out over this Dask cluster.", _RUNNING)
+]
 
-Method = Annotated[str | None, _parameter("method", "The patent's steps carried further, or as they are.", None)]
+Method = Annotated[
+    str | None, _parameter("method", "auto is the more accurate; patent is the published procedure.", None)
+]
 Polarity = Annotated[str | None, _parameter("polarity", "The sign of the spikes.")]
 ThresholdSd = Annotated[float | None, _parameter("threshold_sd", "The detection threshold in noise SDs.")]
 Wavelet = Annotated[str | None, _parameter("wavelet", "The Mexican hat, or a Gaussian's first derivative.")]
-ThresholdRatio = Annotated[float | None, _parameter("threshold_ratio", "Patent: the threshold over Amax, 0.3 to 0.5.")]
-WindowSamples = Annotated[int | None, _parameter("window_samples", "Patent: the window, 32 to 64. Default: 2 ms.")]
+ThresholdRatio = Annotated[
+    float | None, _parameter("threshold_ratio", "Patent: the threshold, as 0.3 to 0.5 of the largest spikes.")
+]
+WindowSamples = Annotated[
+    int | None, _parameter("window_samples", "Patent: samples in a spike, 32 to 64. Default: 2 ms.")
+]
 Shapes = Annotated[str | None, _parameter("shapes", "Patent: where typical shapes come from.")]
 Lowpass = Annotated[str | None, _parameter("lowpass", "Patent: what is done with the low-pass output.")]
 ChunkS = Annotated[float | None, _parameter("chunk_s", "Seconds read at a time; never changes the result.")]
-Seed = Annotated[int | None, _flag("--seed", "N", "Seeds everything random.")]
+Seed = Annotated[int | None, _flag("--seed", "N", "The same seed gives the same result.")]

@@ -106,6 +106,7 @@ def test_every_parameter_has_a_flag(command, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
     text = command("sort", "--help").out
     assert all("--" + field.name.replace("_", "-") in text for field in fields(spikekit.Parameters))
+    assert "<" not in text + command("--help").out  # no Python types, such as <bool>
     assert command("--version").out == f"spikekit {spikekit.__version__}\n"
 
 
