@@ -104,7 +104,10 @@ def _explained(
     """The traces less each spike's unit, fitted in size and to a fraction of a sample; and the spikes that show."""
     length = spikes.waveforms_uv.shape[2]
     low, high = np.searchsorted(spikes.times, [first, first + len(traces_uv)])
-    units, times = spikes.clusters[low:high], spikes.times[low:high]
+    near = np.arange(low, high)
+    if frames := spikes.frames:
+        near = near[np.isin(frames.sites[frames.homes[near]], wires).any(axis=1)]
+    units, times = spikes.clusters[near], spikes.times[near]
     shapes = {unit: _shape_near(spikes, unit, wires, first) for unit in np.unique(units[units >= 0]).tolist()}
     fits = [(unit, time) for unit, time in zip(units.tolist(), times.tolist(), strict=True) if unit >= 0]
     fits = [(unit, time) for unit, time in fits if shapes[unit][0].any()]

@@ -152,7 +152,7 @@ def _figure(n_panels: int, width: int, height: int) -> Figure:
 
 def _address(image: Image.Image) -> str:
     """With a palette, a plot takes a third of the bytes."""
-    small = image.quantize(128, Image.Quantize.FASTOCTREE)
+    small = image.quantize(256, Image.Quantize.FASTOCTREE)
     palette = np.array(small.getpalette(), np.uint8).reshape(-1, 3)
     palette[palette.min(axis=1) >= 250] = 255  # averaging leaves the background off white
     small.putpalette(palette.tobytes())

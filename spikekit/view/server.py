@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import secrets
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from bokeh.application import Application
@@ -36,6 +36,24 @@ class _Headers(OutputTransform):
         return status_code, headers, chunk
 
 
+class _Batch:
+    """Bokeh sends each change in a message of its own, and the browser draws in between. This sends them in one."""
+
+    def __init__(self, protocol: Any, socket: Any) -> None:
+        self._protocol, self._socket = protocol, socket
+        self._events: list[Any] = []
+
+    def add(self, event: Any) -> Awaitable[None]:
+        """Bokeh awaits the answers only when an action has made all its changes."""
+        self._events.append(event)
+        return self._send()
+
+    async def _send(self) -> None:
+        events, self._events = self._events, []
+        if events:
+            await self._socket.send_message(self._protocol.create("PATCH-DOC", events))
+
+
 class _Gated(BokehTornado):
     """The token is the first part of every address, so scripts and the socket need it too, and no cookie holds it."""
 
@@ -53,6 +71,11 @@ class _Gated(BokehTornado):
         ):
             return super().find_handler(request, **kwargs)
         return self.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
+
+    def new_connection(self, protocol: Any, socket: Any, *others: Any) -> Any:
+        connection = super().new_connection(protocol, socket, *others)
+        connection.send_patch_document = _Batch(protocol, socket).add
+        return connection
 
     def log_request(self, handler: Any) -> None:
         """Addresses hold the token, and stay out of the log."""

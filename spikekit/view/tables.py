@@ -24,24 +24,26 @@ class _Table:
     """Calls `on_rows` with the rows that the user selects, and not when the page selects them itself."""
 
     def __init__(self, name: str, columns: list[TableColumn], on_rows: Callable[[list[int]], None], **options: Any):
-        self.source, self._own_change = ColumnDataSource({column.field: [] for column in columns}), False
+        self.source = ColumnDataSource({column.field: [] for column in columns})
+        self._known: list[int] = []
         self.widget = DataTable(name=name, source=self.source, columns=columns, sizing_mode="stretch_both", **options)
         self.widget.update(index_position=None, reorderable=False, stylesheets=[*self.widget.stylesheets, _MARKED])
         # Bokeh draws a table again only if its number of rows has changed.
         self.source.js_on_change("data", CustomJS(args={"view": self.widget.view}, code="view.change.emit()"))
 
         def selected(attr: str, old: Any, new: Any) -> None:
-            if len(new) and not self._own_change:
-                on_rows(list(new))
+            # While the page holds its changes back, this is called late: so it compares rows, and asks no flag.
+            rows = list(self.source.selected.indices)
+            if rows != self._known:
+                self._known = rows
+                if rows:
+                    on_rows(rows)
 
         self.source.selected.on_change("indices", selected)
 
     def _select(self, rows: list[int]) -> None:
-        self._own_change = True
-        try:
-            self.source.selected.indices = rows
-        finally:
-            self._own_change = False
+        self._known = list(rows)
+        self.source.selected.indices = rows
 
 
 class UnitTable(_Table):

@@ -52,6 +52,15 @@ def test_a_lasso_takes_all_spikes_though_a_sample_is_drawn(tmp_path):
     np.testing.assert_array_equal(page.sorting.spike_train(3), true.spike_train(0))
 
 
+def test_a_suggestion_keeps_a_partner_that_the_filter_hides(tmp_path):
+    true = handmade.sorting(handmade.tetrode())
+    page = opened(curation.relabel(curation.split(true, 1, true.spike_train(1) > 30), 3, "single"), tmp_path)
+    page.table.label.value = "multi"
+    assert page.table.ids == [1]
+    page.choose([])
+    assert "Merge" in press(page, "n") and sorted(page.units) == [1, 3] and page.doubt
+
+
 def test_what_cannot_be_done_is_said_and_changes_nothing(tmp_path):
     page = opened(handmade.sorting(handmade.tetrode(seconds=10.0), seconds=10.0), tmp_path)
     assert "nothing to merge" in press(page, "g") and "no edit to undo" in press(page, "z")
