@@ -168,8 +168,13 @@ class Page:
         counts = ", ".join(f"{n} {name}" for name, n in verdicts(self.sorting.units).items())
         self.summary.text = f"<b>{escape(self.desk.folder.name)}</b> · {counts or 'no units'}"
         self.table.show(self.sorting)
-        self.doubts.show(self.desk.doubts.of(self.sorting), self.table.ids)
+        self.doubts.wait()  # on a probe the list takes longer than all the panels, so it follows them
+        self.document.add_next_tick_callback(self._acting(self._list_doubts))
         self.choose([unit for unit in units if unit in self.sorting.unit_ids] or self.table.ids[:1])
+
+    def _list_doubts(self) -> None:
+        self.doubts.show(self.desk.doubts.of(self.sorting), self.table.ids)
+        self.doubts.mark(self.doubt)
 
     def _follow(self) -> None:
         if self.sorting is not self.desk.sorting:
@@ -189,6 +194,8 @@ class Page:
             self.choose([*(other for other in self.units if adding and other != unit), unit])
 
     def _next_doubt(self) -> None:
+        if not self.doubts.shown:
+            self._list_doubts()  # the key may come before the list
         if not (doubts := self.doubts.shown):
             raise SpikekitError("No merge or split suggests itself.")
         self._examine(doubts[(doubts.index(self.doubt) + 1) % len(doubts) if self.doubt in doubts else 0])

@@ -77,7 +77,8 @@ class UnitTable(_Table):
             select.on_change("value", lambda attr, old, new: on_filter())
 
     def show(self, sorting: Sorting) -> None:
-        rows = [row for row in sorting.units if self._passes(row)]
+        label, group = self.label.value, self.group.value
+        rows = [row for row in sorting.units if _has_label(row, label) and group in ("", str(row.group))]
         groups = [sorting.groups[row.group] for row in rows]
         self._select([])
         self.ids = [row.unit for row in rows]
@@ -95,14 +96,14 @@ class UnitTable(_Table):
             "why": [row.reason for row in rows],
         }
 
-    def _passes(self, row: Unit) -> bool:
-        by_label = self.label.value in (_ALL, verdict(row)) or (self.label.value == _CELLS and row.label != "noise")
-        return by_label and self.group.value in ("", str(row.group))
-
     def mark(self, units: Sequence[int]) -> None:
         rows = [self.ids.index(unit) for unit in units if unit in self.ids]
         if set(rows) != set(self.source.selected.indices):
             self._select(rows)
+
+
+def _has_label(row: Unit, wanted: str) -> bool:
+    return wanted in (_ALL, verdict(row)) or (wanted == _CELLS and row.label != "noise")
 
 
 class DoubtTable(_Table):
@@ -121,6 +122,10 @@ class DoubtTable(_Table):
             "what": list(map(question, self.shown)) or ["Nothing."],
             "evidence": list(map(evidence, self.shown)) or ["No merge or split suggests itself."],
         }
+
+    def wait(self) -> None:
+        self._select([])
+        self.shown, self.source.data = [], {"what": ["Looking…"], "evidence": [""]}
 
     def mark(self, doubt: Doubt | None) -> None:
         self._select([self.shown.index(doubt)] if doubt in self.shown else [])

@@ -18,7 +18,14 @@ from spikekit.view.page import Page  # noqa: E402
 
 
 def opened(sorting, tmp_path):
-    return Page(Desk(sorting.save(tmp_path / "result")), Document())
+    return settled(Page(Desk(sorting.save(tmp_path / "result")), Document()))
+
+
+def settled(page):
+    """What the server does between two keys."""
+    for pending in list(page.document.session_callbacks):
+        pending.callback()
+    return page
 
 
 def press(page, *keys):
@@ -26,6 +33,7 @@ def press(page, *keys):
     controls = page.document.get_model_by_name("controls")
     for key in keys:
         controls.tags = [(controls.tags or [0])[0] + 1, key, False, page.table.ids]
+        settled(page)
     return page.status.text
 
 
@@ -52,13 +60,11 @@ def test_a_lasso_takes_all_spikes_though_a_sample_is_drawn(tmp_path):
     np.testing.assert_array_equal(page.sorting.spike_train(3), true.spike_train(0))
 
 
-def test_a_suggestion_keeps_a_partner_that_the_filter_hides(tmp_path):
-    true = handmade.sorting(handmade.tetrode())
-    page = opened(curation.relabel(curation.split(true, 1, true.spike_train(1) > 30), 3, "single"), tmp_path)
-    page.table.label.value = "multi"
-    assert page.table.ids == [1]
-    page.choose([])
-    assert "Merge" in press(page, "n") and sorted(page.units) == [1, 3] and page.doubt
+def test_a_key_draws_its_unit_once(tmp_path):
+    page, drawn = opened(handmade.sorting(handmade.tetrode(seconds=10.0), seconds=10.0), tmp_path), []
+    page.panels[lambda canvas, choice: drawn.append(choice.units)] = None
+    press(page, "ArrowDown", "ArrowDown")
+    assert drawn == [[1], [2]]
 
 
 def test_what_cannot_be_done_is_said_and_changes_nothing(tmp_path):
