@@ -60,14 +60,18 @@ def by_zone(piece: Piece, events: Peaks, states: np.ndarray, front: Front, motio
 
 
 def together(parts: Iterable[Seen]) -> Seen:
-    """What all pieces showed. Each part is let go as soon as it is copied."""
+    """What all pieces showed.
+
+    Parts are copied as they come. Their threads then use the same memory again, and this one's, which the last round
+    has freed, does not lie idle.
+    """
     lists: tuple[dict[int, list[Cloud]], ...] = defaultdict(list), defaultdict(list)
     n_samples = 0
     for seen in parts:
         n_samples += seen.n_samples
         for held, clouds in zip(lists, seen[:2], strict=True):
             for key, cloud in clouds.items():
-                held[key].append(cloud)
+                held[key].append(gather([cloud]))
     cleaned, odd = ({key: gather(held.pop(key)) for key in sorted(held)} for held in lists)
     return Seen(cleaned, odd, n_samples)
 
