@@ -12,8 +12,10 @@ from spikekit.sorting.auto.learning.clouds import Cloud
 from spikekit.sorting.auto.learning.drift import EPOCHS
 from spikekit.sorting.auto.matching.templates import Template
 from spikekit.sorting.auto.numbering import by_size
+from spikekit.sorting.auto.snippets.alignment import realign
 from spikekit.sorting.auto.snippets.model import Model
 from spikekit.sorting.auto.snippets.shadows import TAIL_MS
+from spikekit.sorting.auto.snippets.twins import twins_of
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import original_rows, sample_rows
 
@@ -29,13 +31,14 @@ def _trigger_levels(sizes_uv: np.ndarray) -> np.ndarray:
     return np.array([np.quantile(sizes, 0.005) if len(sizes) >= 100 else 0 for sizes in own], np.float32)
 
 
-def _cells(model: Model, labels: np.ndarray, times_ms: np.ndarray, dead_ms: float) -> np.ndarray:
-    """For each unit of the model, the one that stands for its cell: the stages of a burst are one."""
+def _cells(model: Model, twins: np.ndarray, labels: np.ndarray, times_ms: np.ndarray, dead_ms: float) -> np.ndarray:
+    """For each unit of the model, the one that stands for its cell: twins are one, and so are the stages of a burst."""
     if np.isnan(times_ms[0]):
-        return np.arange(len(model.clouds), dtype=np.int32)
-    templates = [Template(cloud.mean, None, 0.0, len(cloud), 0.0) for cloud in model.clouds]
-    trains_ms = [times_ms[labels == unit] for unit in range(len(templates))]
-    return cells_of(templates, trains_ms, model.frame.window, model.space.layout, dead_ms).astype(np.int32)
+        return twins
+    units, index = np.unique(twins, return_inverse=True)
+    templates = [Template(model.clouds[unit].mean, None, 0.0, len(model.clouds[unit]), 0.0) for unit in units]
+    trains_ms = [times_ms[(twins == unit)[labels]] for unit in units]
+    return units[cells_of(templates, trains_ms, model.frame.window, model.space.layout, dead_ms)][index]
 
 
 @quiet_blas
@@ -70,14 +73,18 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
         features[rows], sizes_uv[rows] = model.features(cleaned), np.abs(waveforms(rows)).max(axis=1)
     states = model.classify.track(features, epochs)
     labels = model.classify(features, epochs, states)
-    cells = _cells(model, labels, times_ms, dead_ms)
+    twins, lags = twins_of(model.clouds, model.cleaner, model.frame, dead_ms)
+    cells = _cells(model, twins, labels, times_ms, dead_ms)
     rows = sample_rows(times, cells[labels])
+    kept_uv, late = waveforms(rows), lags[labels[rows]] != 0
+    if late.any():
+        kept_uv[late] = realign(kept_uv[late], -lags[labels[rows[late]]], hold=True)
     spikes = Spikes(
         times=times,
         clusters=cells[labels],
         amplitudes_uv=sizes_uv.max(axis=1),
-        features=model.classify.at_rest(features, labels, states),
-        waveforms_uv=waveforms(rows).transpose(0, 2, 1).copy(),
+        features=model.classify.at_rest(features, labels, states, twins),
+        waveforms_uv=kept_uv.transpose(0, 2, 1).copy(),
         waveform_rows=rows,
         peak_index=model.frame.window.before,
         noise_uv=model.frame.noise_uv,

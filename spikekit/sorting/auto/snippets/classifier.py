@@ -46,12 +46,14 @@ class Classifier:
             labels[scores > best], best = label, np.maximum(best, scores)
         return labels
 
-    def at_rest(self, x: np.ndarray, labels: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The features without what the state did to them."""
+    def at_rest(self, x: np.ndarray, labels: np.ndarray, states: np.ndarray, twins: np.ndarray) -> np.ndarray:
+        """The features without what the state did to them, and as in the window of each unit's twin."""
         x = x.copy()
         for label, unit in enumerate(self._units):
+            own = labels == label
+            x[own] += self._units[twins[label]].mean - unit.mean
             if unit.paths.by_state is not None:
-                x[labels == label] -= unit.paths.by_state[states[labels == label]]
+                x[own] -= unit.paths.by_state[states[own]]
         return x
 
     def track(self, x: np.ndarray, epochs: np.ndarray) -> np.ndarray:

@@ -51,17 +51,17 @@ class Cleaner:
     """A stage is the state where the electrode moves, and else an epoch. `per_s` is the rate of snippets."""
 
     def __init__(self, courses: Sequence[Course], frame: Frame, moves: bool, per_s: float) -> None:
-        self._courses, self._frame, self._moves, self._per_s = courses, frame, moves, per_s
+        self.courses, self._frame, self._moves, self._per_s = courses, frame, moves, per_s
         self._typical = max(float(np.median(np.concatenate([course.left for course in courses]))), 1.0)
 
     def stages(self, epochs: np.ndarray, states: np.ndarray) -> np.ndarray:
-        if all(course.changes_uv is None for course in self._courses):
+        if all(course.changes_uv is None for course in self.courses):
             return np.zeros(len(epochs), np.int64)
         era = EPOCHS // _ERAS
         return states if self._moves else epochs // era * era + era // 2
 
     def at(self, stage: int) -> Explainer:
-        shapes, frame = [course.at(stage) for course in self._courses], self._frame
+        shapes, frame = [course.at(stage) for course in self.courses], self._frame
         return Explainer(shapes, frame.whitening, frame.window.per_ms, self._per_s, self._typical)
 
     def __call__(

@@ -10,6 +10,7 @@ from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.learning.clouds import Cloud, Space, principal_axes
 from spikekit.sorting.auto.learning.clustering import MIN_SPIKES, split
 from spikekit.sorting.auto.learning.merging import Merger
+from spikekit.sorting.auto.learning.motion import Motion
 from spikekit.sorting.auto.learning.pairing import Pairer
 from spikekit.sorting.auto.snippets.alignment import best_shifts, centres, realign
 from spikekit.sorting.auto.snippets.classifier import Classifier
@@ -21,6 +22,13 @@ from spikekit.sorting.auto.streaming import N_FEATURES
 
 _ROUNDS = 4
 _DISCOVERY = (1, 2)  # the rounds in which movement is sought: once collisions are out, and once more if none showed
+_LEAST_MOVE_SD, _COMMON = 1.0, 40  # see `_shows`
+
+
+def _shows(motion: Motion, clouds: Sequence[Cloud]) -> bool:
+    """Whether a movement shifts the largest common cell by more than its noise. A few small cells mimic a lesser one."""
+    size_sd = max((np.linalg.norm(cloud.mean) for cloud in clouds if len(cloud) >= _COMMON), default=0.0)
+    return bool(size_sd * np.linalg.norm(motion.levels[motion.guesses].std(axis=0)) > _LEAST_MOVE_SD)
 
 
 class Model:
@@ -56,7 +64,7 @@ class Model:
     def _cluster(self, discover: bool) -> list[Cloud]:
         units = [self.sample.take(np.flatnonzero(self._labels == unit)) for unit in np.unique(self._labels)]
         clouds = self._cells([part for unit in units for part in split(unit, self.space, self._rng, known=True)])
-        if discover and (motion := self._pairer.discover(clouds)) is not None:
+        if discover and (motion := self._pairer.discover(clouds)) is not None and _shows(motion, clouds):
             self._use(replace(self.space, motion=motion))
             self.sample = replace(self.sample, states=motion.guess(self.sample.times_ms))
             clouds = self._cells([replace(cloud, states=self.sample.states[cloud.rows]) for cloud in clouds])
