@@ -17,6 +17,7 @@ _JITTER_MS = 0.05  # and the usual
 _STARTS = 12  # first spikes from which a pair is sought
 _SUSPECT_SD = 2.0  # a pair is sought where one spike leaves so much more than is typical
 _EXPLAINED = 0.5  # the misfit that a pair may leave, as a share of the second spike's energy
+_LEAST_OWN = 0.3  # of its usual size: with less of its own spike, a snippet was triggered by the "second" one
 _FAINT_SD, _SAME_TIME_MS = 10.0, 0.4  # a faint spike that triggers just before a clear one yields the snippet to it
 
 
@@ -34,7 +35,7 @@ class Fit(NamedTuple):
     alone: np.ndarray
     alone_prior: np.ndarray
     alone_ms: np.ndarray  # how far the one spike lies off its place
-    pair: np.ndarray  # -inf where none was sought
+    pair: np.ndarray  # -inf where none was sought or found
     pair_prior: np.ndarray
     lag_ms: np.ndarray  # of the second spike after the snippet's own
     second_unit: np.ndarray
@@ -177,9 +178,10 @@ class Explainer:
         if len(rows) and allowed.sum() > 1:
             pairs = self._pairs(y[rows], allowed)
             spikes, fit.left[rows] = self._refit(y[rows], pairs)
-            fit.pair[rows] = self.score(fit.left[rows])
             fit.pair_prior[rows] = self._own_priors[pairs[:, 0]] + self._second_priors[pairs[:, 1]]
             own, at = self._owners(pairs), np.arange(len(rows))
+            there = np.linalg.norm(spikes[at, own], axis=1) > _LEAST_OWN * self.sizes[self._units[pairs[at, own]]]
+            fit.pair[rows] = np.where(there, self.score(fit.left[rows]), -np.inf)
             fit.second[rows], fit.second_unit[rows] = spikes[at, 1 - own], self._units[pairs[at, 1 - own]]
             fit.lag_ms[rows] = self._lags_ms[pairs[at, 1 - own]] - self._lags_ms[pairs[at, own]]
         return fit

@@ -26,7 +26,7 @@ _LEAST_MOVE_SD, _COMMON = 1.0, 40  # see `_shows`
 
 
 def _shows(motion: Motion, clouds: Sequence[Cloud]) -> bool:
-    """Whether a movement shifts the largest common cell by more than its noise. A few small cells mimic a lesser one."""
+    """Whether a movement shifts the largest common cell by more than its noise. Small cells mimic a lesser one."""
     size_sd = max((np.linalg.norm(cloud.mean) for cloud in clouds if len(cloud) >= _COMMON), default=0.0)
     return bool(size_sd * np.linalg.norm(motion.levels[motion.guesses].std(axis=0)) > _LEAST_MOVE_SD)
 
