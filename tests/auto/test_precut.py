@@ -66,12 +66,13 @@ def test_two_cells_at_a_fixed_lag_make_no_third():
     assert_one_unit_each(spikekit.sort(waveforms, RATE_HZ, times_s=times / RATE_HZ), cells)
 
 
-def test_a_cell_that_triggers_on_either_phase_is_one_unit():
-    both = -np.exp(-0.5 * (scenes.MS / 0.13) ** 2) + np.exp(-0.5 * ((scenes.MS - 0.6) / 0.13) ** 2)
+@pytest.mark.parametrize(("lag", "before"), [(18, 28), (27, 16)])
+def test_a_cell_that_triggers_on_either_phase_is_one_unit(lag, before):
+    both = -np.exp(-0.5 * (scenes.MS / 0.13) ** 2) + np.exp(-0.5 * ((scenes.MS - lag / 30) / 0.13) ** 2)
     scene = scenes.noise(seconds=20).plus(CELLS[0], scenes.train(0, 20, 20), both).plus(CELLS[1], scenes.train(1, 20))
-    _, times, cells = cut(scene, 28, 72)
-    times = times + 18 * ((cells == 0) & (np.random.default_rng(0).random(len(times)) < 0.4))  # on the peak
-    waveforms = scene.traces[times[:, None] + np.arange(-28, 36)].transpose(0, 2, 1)
+    _, times, cells = cut(scene, 30, 100)
+    times = times + lag * ((cells == 0) & (np.random.default_rng(0).random(len(times)) < 0.4))  # on the peak
+    waveforms = scene.traces[times[:, None] + np.arange(-before, 36)].transpose(0, 2, 1)
     assert_one_unit_each(spikekit.sort(waveforms, RATE_HZ), cells)
 
 
