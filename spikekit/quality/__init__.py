@@ -138,7 +138,7 @@ def _local_isolation(profile: Profile, place: Neighbourhood) -> tuple[float, flo
 def _labelled(row: Unit, inquiry: Inquiry, doubts: Sequence[Doubt]) -> Unit:
     if no_cell := inquiry.no_cell(row.unit):
         return replace(row, label="noise", predicted_accuracy=0.0, reason=no_cell, partner=-1)
-    accuracy, cause, partner = predict(inquiry.errors(row.unit), doubts, row.n_spikes)
+    accuracy, cause, partner = predict(inquiry.errors(row.unit), doubts, row.n_spikes, inquiry.overlap(row.unit))
     row = replace(row, label="multi", predicted_accuracy=accuracy, reason=cause, partner=partner)
     if row.n_spikes < MIN_SPIKES:
         return replace(row, reason="too few spikes to judge", partner=-1)

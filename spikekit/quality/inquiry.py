@@ -15,7 +15,7 @@ from spikekit.quality.copies import on_most_groups
 from spikekit.quality.doubts import Doubt
 from spikekit.quality.lags import lags
 from spikekit.quality.modes import Division, as_two_cells, two_shapes
-from spikekit.quality.partners import kinship
+from spikekit.quality.partners import kinship, pauses
 from spikekit.quality.prediction import Errors, cost, errors_of
 from spikekit.quality.profiles import Neighbourhood, Profile, Rates
 from spikekit.quality.sums import as_a_sum, as_collisions
@@ -26,6 +26,10 @@ _NEGLIGIBLE = 0.002  # of accuracy
 _SAME_WIRES = 0.3  # the cosine between two units' sizes on the wires, below which they have nothing in common
 _LATENCY_MS = (0.8, 20.0)  # of a cell's answer to a stimulus
 _UNSURE = 0.5
+_CLOCKWORK = "regular as clockwork: a stimulus or the mains"
+# Complex spikes that start like simple ones are known by their spikelets, which the features do not hold. About this
+# share is then missed, and as many are false.
+_BY_SPIKELETS = 0.08
 
 
 class Inquiry:
@@ -36,7 +40,8 @@ class Inquiry:
         self.place = Neighbourhood(self.group, Rates(rate_hz if segments and rate_hz else None, rate_hz))
         self.units, self.rate_hz = self.place.units, self.place.rate_hz
         self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
-        self._division = cache(self._two_shapes)
+        self._division, self._beat = cache(self._two_shapes), cache(self._beat_of)
+        self._simple = cache(self._simple_spikes)
         self.no_cell, self._misshapen = cache(self._no_cell), cache(self._shape_sign)
         self._cells_near, self._sharing_wires = cache(self._cells_on_its_wires), cache(self._on_its_wires)
         self._clear, self._kinship, self._sum = (
@@ -93,7 +98,22 @@ class Inquiry:
 
     def _errors(self, unit: int) -> Errors:
         profile, division = self.units[unit], self._division(unit)
-        return errors_of(profile, division.halves if division else [profile], self.place, self.intervals_ms(unit))
+        errors = errors_of(profile, division.halves if division else [profile], self.place, self.intervals_ms(unit))
+        if errors.nearest in self._simple(unit):
+            return errors._replace(confused=min(errors.confused, _BY_SPIKELETS))
+        return errors
+
+    def overlap(self, unit: int) -> str:
+        """In words, what a unit has to do with the one that it swaps most spikes with."""
+        nearest = self.errors(unit).nearest
+        if nearest in self._simple(unit):
+            return f"holds the complex spikes of unit {nearest}, and some may be swapped"
+        return f"overlaps unit {nearest}"
+
+    def _simple_spikes(self, unit: int) -> list[int]:
+        """The steady units that this one silences, as a Purkinje cell's complex spikes do its simple ones."""
+        profile = self.units[unit]
+        return [o.unit for o in self._sharing_wires(profile) if self.rate_hz and pauses(profile, o, self.rate_hz)]
 
     def _two_shapes(self, unit: int) -> Division | None:
         return two_shapes(self.units[unit])
@@ -120,6 +140,8 @@ class Inquiry:
 
     def _sum_doubts(self, unit: int) -> list[Doubt]:
         whole = self.units[unit]
+        if self._simple(unit):  # a spikelet looks like a second cell's spike
+            return []
         return list(as_a_sum(whole, [p for p in self._sharing_wires(whole) if p in self._clear(unit)], self.place))
 
     @cached_property
@@ -144,22 +166,32 @@ class Inquiry:
             return self._shared[unit]
         if noise.from_afar(profile) and noise.mirror_of(profile, self._sharing_wires(profile)) >= 0:
             return "pairs with its mirror image, as the two edges of a lick or a flash do"
-        beat = rhythms.beat_of(intervals_ms, self.rate_hz)
-        if beat is None:
+        if (beat := self._beat(unit)) is None:
             return ""
         if beat.mains and noise.from_afar(profile):
             return "keeps time with the mains"
-        if self._answers_an_artefact(profile):
+        if noise.from_afar(profile) and noise.blunt(profile):
+            return _CLOCKWORK
+        if self._answers_an_artefact(profile, beat):
             return ""
         if beat.mains:
             return "keeps time with the mains"
         cell = not noise.step_like(profile) and (beat.lively or not noise.from_afar(profile))
-        return "" if cell else "regular as clockwork: a stimulus or the mains"
+        return "" if cell else _CLOCKWORK
 
-    def _answers_an_artefact(self, profile: Profile) -> bool:
+    def _beat_of(self, unit: int) -> rhythms.Beat | None:
+        intervals_ms = self.intervals_ms(unit)
+        return None if intervals_ms is None or self.rate_hz is None else rhythms.beat_of(intervals_ms, self.rate_hz)
+
+    def _like_a_stimulus(self, profile: Profile) -> bool:
+        beat = self._beat(profile.unit)
+        return bool(self._misshapen(profile.unit) or (beat and not beat.lively and noise.step_like(profile)))
+
+    def _answers_an_artefact(self, profile: Profile, beat: rhythms.Beat) -> bool:
         """Whether a unit follows the artefacts of a stimulus after a cell's latency, and with a cell's shape."""
-        stimuli = [other.times for other in self.place.near(profile.unit) if self._misshapen(other.unit)]
-        if not stimuli or self.rate_hz is None or noise.step_like(profile):
+        stimuli = [other.times for other in self.place.near(profile.unit) if self._like_a_stimulus(other)]
+        # A small spike that rides on the artefact takes on some of its shape, but keeps its own jitter.
+        if not stimuli or self.rate_hz is None or (noise.step_like(profile) and not beat.lively):
             return False
         found = lags(profile.times, np.sort(np.concatenate(stimuli)), self.rate_hz)
         return found.within(*_LATENCY_MS)[0] > len(found.since) / 2 and rhythms.scatters(found.since, self.rate_hz)

@@ -11,6 +11,7 @@ from spikekit.quality.profiles import Profile, likeness
 _NOISE_FLOOR_SD = 4.5
 _ROUGH = 8  # a template under this many standard errors is too rough for its shape to mean anything
 _HALF_WIDTH_MS = (0.06, 1.8)
+_BLUNT_MS = 0.45  # at half height
 _MOST_LOBES = 4
 _PHASE = 0.35  # a lobe of this share of the extremum is one of a waveform's main phases
 _EDGE_MS = 0.07  # slopes are taken over this time, which evens out the noise and the sampling rates
@@ -82,6 +83,15 @@ def _is_step(profile: Profile, slowest_ms: float, steepest: float) -> bool:
 def step_like(profile: Profile) -> bool:
     """Whether a unit's shape is nearer to a step than most cells' are. It takes a second sign to condemn it."""
     return _is_step(profile, *_STEP_LIKE)
+
+
+def blunt(profile: Profile) -> bool:
+    """Whether a unit's peak is broader than most cells' are. Noise alone then makes its times jitter."""
+    waveform, peak = profile.template[profile.wire], profile.spikes.peak_index
+    if profile.sampled_hz is None or not waveform[peak]:
+        return False
+    shape = waveform / waveform[peak]
+    return (_half_way(shape[peak:]) + _half_way(shape[peak::-1])) * 1000 / profile.sampled_hz > _BLUNT_MS
 
 
 def from_afar(profile: Profile, even: float = _EVEN) -> bool:

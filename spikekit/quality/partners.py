@@ -59,7 +59,7 @@ def kinship(a: Profile, b: Profile, place: Neighbourhood, witnesses: Sequence[Pr
     if place.rate_hz is not None:
         found = lags(small.times, large.times, place.rate_hz)
         sparse, dense = sorted((a, b), key=len)
-        if _pauses(sparse, dense, place.rate_hz):
+        if pauses(sparse, dense, place.rate_hz):
             return
         gap_odds = odds_from_gap(found, place.dead_ms) if len(small) <= MOST_SPIKES else refractory_odds(a, b, place)
         options += [_in_bursts(large, small, alike, found, gap_odds), _sharing_a_gap(large, small, alike, gap_odds)]
@@ -100,7 +100,7 @@ def _by_shape(a: Profile, alike: Likeness) -> float:
     return float(by_place + np.interp(alike.by_wire, *_ODDS_BY_WIDTH))
 
 
-def _pauses(sparse: Profile, dense: Profile, rate_hz: float) -> bool:
+def pauses(sparse: Profile, dense: Profile, rate_hz: float) -> bool:
     """Whether rare spikes break into a steady train and silence it, as a Purkinje cell's complex spikes do."""
     if len(sparse) > _SELDOM * len(dense):
         return False

@@ -77,8 +77,11 @@ def cost(doubt: Doubt, n_spikes: int) -> float:
     return doubt.probability * (1 - (n_spikes - doubt.false) / (n_spikes + doubt.missed))
 
 
-def predict(errors: Errors, doubts: Iterable[Doubt], n_spikes: int) -> Prediction:
-    """The expected accuracy, over the ways in which the doubts may be right or wrong."""
+def predict(errors: Errors, doubts: Iterable[Doubt], n_spikes: int, overlap: str) -> Prediction:
+    """The expected accuracy, over the ways in which the doubts may be right or wrong.
+
+    `overlap` gives the cause if swapped spikes cost the most.
+    """
     doubts = sorted(doubts, key=lambda doubt: -cost(doubt, n_spikes))[:_WEIGHED]
     expected, sd = 0.0, _SD_OF_COUNTS + _SD_OF_ERRORS * (1 - errors.accuracy())
     for verdicts in itertools.product((False, True), repeat=len(doubts)):
@@ -91,7 +94,7 @@ def predict(errors: Errors, doubts: Iterable[Doubt], n_spikes: int) -> Predictio
     causes = [
         (errors.lost, "loses spikes at the threshold", -1),
         (errors.foreign, "breaks the refractory period", -1),
-        (min(2 * errors.confused, 1.0), f"overlaps unit {errors.nearest}", errors.nearest),
+        (min(2 * errors.confused, 1.0), overlap, errors.nearest),
     ]
     # Two cells in one unit also break the refractory period, and a doubt tells the user more.
     causes += [(2 * cost(doubt, n_spikes), doubt.reason, doubt.partner) for doubt in doubts[:1]]

@@ -114,6 +114,14 @@ def test_complex_spikes_are_no_part_of_the_simple_ones(rng):
     lags = simple[:, None] - complex_spikes
     simple = simple[~np.any((lags > -60) & (lags < 600), axis=1) & (np.diff(simple, prepend=0) > 60)]
     assert labels(units([simple, complex_spikes], [cell(20), cell(16, shape=spike(0.13, 0.7))])) == ["single"] * 2
+    small = cell(7, shape=spike(0.2, 0.2))
+    with_spikelet = cell(20) + 0.8 * np.roll(small, 18, axis=1)
+    group = handmade.group([simple, complex_spikes, train(rng, 5, 60)], [cell(20), with_spikelet, small])
+    features, heads = group.spikes.features.copy(), group.spikes.clusters == 1
+    features[heads] = features[group.spikes.clusters == 0][: heads.sum()]  # they end before the spikelet
+    rows = handmade.sorting(replace(group, spikes=replace(group.spikes, features=features))).units
+    assert labels(rows) == ["single", "multi", "single"]
+    assert "complex spikes of unit 0" in rows[1].reason and rows[1].predicted_accuracy > 0.7
 
 
 def test_two_cells_that_are_merged_are_not_well_isolated(rng):
@@ -224,3 +232,10 @@ def test_a_wider_second_mode_is_the_tired_cell_if_it_comes_in_all_sizes(rng, siz
 def test_a_faint_unit_keeps_its_prediction_but_is_not_vouched_for(rng, size_sd, label):
     (row,) = units([train(rng, 8, 60)], [A * size_sd * handmade.NOISE_UV / np.linalg.norm(A)])
     assert (row.label, "faint" in row.reason) == (label, label == "multi") and row.predicted_accuracy > 0.9
+
+
+def test_the_blunt_swing_after_a_flash_is_noise_though_it_jitters(rng):
+    flashes = np.arange(1, 580) * 3000
+    swings, answers = (flashes + np.rint(rng.normal(lag, 2.5, len(flashes))).astype(int) for lag in (30, 120))
+    rows = units([swings, answers], [cell(20, 19, 21, 20, shape=spike(0.28, 0)), cell(12, 5, 3, 2)])
+    assert labels(rows) == ["noise", "single"]
