@@ -38,8 +38,9 @@ def cut_at_samples(traces, positions, *rest):
     return windows.cut_bundles(traces, (positions + PHASES // 2) // PHASES * PHASES, *rest)
 
 
-def delays_by_samples(length):
-    return windows.delay(length, np.floor(np.arange(PHASES) / PHASES + 0.5)).reshape(-1, length)
+def phased_by_samples(shapes):
+    whole = [[np.roll(shape, phase >= PHASES // 2, axis=1) for phase in range(PHASES)] for shape in shapes]
+    return np.concatenate([np.ravel(own) for own in whole])
 
 
 def separate_along(find_axis):
@@ -73,7 +74,7 @@ ABLATIONS = {
     "whitening across channels only": whiten_less(across_channels=True),
     "alignment to whole samples": {
         "learning.looking.cut_bundles": cut_at_samples,
-        "matching.matcher._phase_delays": delays_by_samples,
+        "matching.matcher.phased": phased_by_samples,
     },
     "no pair decision: no merging": returning(False, "learning.merging.Merger._one_cell"),
     "pairs on the first principal component": separate_along(first_component),
