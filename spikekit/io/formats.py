@@ -12,6 +12,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.build import grouped
+from spikekit.io.plain.raw import DAY_FILE
 
 
 class Format(NamedTuple):
@@ -78,7 +79,9 @@ def sittings(paths: Sequence[Path], name: str) -> list[list[Path]]:
         with explained(files[0].parent.name, name):
             return folders + _module(name).sittings(files)
     if len(files) > 1 and _opens_the_folder(name):
-        return folders + [same[:1] for same in grouped(files, lambda path: path.parent).values()]
+        days = [[path] for path in files if name == "synthetic" and DAY_FILE.fullmatch(path.name)]
+        whole = grouped([path for path in files if [path] not in days], lambda path: path.parent)
+        return folders + [same[:1] for same in whole.values()] + [day for day in days if day[0].parent not in whole]
     return folders + [[path] for path in files]
 
 

@@ -104,6 +104,9 @@ def test_days_have_their_gain_their_cells_and_their_files(tmp_path, noise):
     folder = synth.generate(recipe(days=days, cut={"threshold_sd": 6}), tmp_path)
     whole, truth = spikekit.read(folder), synth.load_truth(folder)
     parts = [spikekit.read(folder / f"day{day}.raw").read() for day in range(3)]
+    np.testing.assert_array_equal(
+        spikekit.read([folder / "day2.raw", folder / "day0.raw"]).read(), np.vstack(parts[::-2])
+    )
     assert [segment.file for segment in whole.segments] == [0, 1, 2]
     assert np.array_equal(np.concatenate(parts), whole.read())
     assert [np.median(np.abs(part)) / np.median(np.abs(noise)) for part in parts] == pytest.approx(
