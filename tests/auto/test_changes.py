@@ -36,6 +36,13 @@ def test_cells_are_followed_through_movement_which_is_told(state, words):
     assert abs(np.corrcoef(found, state(times_s))[0, 1]) > 0.95
 
 
+def test_artefacts_that_stay_as_they_are_do_not_outvote_the_cells():
+    scene = moving(lambda s: 0.4 * (s > 9))
+    licks = np.arange(2000, len(scene.traces) - 2000, 4300)
+    disturbed = scene.plus((15, 15, 15, 15), scenes.train(9, 24)).plus((-16, -7, -12, -9), licks)
+    assert scenes.accuracies(disturbed.sort(), scene.trains).min() > 0.97
+
+
 def test_like_cells_that_take_turns_while_the_others_stay_are_two():
     train = scenes.train(7, 24)
     early = train < 12 * RATE_HZ

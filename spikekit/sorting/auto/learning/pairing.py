@@ -75,6 +75,10 @@ class Pairer:
         change = max(np.sum((y - x) ** 2) - chance, 0) / (np.linalg.norm(x) * np.linalg.norm(y) + 1e-9)
         return change**0.5, (max(left @ left - chance, 0) / (y @ y + 1e-9)) ** 0.5
 
+    def _sizes(self, cloud: Cloud) -> np.ndarray:
+        parts = cloud.mean.T[..., None] if self._by_wire is None else self._by_wire(cloud.mean)
+        return np.linalg.norm(parts, axis=(1, 2))
+
     def _joined(
         self, clouds: Iterable[Cloud], meet: Callable[[Cloud, Cloud], _Meeting | None]
     ) -> tuple[list[Cloud], list[float]]:
@@ -111,7 +115,7 @@ class Pairer:
         bins = [(ms, len(np.unique(times_ms // ms))) for ms in _TURNS_MS]
         cells, misfits = self._joined(clouds, lambda a, b: _take_turns(a, b, bins))
         misfit = _LEAST_MISFIT + _SLACK * float(np.median(misfits)) if misfits else _USUAL_MISFIT
-        return find_motion(cells, self._merger.space, min(misfit, _MOST_MISFIT))
+        return find_motion(cells, self._merger.space, min(misfit, _MOST_MISFIT), self._sizes)
 
     def pair(self, clouds: Iterable[Cloud]) -> list[Cloud]:
         """Join clouds that hold different states, and differ no more than the movement between those explains."""

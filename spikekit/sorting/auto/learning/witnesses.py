@@ -1,10 +1,11 @@
 """Find the movement of a tetrode or a wire: a state over time with which nearly all cells change.
 
 Each cell is a witness. Its waveforms are regressed on the state that the other cells give, so none can vouch for
-itself. Cells that take turns while others stay as they are, as place cells do, are outvoted.
+itself. Cells that take turns while others stay as they are, as place cells do, are outvoted. Licks and flashes
+stay as they are whatever the electrode does, so what may be one of those has no vote against.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _STILL = 0.15  # one that surely changes by less than this share of the typical 
 _QUORUM = 0.4  # the share of the witnesses that must surely change
 _MAJORITY = 3  # more than so many witnesses must change for each that stays
 _LEAST_CHANGE = 0.02  # the SD of a typical waveform, as a share of its size, from which movement is worth following
+_EVEN = 0.75  # a voltage from outside has at least this share of its size on every wire,
+_REGULAR, _BEAT, _BOUT_MS = 0.4, 1.35, 400.0  # or this share of its intervals in bouts lie within this ratio
 _STEP, _REACH = 0.03, 0.25  # in the same unit
 
 
@@ -31,6 +34,7 @@ class _Witness(NamedTuple):
     sums: np.ndarray  # (ticks, axes): its spikes' offsets from their mean, in SDs of their quick scatter
     counts: np.ndarray  # (ticks,)
     to_share: np.ndarray  # (axes, d): from such an offset to one of the features, as a share of their size
+    is_cell: bool  # surely
 
 
 def _telling(x: np.ndarray, times_ms: np.ndarray) -> np.ndarray:
@@ -40,7 +44,16 @@ def _telling(x: np.ndarray, times_ms: np.ndarray) -> np.ndarray:
     return ~alone & (np.diff(times_ms, prepend=-np.inf) > _RESTED_MS)
 
 
-def _witness(x: np.ndarray, ticks: np.ndarray, n_ticks: int) -> _Witness:
+def _is_cell(sizes: np.ndarray, times_ms: np.ndarray) -> bool:
+    """Whether events of these sizes on the wires, at ascending times, are surely no voltage from outside."""
+    if len(sizes) > 1 and sizes.min() > _EVEN * sizes.max():
+        return False
+    intervals_ms = np.sort(np.diff(times_ms)[np.diff(times_ms) < _BOUT_MS])
+    alike = np.searchsorted(intervals_ms, _BEAT * intervals_ms) - np.arange(len(intervals_ms))
+    return bool(alike.max(initial=0) < _REGULAR * max(len(intervals_ms), len(times_ms) / 2))
+
+
+def _witness(x: np.ndarray, ticks: np.ndarray, n_ticks: int, is_cell: bool) -> _Witness:
     """From features (n, d) in order of time."""
     size, centred = np.linalg.norm(x.mean(axis=0)), x - x.mean(axis=0)
     # The axes are chosen blind to time: those on which noise happens to change slowly would pass for movement.
@@ -49,7 +62,7 @@ def _witness(x: np.ndarray, ticks: np.ndarray, n_ticks: int) -> _Witness:
     steps = np.diff(y, axis=0)
     root = np.linalg.cholesky((steps.T @ steps / 2 + np.eye(_OWN_AXES)) / len(steps))
     sums = np.stack([np.bincount(ticks, column, n_ticks) for column in np.linalg.solve(root, y.T)], axis=1)
-    return _Witness(sums, np.bincount(ticks, minlength=n_ticks).astype(float), (axes @ root).T / size)
+    return _Witness(sums, np.bincount(ticks, minlength=n_ticks).astype(float), (axes @ root).T / size, is_cell)
 
 
 class _Factor(NamedTuple):
@@ -85,15 +98,21 @@ def _typical_change(factor: _Factor, witnesses: Sequence[_Witness]) -> float:
     shares = np.array([np.linalg.norm(slope @ w.to_share) for slope, w in zip(factor.slopes, witnesses, strict=True)])
     errors = np.array([np.linalg.norm(w.to_share) for w in witnesses]) / np.sqrt(factor.information)
     changed = factor.evidence > _SURE
-    if changed.sum() < max(2, _QUORUM * len(witnesses)):
+    is_cell = np.array([w.is_cell for w in witnesses])
+    if changed.sum() < max(2, _QUORUM * np.sum(changed | is_cell)):
         return 0.0
     typical = float(np.median(shares[changed]))
     still = np.hypot(shares, errors) < _STILL * typical
-    return typical if np.sum(changed & ~still) > _MAJORITY * still.sum() else 0.0
+    return typical if np.sum(changed & ~still) > _MAJORITY * np.sum(still & is_cell) else 0.0
 
 
-def find_motion(cells: Sequence[Cloud], space: Space, misfit: float) -> Motion | None:
-    """The movement that these clouds, each perhaps one cell in all its states, bear witness to."""
+def find_motion(
+    cells: Sequence[Cloud], space: Space, misfit: float, sizes_of: Callable[[Cloud], np.ndarray]
+) -> Motion | None:
+    """The movement that these clouds, each perhaps one cell in all its states, bear witness to.
+
+    `sizes_of` gives a cloud's size on each wire.
+    """
     cells = [c for c in cells if len(c) >= _FEWEST and np.linalg.norm(c.mean[space.window.core]) > _CLEAR_SD]
     if len(cells) < 2 or not np.isfinite(times_ms := np.sort(np.concatenate([c.times_ms for c in cells]))).all():
         return None
@@ -107,7 +126,8 @@ def find_motion(cells: Sequence[Cloud], space: Space, misfit: float) -> Motion |
         order = np.argsort(cell.times_ms, kind="stable")
         x, own_ms = space.features(cell)[order], cell.times_ms[order]
         if (telling := _telling(x, own_ms)).sum() >= _FEWEST // 2:
-            witnesses.append(_witness(x[telling], np.searchsorted(edges_ms, own_ms[telling], "right"), len(ticks_ms)))
+            ticks = np.searchsorted(edges_ms, own_ms[telling], "right")
+            witnesses.append(_witness(x[telling], ticks, len(ticks_ms), _is_cell(sizes_of(cell), own_ms)))
     if len(witnesses) < 2:
         return None
     sums, counts = np.stack([w.sums for w in witnesses]), np.stack([w.counts for w in witnesses])
