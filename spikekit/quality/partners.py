@@ -40,6 +40,7 @@ _TIRED_BY_STRETCH, _TIRED_BY_COUNT = ((1.1, 1.3), (-6, 0)), ((0.35, 1.0, 2.0), (
 _TWINS_BY_SHAPE = ((0.08, 0.2, 0.4), (3, -4, -30))
 _TIRED_BY_SIZE = ((0.2, 0.35, 0.8, 1.0), (-6, 0, 0, -4))
 _TIRED_BY_UNSTEADINESS = ((0.1, 0.18), (0, 3))  # a cell tires by degrees, whereas one of its own has one size at rest
+_LEFT_SHARE, _LEFT_UNSTEADY, _LEFT_PLACE = 0.35, (0.15, 0.25), (0.93, 0.97)  # of spikes; of size; a cosine
 _MOST_BY_ORDER, _LEAST_BY_GAP = 14.0, -5.0  # log odds: a rhythm also orders two cells, and strays fill a gap
 _HOPELESS = -14.0  # log odds that no other sign can raise to matter
 _PAUSE_MS, _PAUSED = 8.0, 0.25  # for so long after a complex spike, simple spikes keep under this share of their rate
@@ -64,6 +65,7 @@ def kinship(a: Profile, b: Profile, place: Neighbourhood, witnesses: Sequence[Pr
         gap_odds = odds_from_gap(found, place.dead_ms) if len(small) <= MOST_SPIKES else refractory_odds(a, b, place)
         options += [_in_bursts(large, small, alike, found, gap_odds), _sharing_a_gap(large, small, alike, gap_odds)]
         options += [_as_a_tail(large, small, found), _not_recovered(large, small, alike, found, gap_odds)]
+        options.append(_left_over(large, small, alike))
     yield from max(options, key=lambda doubts: sum(d.probability * (d.missed + d.false) for d in doubts))
 
 
@@ -92,6 +94,15 @@ def _as_tired(large: Profile, small: Profile, alike: Likeness) -> float:
     odds += np.interp(stretch, *_TIRED_BY_STRETCH) + np.interp(len(small) / len(large), *_TIRED_BY_COUNT)
     odds += np.interp(small.unsteadiness - large.unsteadiness, *_TIRED_BY_UNSTEADINESS)
     return float(odds + np.interp(small.size_sd / max(large.size_sd, 1e-30), *_TIRED_BY_SIZE))
+
+
+def _left_over(large: Profile, small: Profile, alike: Likeness) -> list[Doubt]:
+    """A few small spikes of all sizes near a larger cell are no whole cell, whether or not they are that one's."""
+    if len(small) > _LEFT_SHARE * len(large):
+        return []
+    probability = ramp(small.unsteadiness - large.unsteadiness, *_LEFT_UNSTEADY) * ramp(alike.spread, *_LEFT_PLACE)
+    reason = f"has no one size, and may be shrunken spikes of unit {large.unit}"
+    return [Doubt(small.unit, "none", probability, reason, large.unit, missed=len(large))]
 
 
 def _by_shape(a: Profile, alike: Likeness) -> float:

@@ -239,3 +239,14 @@ def test_the_blunt_swing_after_a_flash_is_noise_though_it_jitters(rng):
     swings, answers = (flashes + np.rint(rng.normal(lag, 2.5, len(flashes))).astype(int) for lag in (30, 120))
     rows = units([swings, answers], [cell(20, 19, 21, 20, shape=spike(0.28, 0)), cell(12, 5, 3, 2)])
     assert labels(rows) == ["noise", "single"]
+
+
+@pytest.mark.parametrize(("sizes", "label"), [((0.15, 0.22, 0.3, 0.38, 0.45), "multi"), ((0.3,) * 5, "single")])
+def test_a_few_small_spikes_of_all_sizes_beside_a_cell_are_no_cell(rng, sizes, label):
+    rare, small = train(rng, 1.5, 60), cell(20, 10, 7, 2, shape=spike(0.2, 0))
+    kinds = rng.integers(5, size=len(rare))
+    group = handmade.group([train(rng, 8, 60), *(rare[kinds == k] for k in range(5))], [A, *(s * small for s in sizes)])
+    rows = handmade.sorting(
+        replace(group, spikes=replace(group.spikes, clusters=np.minimum(group.spikes.clusters, 1)))
+    ).units
+    assert labels(rows) == ["single", label] and ("no one size" in rows[1].reason) == (label == "multi")
