@@ -36,9 +36,10 @@ def with_clusters(sorting: Sorting, clusters: Mapping[int, np.ndarray], sentence
                 )
             owners[unit] = group.name
         kept |= {heir: rows[old] for old, heir in heirs.items() if sizes[heir] == rows[old].n_spikes}
+        staying = (new >= 0) | (group.spikes.clusters < 0)  # what the sorter left in no unit was not dropped
         spikes = replace(group.spikes, clusters=new, pairs=_standing_pairs(group.spikes.pairs, heirs))
         group = _with_templates(replace(group, spikes=spikes), sizes)
-        groups[index] = group if sorting.precut else replace(group, spikes=_assigned(group.spikes))
+        groups[index] = group if sorting.precut else replace(group, spikes=_only(group.spikes, staying))
     judged = judge(groups, sorting.segments, sorting.rate_hz, kept)
     units = (_carried_over(row, kept.get(row.unit), kept) for row in judged)
     return replace(sorting, groups=tuple(groups), units=tuple(units), edits=(*sorting.edits, sentence))
@@ -94,8 +95,7 @@ def _with_templates(group: Group, units: Iterable[int]) -> Group:
     return replace(group, spikes=spikes, notes=(*group.notes, *notes))
 
 
-def _assigned(spikes: Spikes) -> Spikes:
-    keep = spikes.clusters >= 0
+def _only(spikes: Spikes, keep: np.ndarray) -> Spikes:
     if keep.all():
         return spikes
     kept = keep[spikes.waveform_rows]

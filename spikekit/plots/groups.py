@@ -94,7 +94,7 @@ def positions(sorting: Result, group: int | str = 0, ax: Axes | None = None) -> 
         raise SpikekitError(f"Group {own.name} has no map of its sites: sort a probe with --probe FILE to get one.")
     x, y, snr = np.reshape([(row.x_um, row.y_um, row.snr) for row in units], (-1, 3)).T
     edges = [colour_of(sorting, row.unit) for row in units]
-    faces = [colour if row.label == "single" else "none" for row, colour in zip(units, edges, strict=True)]
+    faces = [colour if row.label == "single" else "white" for row, colour in zip(units, edges, strict=True)]
     ax = axis(ax)
     ax.plot(*own.positions_um.T, "s", color="#dde2e8", markersize=3, markeredgewidth=0, zorder=0)
     ax.scatter(x, y, np.clip(2.5 * snr, 6, 80), facecolors=faces, edgecolors=edges, linewidths=0.7, alpha=0.85)

@@ -18,11 +18,11 @@ TOO_FEW = "too few"
 VERDICTS = ("single", "multi", TOO_FEW, "noise")
 INK, GREY, WARNING = "#1f2933", "#9aa5b1", "#c62828"
 PALETTE = (
-    *("#1f77b4", "#e8710a", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#a8a821", "#17becf", "#393b79"),
-    *("#e0ac00", "#00796b", "#ad1457", "#6b8eff", "#637939", "#ff7f6e", "#6a1b9a", "#4cc38a", "#b5835a", "#37647d"),
+    *("#1f77b4", "#e8710a", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#a8a821", "#17becf", "#5254a3"),
+    *("#e0ac00", "#00796b", "#ad1457", "#6b8eff", "#637939", "#ff7f6e", "#6a1b9a", "#4cc38a", "#b5835a", "#b8431a"),
 )
 _RGB = to_rgba_array(PALETTE)[:, :3]
-_TOLD_APART = 0.3  # a distance in red, green and blue, each from 0 to 1; green and olive are 0.27 apart
+_TOLD_APART = 0.36  # a distance in red, green and blue, each from 0 to 1; light blue and purple are 0.34 apart
 
 
 def axis(ax: Axes | None) -> Axes:

@@ -4,6 +4,8 @@ from spikekit.core.result import Sorting
 from spikekit.curation.applying import BY_USER
 from spikekit.quality import Doubt, suggestions
 
+_SUREST = 0.99  # no doubt is shown as a certainty
+
 
 class Doubts:
     """After an edit, only the units whose spikes or verdict changed are examined again."""
@@ -20,10 +22,15 @@ class Doubts:
         changed |= {doubt.unit for doubt in self._found if doubt.partner in changed}
         fresh = suggestions(sorting, changed) if changed & set(now) else []
         once = {(doubt.remedy, frozenset(units_of(doubt))): doubt for doubt in (*standing, *fresh)}
-        self._seen, self._found = now, sorted(once.values(), key=lambda d: (-round(d.probability, 2), d.unit))
+        self._seen, self._found = now, sorted(once.values(), key=_urgency)
         noise = {row.unit for row in sorting.units if row.label == "noise"}
         settled = {row.unit for row in sorting.units if row.reason == BY_USER}
         return [d for d in self._found if not noise & set(units_of(d)) and not settled >= set(units_of(d))]
+
+
+def _urgency(doubt: Doubt) -> tuple[float, bool, int]:
+    """Of equally likely edits the merges come first, since half a cell often looks like two."""
+    return -round(min(doubt.probability, _SUREST), 2), doubt.remedy != "merge", doubt.unit
 
 
 def units_of(doubt: Doubt) -> list[int]:
@@ -36,4 +43,4 @@ def question(doubt: Doubt) -> str:
 
 
 def evidence(doubt: Doubt) -> str:
-    return f"Unit {doubt.unit} {doubt.reason} ({min(doubt.probability, 0.99):.0%})."
+    return f"Unit {doubt.unit} {doubt.reason} ({min(doubt.probability, _SUREST):.0%})."

@@ -131,3 +131,12 @@ def test_edits_on_a_probe_compare_spikes_on_one_site_and_keep_the_storage_sparse
     parted = spikekit.load(split(merged, 7, (unstored & of_eight)[spikes.clusters == 7]).save(tmp_path / "result"))
     assert parted.groups[0].spikes.waveforms_uv.shape[1] == 16
     np.testing.assert_allclose(parted.template(16), templates[8], atol=handmade.NOISE_UV)
+
+
+def test_spikes_that_the_sorter_left_in_no_unit_outlast_edits():
+    group = handmade.tetrode(seconds=10.0)
+    clusters = np.where(np.arange(len(group.spikes.times)) % 10, group.spikes.clusters, np.int32(-1))
+    sorting = handmade.sorting(replace(group, spikes=replace(group.spikes, clusters=clusters)), seconds=10.0)
+    edited = drop(merge(sorting, [0, 1]), 2)
+    np.testing.assert_array_equal(edited.spike_times, sorting.spike_times[clusters != 2])
+    np.testing.assert_array_equal(edited.spike_times[edited.spike_clusters < 0], sorting.spike_times[::10])
