@@ -98,7 +98,7 @@ def predict(errors: Errors, doubts: Iterable[Doubt], n_spikes: int, overlap: str
     ]
     # Two cells in one unit also break the refractory period, and a doubt tells the user more.
     causes += [(2 * cost(doubt, n_spikes), doubt.reason, doubt.partner) for doubt in doubts[:1]]
-    return Prediction(expected, *max(causes, key=lambda cause: cause[0])[1:])
+    return Prediction(float(expected), *max(causes, key=lambda cause: cause[0])[1:])
 
 
 def _swapped(profile: Profile, others: list[Profile], place: Neighbourhood) -> np.ndarray:

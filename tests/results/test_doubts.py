@@ -216,7 +216,7 @@ def test_units_that_take_turns_along_a_probe_are_one_cell_if_the_drift_leads_fro
     assert [row.partner for row in rows[2:4]] == ([3, 2] if label == "multi" else [-1, -1])
 
 
-@pytest.mark.parametrize(("sizes", "label"), [((0.3, 0.4, 0.5, 0.6, 0.7), "single"), ((0.5,) * 5, "multi")])
+@pytest.mark.parametrize(("sizes", "label"), [((0.33, 0.39, 0.45, 0.51, 0.57), "single"), ((0.5,) * 5, "multi")])
 def test_a_wider_second_mode_is_the_tired_cell_if_it_comes_in_all_sizes(rng, sizes, label):
     times = train(rng, 5, 60)
     wide = cell(20, 9.5, 2.5, 2, shape=np.interp((np.arange(40) - PEAK) / 1.5, np.arange(40) - PEAK, handmade.SHAPE))
