@@ -12,7 +12,7 @@ from spikekit.sorting.screening.wires import Levels, bend_lag, differences, live
 _LEAST_CHANGE = 0.06  # in the logarithm; the spread of a cell's sizes covers less
 _FEWEST_TILES = 16
 _SPIKE_SD = 6.0
-_RANKS = np.array([0.5, 0.65, 0.8, 0.9, 0.95])  # among the largest bends of the tiles
+_RANKS = np.array([0.5, 0.65, 0.8, 0.9, 0.95, 0.98])  # among the largest bends of the tiles
 _SPIKES_FOLLOW = 0.3  # the least share of the noise's change that the spikes must show; cells come, go and move
 
 
@@ -50,7 +50,9 @@ def gains_from(measured: Mapping[int, tuple[np.ndarray, np.ndarray]], n_files: i
     gains = np.ones(n_files)
     for file, (noise, sizes) in measured.items():
         change = float(np.median(noise - usual_noise))
-        spiking = np.maximum(sizes - np.median(noise), usual_sizes - np.median(usual_noise)) > np.log(_SPIKE_SD)
+        above = np.array([sizes - np.median(noise), usual_sizes - np.median(usual_noise)]) > np.log(_SPIKE_SD)
+        # A rank that is a spike in one file and noise in the other tells of their rates, so it is the last resort.
+        spiking = above.all(axis=0) if above.all(axis=0).any() else above.any(axis=0)
         followed = np.median((sizes - usual_sizes)[spiking]) if spiking.any() else change
         if abs(change) > _LEAST_CHANGE and followed / change > _SPIKES_FOLLOW:
             gains[file] = float(f"{np.exp(change):.3g}")
