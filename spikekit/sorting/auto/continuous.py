@@ -50,7 +50,7 @@ class _Packed(NamedTuple):
         step = max(float(piece.white.max()), -float(piece.white.min()), 1.0) / 32_000
         return cls(replace(piece, white=np.rint(piece.white / np.float32(step)).astype(np.int16)), step)
 
-    def __call__(self) -> Piece:
+    def unpacked(self) -> Piece:
         return replace(self.piece, white=self.piece.white * np.float32(self.step))
 
 
@@ -63,7 +63,7 @@ class _Sample:
 
         def held(block: Block) -> Callable[[], Piece]:
             piece = front(block)[0]
-            return _Packed.of(piece) if large else lambda: piece
+            return _Packed.of(piece).unpacked if large else lambda: piece
 
         self._held = list(traces.map(held, self.blocks)) if hold else None
 
