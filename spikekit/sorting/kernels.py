@@ -16,6 +16,9 @@ _BARE: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "
 kernel = compiled(**_OPTIONS)
 """Compiles a function that Python calls."""
 
+exact = compiled(nogil=True, error_model="numpy")
+"""The same without reordering, for loops that divide: they would round differently once loaded from the cache."""
+
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It cannot allocate, and so passes arrays without counting references.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.sorting.auto.blocks.windows import delay
-from spikekit.sorting.kernels import inner, kernel
+from spikekit.sorting.kernels import exact
 
 _STEP_MS, _MOST_LAGS = 0.025, 160  # between the lags that are tried; the slope of a shape covers what lies between
 _FADE_MS = 0.4  # beyond its window a shape is not known, and is taken to fade within this
@@ -47,7 +47,7 @@ class Fit(NamedTuple):
         return self.pair + self.pair_prior > self.alone + self.alone_prior
 
 
-@inner
+@exact
 def _partner(
     first: int, pulls: np.ndarray, cross: np.ndarray, weights: np.ndarray, costs: np.ndarray, out: np.ndarray
 ) -> int:
@@ -64,7 +64,7 @@ def _partner(
     return best
 
 
-@kernel
+@exact
 def _best_pairs(
     pulls: np.ndarray,
     starts: np.ndarray,
