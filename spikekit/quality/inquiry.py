@@ -167,7 +167,7 @@ class Inquiry:
         if noise.from_afar(profile) and noise.mirror_of(profile, self._sharing_wires(profile)) >= 0:
             return "pairs with its mirror image, as the two edges of a lick or a flash do"
         if (beat := self._beat(unit)) is None:
-            return ""
+            return "comes at an exact lag after a stimulus's artefact" if self._echoes_an_artefact(profile) else ""
         if beat.mains and noise.from_afar(profile):
             return "keeps time with the mains"
         if noise.from_afar(profile) and noise.blunt(profile):
@@ -186,6 +186,13 @@ class Inquiry:
     def _like_a_stimulus(self, profile: Profile) -> bool:
         beat = self._beat(profile.unit)
         return bool(self._misshapen(profile.unit) or (beat and not beat.lively and noise.step_like(profile)))
+
+    def _echoes_an_artefact(self, profile: Profile) -> bool:
+        """Whether a unit is a part of a stimulus's artefact that comes too seldom to show the beat by itself."""
+        if self.rate_hz is None or not noise.from_afar(profile):
+            return False
+        stimuli = (other for other in self._sharing_wires(profile) if self._like_a_stimulus(other))
+        return any(rhythms.exact(lags(profile.times, o.times, self.rate_hz).since, self.rate_hz) for o in stimuli)
 
     def _answers_an_artefact(self, profile: Profile, beat: rhythms.Beat) -> bool:
         """Whether a unit follows the artefacts of a stimulus after a cell's latency, and with a cell's shape."""

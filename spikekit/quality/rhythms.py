@@ -53,6 +53,15 @@ def scatters(latencies_ms: np.ndarray, rate_hz: float) -> bool:
     return bool(len(offsets_ms) and offsets_ms.var() - (1000 / rate_hz) ** 2 / 4 > (_CELL_JITTER_MS / 2) ** 2)
 
 
+def exact(latencies_ms: np.ndarray, rate_hz: float) -> bool:
+    """Whether most latencies are one and the same, more exactly than a cell's are."""
+    known_ms = latencies_ms[np.isfinite(latencies_ms)]
+    if len(known_ms) < _MIN_EVENTS:
+        return False
+    on_time = np.abs(known_ms - np.median(known_ms)) < _ANSWER_MS
+    return bool(on_time.sum() > _ON_BEAT * len(latencies_ms)) and not scatters(known_ms, rate_hz)
+
+
 def _off_beat(intervals_ms: np.ndarray, period_ms: float, slack_ms: float) -> np.ndarray:
     """How far each interval is from a multiple of the period. A period so short that any would fit counts as none."""
     if period_ms <= 20 * slack_ms:

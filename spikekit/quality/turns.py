@@ -20,6 +20,7 @@ _ODDS_BY_RATE = ((1.5, 3.0, 10.0), (0, -1.5, -6))
 _STILL, _STILL_SHARES = (0.02, 0.07), (0.8, 0.2)
 _WITNESS_SHARE = 0.5  # a cell that stayed one unit has changed about this share as much as one that fell apart
 _MOST_PER_WITNESS = 4.0  # log odds
+_RANKS = (np.arange(16) + 0.5) / 16
 _RESHAPING_UM = 40.0  # a shift along a probe that changes a waveform by about its own size
 # On a probe whose shift is known, by the shift between the turns and by how far from there the second unit lies.
 _ODDS_BY_SHIFT_UM, _ODDS_BY_MISS_UM = ((4.0, 12.0), (-6, 3)), ((20.0, 35.0, 50.0), (0, -3, -10))
@@ -66,10 +67,12 @@ def carried_along(a: Profile, place: Neighbourhood, others: Sequence[Profile]) -
         if len(b) < FEWEST or (share := alternation(a, b)) >= TURNS:
             continue
         wire = max(a, b, key=len).wire
-        shift_um = _shift_um(movement, a.rested[0], b.rested[0], positions_um[wire, 1])
+        shifts_um = _shifts(movement, a.rested[0], b.rested[0], positions_um[wire, 1])
         across_um, along_um = np.subtract(position_um(a.peaks_uv, positions_um), position_um(b.peaks_uv, positions_um))
-        odds = np.interp(abs(shift_um), *_ODDS_BY_SHIFT_UM) + np.interp(course_likeness(a, b), *_ODDS_BY_COURSE)
-        odds += np.interp(math.hypot(across_um, along_um - shift_um), *_ODDS_BY_MISS_UM)
+        odds = np.interp(np.abs(shifts_um).mean(), *_ODDS_BY_SHIFT_UM) + np.interp(
+            course_likeness(a, b), *_ODDS_BY_COURSE
+        )
+        odds += np.interp(math.hypot(across_um, along_um - shifts_um.mean()), *_ODDS_BY_MISS_UM)
         odds += np.interp(Turns(a, b).rate_ratio(), *_ODDS_BY_RATE)
         odds += np.interp(max(a.size_sd, b.size_sd) / max(min(a.size_sd, b.size_sd), 1e-30), *_ODDS_BY_SIZE)
         reason = f"takes turns with unit {b.unit}, which lies where the drift would carry it"
@@ -137,14 +140,21 @@ def change_undone(these: np.ndarray, those: np.ndarray, wire: int, place: Neighb
     if movement is None:
         return 0.0
     if not len(movement.depths_um):
-        return float(np.linalg.norm(_mean_state(movement, these) - _mean_state(movement, those)))
-    return abs(_shift_um(movement, these, those, place.group.positions_um[wire, 1])) / _RESHAPING_UM
+        return float(np.abs(_shifts(movement, these, those, 0.0)).mean())
+    return float(np.abs(_shifts(movement, these, those, place.group.positions_um[wire, 1])).mean()) / _RESHAPING_UM
 
 
-def _shift_um(movement: Movement, these: np.ndarray, those: np.ndarray, depth_um: float) -> float:
-    """How much further along the shank the cells lie at the first times than at the second."""
-    return float(np.interp(depth_um, movement.depths_um, _mean_state(movement, these) - _mean_state(movement, those)))
+def _shifts(movement: Movement, these: np.ndarray, those: np.ndarray, depth_um: float) -> np.ndarray:
+    """The state at a depth at the first times less that at the second, rank by rank.
 
-
-def _mean_state(movement: Movement, times: np.ndarray) -> np.ndarray:
-    return movement.state[np.maximum(np.searchsorted(movement.times, times, "right") - 1, 0)].mean(axis=0)
+    The means alone would miss a train that fires on both sides of the other's state.
+    """
+    columns = np.eye(movement.state.shape[1])
+    weights = [np.interp(depth_um, movement.depths_um, c) for c in columns] if len(movement.depths_um) else columns[0]
+    first, second = (
+        np.sort(movement.state[np.maximum(np.searchsorted(movement.times, times, "right") - 1, 0)] @ weights)[
+            (_RANKS * len(times)).astype(int)
+        ]
+        for times in (these, those)
+    )
+    return first - second

@@ -8,7 +8,10 @@ import pytest
 from handmade import PEAK, cell, spike, train
 
 from spikekit import curation, quality
+from spikekit.core.spikes import Movement
 from spikekit.quality import judge
+from spikekit.quality.profiles import Neighbourhood, Rates
+from spikekit.quality.turns import change_undone
 
 A, B, C = cell(20, 8, 4, 2), cell(3, 14, 6, 2, shape=spike(0.17, 0.5)), cell(2, 3, 5, 12, shape=spike(0.09, 0.1))
 HALF = 30 * 30_000
@@ -250,3 +253,19 @@ def test_a_few_small_spikes_of_all_sizes_beside_a_cell_are_no_cell(rng, sizes, l
         replace(group, spikes=replace(group.spikes, clusters=np.minimum(group.spikes.clusters, 1)))
     ).units
     assert labels(rows) == ["single", label] and ("no one size" in rows[1].reason) == (label == "multi")
+
+
+@pytest.mark.parametrize(("jitter", "label"), [(0, "noise"), (3, "single")])
+def test_a_rare_unit_at_an_exact_lag_after_flashes_is_their_artefact_and_one_that_jitters_is_a_cell(rng, jitter, label):
+    flashes = (np.cumsum(rng.integers(45_000, 75_000, 28))[:, None] + 1500 * np.arange(10)).ravel()
+    some = flashes[::10] + 150 + np.rint(rng.normal(0, jitter, 28)).astype(int)
+    sizes = np.array([20, 18, 16, 19])
+    assert labels(units([flashes, some], [np.outer(sizes, STEP), longer(cell(*sizes))])) == ["noise", label]
+
+
+def test_a_train_on_both_sides_of_anothers_state_has_seen_a_movement(rng):
+    group, third = handmade.group([train(rng, 8, 60)], [A]), 20 * 30_000
+    moved = Movement(times=third * np.arange(3), state=np.array([[-0.2], [0], [0.2]]), depths_um=np.zeros(0))
+    place = Neighbourhood(replace(group, spikes=replace(group.spikes, movement=moved)), Rates(30_000, 30_000))
+    times = group.spikes.times
+    assert change_undone(times[times // third == 1], times[times // third != 1], 0, place) == pytest.approx(0.2)

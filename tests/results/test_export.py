@@ -305,7 +305,7 @@ def test_a_result_or_a_recording_is_never_replaced(tmp_path):
     assert snapshot(tmp_path) == before
 
 
-@pytest.mark.parametrize(("to", "message"), [("nwb", "install pynwb"), ("nix", "install nixio"), ("mat", "phy, nwb")])
+@pytest.mark.parametrize(("to", "message"), [("nwb", "install pynwb"), ("nix", "install nixio"), ("xls", "phy, nwb")])
 def test_a_missing_extra_or_format_is_one_line(to, message, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pynwb", None)
     monkeypatch.setitem(sys.modules, "nixio", None)
