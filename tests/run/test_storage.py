@@ -82,6 +82,19 @@ def test_a_stored_version_1_result_still_loads():
     assert sorting.pairs[0].surface.ndim == 3
 
 
+def test_a_stored_version_2_result_still_loads():
+    """It was made with a step of 10 µm and a gain of 1.5 between two days."""
+    sorting = spikekit.load(STORED / "version-2")
+    truth = np.loadtxt(STORED / "version-2-truth.csv", delimiter=",", skiprows=1, dtype=int)
+    assert spikekit.score(sorting, tuple(truth.T), time_unit="samples").mean_accuracy > 0.95
+    spikes = sorting.groups[0].spikes
+    assert np.ptp(spikes.movement.state) == pytest.approx(10, abs=1)
+    assert spikes.gains == pytest.approx((1, 1.5), abs=0.05)
+    assert sorting.template(0).shape[0] == 36
+    assert len(sorting.edits) == 1
+    assert "two shapes" in spikekit.curation.merge(sorting, [3, 7]).units[3].reason
+
+
 def within(new, old):
     """What `new` has under the keys that `old` has, at every depth."""
     if isinstance(old, dict):
@@ -89,9 +102,10 @@ def within(new, old):
     return [within(a, b) for a, b in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
-def test_a_stored_result_that_is_saved_again_keeps_all_that_it_held(tmp_path):
+@pytest.mark.parametrize("version", ["version-1", "version-2"])
+def test_a_stored_result_that_is_saved_again_keeps_all_that_it_held(version, tmp_path):
     """A field that is dropped or renamed shows here, and needs a migration."""
-    stored, again = STORED / "version-1", spikekit.load(STORED / "version-1").save(tmp_path)
+    stored, again = STORED / version, spikekit.load(STORED / version).save(tmp_path)
     old, new = (json.loads((path / "sorting.json").read_bytes()) for path in (stored, again))
     del old["spikekit_version"], old["format_version"]
     assert within(new, old) == old
