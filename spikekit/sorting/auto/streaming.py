@@ -174,8 +174,10 @@ class Describer:
     def waveforms_uv(self, filtered_uv: np.ndarray, rows: np.ndarray, templates: np.ndarray) -> np.ndarray:
         """The waveforms (n, samples, sites) round these rows of a high-passed block, on their templates' sites."""
         window = self.front.window
-        rows = rows[:, None, None] + np.arange(-window.samples(1), window.samples(3) - window.samples(1))[:, None]
-        return filtered_uv.take(rows * filtered_uv.shape[1] + self.sites[templates, None], mode="clip")
+        rows = rows[:, None] + np.arange(-window.samples(1), window.samples(3) - window.samples(1))
+        if self.sites.shape[1] == filtered_uv.shape[1]:  # whole rows are copied several times faster
+            return filtered_uv.take(rows, axis=0, mode="clip")
+        return filtered_uv.take(rows[:, :, None] * filtered_uv.shape[1] + self.sites[templates, None], mode="clip")
 
     @quiet_blas
     def __call__(self, block: Block) -> Stretch:

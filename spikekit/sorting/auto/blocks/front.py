@@ -133,13 +133,13 @@ def _sd(values: np.ndarray) -> float:
 
 
 def _variance(white: np.ndarray, usable: np.ndarray) -> float:
-    return max(_sd(white[:, _rows(white, usable)]) / _STEADY, 1.0) ** 2
+    return max(_sd(white.take(_rows(white, usable), axis=1)) / _STEADY, 1.0) ** 2
 
 
 def _hiss(white: np.ndarray, usable: np.ndarray) -> float:
     """The SD of the highest frequencies, which come from the amplifier."""
-    rows = _rows(white, usable)
-    return _sd(white[:, rows] - 2 * white[:, rows + 1] + white[:, rows + 2])
+    three = white.take(_rows(white, usable) + np.arange(3)[:, None], axis=1)
+    return _sd(three[:, 0] - 2 * three[:, 1] + three[:, 2])
 
 
 def _usable(block: Block, margin: int = 0) -> np.ndarray:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from spikekit.sorting.kernels import kernel
 
@@ -53,7 +54,7 @@ _TAPS = _lanczos(np.arange(1 - _HALF, _HALF + 1) - np.arange(PHASES)[:, None] / 
 def delay(n_samples: int, by: float | np.ndarray) -> np.ndarray:
     """Matrices (..., samples, samples) that delay a (samples, channels) waveform by any number of samples."""
     steps = np.arange(1 - n_samples, n_samples) - np.asarray(by)[..., None]
-    return _lanczos(steps)[..., np.subtract.outer(np.arange(n_samples), np.arange(n_samples)) + n_samples - 1]
+    return sliding_window_view(_lanczos(steps), n_samples, axis=-1)[..., ::-1].copy()
 
 
 @kernel
