@@ -11,6 +11,8 @@ from spikekit.quality.lags import FEWEST, SURE_SD
 from spikekit.quality.profiles import Likeness, Neighbourhood, Profile, course_likeness, position_um
 
 TURNS = 0.5  # two trains take turns if they alternate under this share as often as independent ones
+_FIRES_ON = (0.85, 0.6)  # the share of its usual rate that one keeps up while the other fires: no turns, and turns
+_ACTIVE = 4.0  # a train is firing within intervals of up to so many times its median
 # Log odds that two such trains are one cell. Movement changes each wire's size, but hardly its time course or the rate.
 _ODDS_BY_COURSE = ((0.85, 0.93, 0.975, 1.0), (-10, -4, -0.5, 1))
 _ODDS_BY_SPREAD = ((0.5, 0.7, 0.85, 1.0), (-10, -3, -0.5, 0))
@@ -34,6 +36,17 @@ def alternation(a: Profile, b: Profile) -> float:
     return float(turns / by_chance) if by_chance - turns > SURE_SD * math.sqrt(by_chance / 2) else 1.0
 
 
+def _kept_up(a: Profile, b: Profile) -> float:
+    """The first train's rate while the second is firing, as a share of its usual rate."""
+    if min(len(a.onset_times), len(b.onset_times)) < FEWEST:
+        return 0.0
+    steps = np.diff(b.onset_times)
+    active = steps <= _ACTIVE * np.median(steps)
+    count = np.diff(np.searchsorted(a.onset_times, b.onset_times))[active].sum()
+    own = np.diff(a.onset_times)
+    return float(count / steps[active].sum() * own[own <= 2 * _ACTIVE * np.median(own)].mean())
+
+
 def taking_turns(
     a: Profile, b: Profile, alike: Likeness, place: Neighbourhood, witnesses: Sequence[Profile]
 ) -> list[Doubt]:
@@ -46,7 +59,8 @@ def taking_turns(
     prior += float(np.interp(turns.rate_ratio(), *_ODDS_BY_RATE))
     others = [witness for witness in witnesses if witness.unit not in (a.unit, b.unit)]
     moved = _testimony(turns, change_of(a, b, place), change_undone(a.rested[0], b.rested[0], a.wire, place), others)
-    probability = from_odds(prior + moved)
+    # A newcomer seldom alternates with a cell that was there before, though that one does not give way.
+    probability = from_odds(prior + moved) * ramp(max(_kept_up(a, b), _kept_up(b, a)), *_FIRES_ON)
     if moved > _MOST_PER_WITNESS / 2:
         reason = "takes turns with unit {}, of like shape, as the other cells change"
     else:

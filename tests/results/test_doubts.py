@@ -59,6 +59,17 @@ def test_like_units_that_take_turns_are_one_cell_only_if_the_others_change_too(r
         assert labels([first, second]) == ["single"] * 2
 
 
+def test_a_cell_that_fires_on_beside_a_like_newcomer_does_not_take_turns_with_it(rng):
+    steady, newcomer, *others = (train(rng, rate_hz, 60) for rate_hz in (5, 12, 8, 8))
+    late = 48 * 30_000
+    trains = [steady, newcomer[newcomer > late], *(t[(t > late) == side] for t in others for side in (False, True))]
+    gains = (1.2, 0.85, 1.15, 0.85)
+    templates = [A, on_wires(A, 0.8, 1.3, 1.2, 0.8), B, on_wires(B, *gains), C, on_wires(C, *gains)]
+    result = curation.merge(curation.merge(handmade.sorting(handmade.group(trains, templates)), [2, 3]), [4, 5])
+    rows = judge(result.groups, result.segments, result.rate_hz)
+    assert [row.reason for row in rows[:2]] == ["well isolated"] * 2
+
+
 @pytest.mark.parametrize(("size", "gain", "label"), [(4, 1.4, "multi"), (4, 1, "single"), (20, 1.4, "single")])
 def test_a_small_cell_that_falls_silent_as_the_others_change_may_have_faded(rng, size, gain, label):
     trains = [halves(train(rng, 8, 60))[0], *halves(train(rng, 8, 60))]
