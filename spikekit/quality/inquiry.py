@@ -13,9 +13,9 @@ from spikekit.quality import metrics, noise, rhythms
 from spikekit.quality.absences import fading, on_the_way
 from spikekit.quality.copies import on_most_groups
 from spikekit.quality.doubts import Doubt
-from spikekit.quality.lags import lags
+from spikekit.quality.lags import Lags, lags
 from spikekit.quality.modes import Division, as_two_cells, two_shapes
-from spikekit.quality.partners import kinship, pauses
+from spikekit.quality.partners import kinship, on_an_artefact, pauses
 from spikekit.quality.prediction import Errors, cost, errors_of
 from spikekit.quality.profiles import Neighbourhood, Profile, Rates
 from spikekit.quality.sums import as_a_sum, as_collisions
@@ -41,7 +41,7 @@ class Inquiry:
         self.units, self.rate_hz = self.place.units, self.place.rate_hz
         self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
         self._division, self._beat = cache(self._two_shapes), cache(self._beat_of)
-        self._simple = cache(self._simple_spikes)
+        self._simple, self._evoked = cache(self._simple_spikes), cache(self._is_evoked)
         self.no_cell, self._misshapen = cache(self._no_cell), cache(self._shape_sign)
         self._cells_near, self._sharing_wires = cache(self._cells_on_its_wires), cache(self._on_its_wires)
         self._clear, self._kinship, self._sum = (
@@ -136,7 +136,11 @@ class Inquiry:
         return [p for p in near if self.errors(p.unit).accuracy() >= _CLEAR and not self.no_cell(p.unit)]
 
     def _pair_doubts(self, first: int, second: int) -> list[Doubt]:
-        return list(kinship(self.units[first], self.units[second], self.place, self._clear(first)))
+        a, b = self.units[first], self.units[second]
+        found = list(kinship(a, b, self.place, self._clear(first)))
+        if self._evoked(first) != self._evoked(second):
+            found += on_an_artefact(*((a, b) if self._evoked(first) else (b, a)), self.place)
+        return found
 
     def _sum_doubts(self, unit: int) -> list[Doubt]:
         whole = self.units[unit]
@@ -170,7 +174,7 @@ class Inquiry:
             return "comes at an exact lag after a stimulus's artefact" if self._echoes_an_artefact(profile) else ""
         if beat.mains and noise.from_afar(profile):
             return "keeps time with the mains"
-        if noise.from_afar(profile) and noise.blunt(profile):
+        if self._swings(profile):
             return _CLOCKWORK
         if self._answers_an_artefact(profile, beat):
             return ""
@@ -191,17 +195,33 @@ class Inquiry:
         """Whether a unit is a part of a stimulus's artefact that comes too seldom to show the beat by itself."""
         if self.rate_hz is None or not noise.from_afar(profile):
             return False
-        stimuli = (other for other in self._sharing_wires(profile) if self._like_a_stimulus(other))
-        return any(rhythms.exact(lags(profile.times, o.times, self.rate_hz).since, self.rate_hz) for o in stimuli)
+        near = (other for other in self._sharing_wires(profile) if self._like_a_stimulus(other) or self._swings(other))
+        latencies_ms = (lags(profile.times, other.times, self.rate_hz).since for other in near)
+        return any(
+            rhythms.steady(own) and (noise.blunt(profile) or not rhythms.scatters(own, self.rate_hz))
+            for own in latencies_ms
+        )
+
+    def _swings(self, profile: Profile) -> bool:
+        """Whether a unit is the slow swing after a stimulus, whose times jitter by noise alone."""
+        return self._beat(profile.unit) is not None and noise.from_afar(profile) and noise.blunt(profile)
+
+    def _is_evoked(self, unit: int) -> bool:
+        """Whether most spikes of a unit follow the artefacts of a stimulus after a cell's latency."""
+        found = self._after_stimuli(self.units[unit])
+        return found is not None and found.within(*_LATENCY_MS)[0] > len(found.since) / 2
+
+    def _after_stimuli(self, profile: Profile) -> Lags | None:
+        stimuli = [other.times for other in self.place.near(profile.unit) if self._like_a_stimulus(other)]
+        return lags(profile.times, np.sort(np.concatenate(stimuli)), self.rate_hz) if stimuli and self.rate_hz else None
 
     def _answers_an_artefact(self, profile: Profile, beat: rhythms.Beat) -> bool:
         """Whether a unit follows the artefacts of a stimulus after a cell's latency, and with a cell's shape."""
-        stimuli = [other.times for other in self.place.near(profile.unit) if self._like_a_stimulus(other)]
+        found = self._after_stimuli(profile)
         # A small spike that rides on the artefact takes on some of its shape, but keeps its own jitter.
-        if not stimuli or self.rate_hz is None or (noise.step_like(profile) and not beat.lively):
+        if found is None or self.rate_hz is None or (noise.step_like(profile) and not beat.lively):
             return False
-        found = lags(profile.times, np.sort(np.concatenate(stimuli)), self.rate_hz)
-        return found.within(*_LATENCY_MS)[0] > len(found.since) / 2 and rhythms.scatters(found.since, self.rate_hz)
+        return self._evoked(profile.unit) and rhythms.scatters(found.since, self.rate_hz)
 
     def _artefact(self, profile: Profile) -> Iterator[Doubt]:
         """Signs that a few cells show too."""

@@ -19,7 +19,7 @@ from spikekit.quality.lags import (
 )
 from spikekit.quality.metrics import evenly
 from spikekit.quality.profiles import BURST_MS, Likeness, Neighbourhood, Profile, difference, likeness, widening
-from spikekit.quality.turns import taking_turns
+from spikekit.quality.turns import change_of, taking_turns
 
 _ELSEWHERE = 0.6  # the cosine between two units' sizes on the wires, below which they are not one cell's spikes
 _BURST_ASYMMETRY = 2.5  # a shared rhythm also makes one cell lead, but by less
@@ -41,6 +41,10 @@ _TWINS_BY_SHAPE = ((0.08, 0.2, 0.4), (3, -4, -30))
 _TIRED_BY_SIZE = ((0.2, 0.35, 0.8, 1.0), (-6, 0, 0, -4))
 _TIRED_BY_UNSTEADINESS = ((0.1, 0.18), (0, 3))  # a cell tires by degrees, whereas one of its own has one size at rest
 _LEFT_SHARE, _LEFT_UNSTEADY, _LEFT_PLACE = 0.35, (0.15, 0.25), (0.93, 0.97)  # of spikes; of size; a cosine
+_DISTORTED, _BY_ARTEFACT = (
+    (0.45, 0.3),
+    0.7,
+)  # the share of a spike that an artefact changes; how likely one cell then is
 _MOST_BY_ORDER, _LEAST_BY_GAP = 14.0, -5.0  # log odds: a rhythm also orders two cells, and strays fill a gap
 _HOPELESS = -14.0  # log odds that no other sign can raise to matter
 _PAUSE_MS, _PAUSED = 8.0, 0.25  # for so long after a complex spike, simple spikes keep under this share of their rate
@@ -67,6 +71,13 @@ def kinship(a: Profile, b: Profile, place: Neighbourhood, witnesses: Sequence[Pr
         options += [_as_a_tail(large, small, found), _not_recovered(large, small, alike, found, gap_odds)]
         options.append(_left_over(large, small, alike))
     yield from max(options, key=lambda doubts: sum(d.probability * (d.missed + d.false) for d in doubts))
+
+
+def on_an_artefact(evoked: Profile, other: Profile, place: Neighbourhood) -> list[Doubt]:
+    """A cell's answers to a stimulus ride on its artefact, and may so be parted from the cell's other spikes."""
+    probability = _BY_ARTEFACT * ramp(change_of(evoked, other, place), *_DISTORTED)
+    words = "may be unit {} when it answers a stimulus", "may be unit {} between its answers to a stimulus"
+    return one_cell(evoked, other, probability, *words)
 
 
 def _sharing_a_gap(a: Profile, b: Profile, alike: Likeness, gap_odds: float) -> list[Doubt]:

@@ -48,18 +48,18 @@ def beat_of(intervals_ms: np.ndarray, rate_hz: float) -> Beat | None:
 
 def scatters(latencies_ms: np.ndarray, rate_hz: float) -> bool:
     """Whether latencies vary by more than the rounding to samples, as a cell's do and an artefact's do not."""
-    offsets_ms = latencies_ms - np.median(latencies_ms)
+    offsets_ms = latencies_ms - np.median(latencies_ms[np.isfinite(latencies_ms)])
     offsets_ms = offsets_ms[np.abs(offsets_ms) < _ANSWER_MS]
     return bool(len(offsets_ms) and offsets_ms.var() - (1000 / rate_hz) ** 2 / 4 > (_CELL_JITTER_MS / 2) ** 2)
 
 
-def exact(latencies_ms: np.ndarray, rate_hz: float) -> bool:
-    """Whether most latencies are one and the same, more exactly than a cell's are."""
+def steady(latencies_ms: np.ndarray) -> bool:
+    """Whether most latencies are about one and the same."""
     known_ms = latencies_ms[np.isfinite(latencies_ms)]
     if len(known_ms) < _MIN_EVENTS:
         return False
     on_time = np.abs(known_ms - np.median(known_ms)) < _ANSWER_MS
-    return bool(on_time.sum() > _ON_BEAT * len(latencies_ms)) and not scatters(known_ms, rate_hz)
+    return bool(on_time.sum() > _ON_BEAT * len(latencies_ms))
 
 
 def _off_beat(intervals_ms: np.ndarray, period_ms: float, slack_ms: float) -> np.ndarray:

@@ -274,6 +274,24 @@ def test_a_rare_unit_at_an_exact_lag_after_flashes_is_their_artefact_and_one_tha
     assert labels(units([flashes, some], [np.outer(sizes, STEP), longer(cell(*sizes))])) == ["noise", label]
 
 
+def test_a_rare_blunt_swing_at_a_steady_lag_after_flashes_is_their_artefact_though_it_jitters(rng):
+    flashes = (np.cumsum(rng.integers(45_000, 75_000, 28))[:, None] + 1500 * np.arange(10)).ravel()
+    some = flashes[::10] + 130 + np.rint(rng.normal(0, 2, 28)).astype(int)
+    sizes = np.array([20, 18, 16, 19])
+    rows = units([flashes, some], [np.outer(sizes, STEP), longer(cell(*sizes, shape=spike(0.28, 0)))])
+    assert labels(rows) == ["noise"] * 2
+
+
+@pytest.mark.parametrize(("other", "label"), [(A + cell(3, 3, 3, 3, shape=spike(0.3, 0)), "multi"), (B, "single")])
+def test_a_cells_answers_to_flashes_may_be_parted_from_its_other_spikes(rng, other, label):
+    flashes = (np.cumsum(rng.integers(45_000, 75_000, 28))[:, None] + 1500 * np.arange(10)).ravel()
+    answers = flashes + np.rint(rng.normal(90, 3, len(flashes))).astype(int)
+    rows = units([answers, train(rng, 2, 60), flashes], [longer(A), longer(other), cell(20, 15, 12, 18, shape=STEP)])
+    assert labels(rows) == [label, label, "noise"]
+    assert [row.partner for row in rows[:2]] == ([1, 0] if label == "multi" else [-1, -1])
+    assert ("answers a stimulus" in rows[0].reason) == (label == "multi")
+
+
 def test_a_train_on_both_sides_of_anothers_state_has_seen_a_movement(rng):
     group, third = handmade.group([train(rng, 8, 60)], [A]), 20 * 30_000
     moved = Movement(times=third * np.arange(3), state=np.array([[-0.2], [0], [0.2]]), depths_um=np.zeros(0))
