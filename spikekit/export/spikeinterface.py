@@ -15,7 +15,7 @@ _RESULT = "result"
 
 class SpikekitSorter(BaseSorter):
     sorter_name = "spikekit"
-    sorter_description = "Spike sorting for single electrodes, tetrodes and probes, with a predicted error for every unit."
+    sorter_description = "Spike sorting for wires, tetrodes and probes, with a predicted error for every unit."
     handle_multi_segment = True
 
     @classmethod
