@@ -44,3 +44,8 @@ def test_a_file_that_neo_opens_and_cannot_read(tmp_path):
     path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(SpikekitError, match="truncated or damaged"):
         spikekit.read(path).read()
+
+
+def test_a_header_that_gives_no_rate(tmp_path):
+    """This seed puts NaN where a TDT block keeps its rate."""
+    assert fuzzing.outcome("vendors", fuzzing.make("vendors", tmp_path / "vendors"), 502109) is None

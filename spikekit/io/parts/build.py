@@ -1,5 +1,6 @@
 """Small helpers with which every format builds its result."""
 
+import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from datetime import datetime
 from typing import Any, TypeVar
 
 from spikekit.core.clock import Segment
+from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Reader, Recording, Source
 from spikekit.core.snippets import Snippets
 
@@ -23,6 +25,8 @@ def continuous(
     reader: Reader, segments: Sequence[Segment], names: Iterable[Any], calibrated: bool, **fields: Any
 ) -> Recording:
     """A recording at the rate of its longest segment. `read` fills in where it came from."""
+    if not all(0 < segment.rate_hz < math.inf for segment in segments):
+        raise SpikekitError("The file's header or time stamps give no sampling rate: it is damaged, so copy it again.")
     rate_hz = max(segments, key=lambda segment: segment.n_samples).rate_hz
     return Recording(
         reader, rate_hz, tuple(segments), tuple(map(str, names)), Source(""), calibrated=calibrated, **fields

@@ -10,7 +10,7 @@ import numpy as np
 
 from spikekit.sorting.auto.blocks.layout import Layout
 from spikekit.sorting.auto.blocks.windows import Window, delay
-from spikekit.sorting.auto.learning.rhythm import coincidences, only_follows
+from spikekit.sorting.auto.learning.rhythm import bursts_alone, coincidences, only_follows
 from spikekit.sorting.auto.matching.templates import Template
 
 _STRETCHES = (1.0, 1.12, 1.25, 1.4, 1.6, 1.85)
@@ -64,7 +64,7 @@ def _least_cosine(
     if timing.show_one_cell:
         return _AVOIDER[1], False
     kept = timing.seen <= timing.expected / 3 + 1 + _STRAYS * len(small_ms)
-    if kept and same_sites and _scattered(large_ms, small_ms):
+    if kept and same_sites and _scattered(large_ms, small_ms) and not bursts_alone(small_ms, timing):
         return _WIDENED[1], True
     return None
 

@@ -7,6 +7,7 @@ import numpy as np
 _REFRACTORY_MS = 2.0
 _BURST_MS = 12.0
 _IN_BURSTS = 0.25  # a cloud with fewer followers than this share is background that holds the ends of some bursts
+_TIRED_PER_BURST = 3  # a tired cell's small spikes follow each other at most so many times as often as a large one
 _RECOVERY_MS = (12.0, 35.0, 110.0)  # cells differ in how long a spike leaves the next one smaller
 
 
@@ -38,6 +39,12 @@ class Coincidences(NamedTuple):
     def allow_bursts(self) -> bool:
         """The same with room for a stray spike, where other evidence is strong."""
         return self.seen <= self.expected / 3 + 1
+
+
+def bursts_alone(small_ms: np.ndarray, timing: Coincidences) -> bool:
+    """Whether an ascending train has bursts that no large spike starts, and so is a cell of its own."""
+    own = int(np.sum(np.diff(small_ms) < _BURST_MS))
+    return own - 3 * own**0.5 > _TIRED_PER_BURST * (timing.after + 1)
 
 
 def only_follows(large_ms: np.ndarray, small_ms: np.ndarray) -> bool:
