@@ -42,6 +42,7 @@ class Inquiry:
         self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
         self._division, self._beat = cache(self._two_shapes), cache(self._beat_of)
         self._simple, self._evoked = cache(self._simple_spikes), cache(self._is_evoked)
+        self._latencies = cache(self._after_stimuli)
         self.no_cell, self._misshapen = cache(self._no_cell), cache(self._shape_sign)
         self._cells_near, self._sharing_wires = cache(self._cells_on_its_wires), cache(self._on_its_wires)
         self._clear, self._kinship, self._sum = (
@@ -208,7 +209,7 @@ class Inquiry:
 
     def _is_evoked(self, unit: int) -> bool:
         """Whether most spikes of a unit follow the artefacts of a stimulus after a cell's latency."""
-        found = self._after_stimuli(self.units[unit])
+        found = self._latencies(self.units[unit])
         return found is not None and found.within(*_LATENCY_MS)[0] > len(found.since) / 2
 
     def _after_stimuli(self, profile: Profile) -> Lags | None:
@@ -217,7 +218,7 @@ class Inquiry:
 
     def _answers_an_artefact(self, profile: Profile, beat: rhythms.Beat) -> bool:
         """Whether a unit follows the artefacts of a stimulus after a cell's latency, and with a cell's shape."""
-        found = self._after_stimuli(profile)
+        found = self._latencies(profile)
         # A small spike that rides on the artefact takes on some of its shape, but keeps its own jitter.
         if found is None or self.rate_hz is None or (noise.step_like(profile) and not beat.lively):
             return False

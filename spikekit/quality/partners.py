@@ -41,10 +41,8 @@ _TWINS_BY_SHAPE = ((0.08, 0.2, 0.4), (3, -4, -30))
 _TIRED_BY_SIZE = ((0.2, 0.35, 0.8, 1.0), (-6, 0, 0, -4))
 _TIRED_BY_UNSTEADINESS = ((0.1, 0.18), (0, 3))  # a cell tires by degrees, whereas one of its own has one size at rest
 _LEFT_SHARE, _LEFT_UNSTEADY, _LEFT_PLACE = 0.35, (0.15, 0.25), (0.93, 0.97)  # of spikes; of size; a cosine
-_DISTORTED, _BY_ARTEFACT = (
-    (0.45, 0.3),
-    0.7,
-)  # the share of a spike that an artefact changes; how likely one cell then is
+_DISTORTED = (0.45, 0.3)  # the share by which two shapes differ: too much for an artefact to explain, and not
+_BY_ARTEFACT = 0.7  # how likely one cell then is
 _MOST_BY_ORDER, _LEAST_BY_GAP = 14.0, -5.0  # log odds: a rhythm also orders two cells, and strays fill a gap
 _HOPELESS = -14.0  # log odds that no other sign can raise to matter
 _PAUSE_MS, _PAUSED = 8.0, 0.25  # for so long after a complex spike, simple spikes keep under this share of their rate
