@@ -14,8 +14,9 @@ import numpy as np
 
 import spikekit
 from spikekit import steps
-from spikekit.sorting.auto.blocks import whitening, windows
-from spikekit.sorting.auto.learning import clouds, clustering, separation
+from spikekit.sorting.auto.clustering import clusters, splitting
+from spikekit.sorting.auto.merging import separation
+from spikekit.sorting.auto.preprocessing import whitening, windows
 
 PHASES = windows.PHASES
 _separate = separation.WaveletSearch.separate
@@ -31,7 +32,7 @@ def whiten_less(across_channels):
         taps[0] = (axes / np.sqrt(variances)) @ axes.T if across_channels else np.eye(len(axes))
         return replace(full, taps=taps / full.noise_uv[:, None])
 
-    return {"blocks.chain.fit_whitener": fit}
+    return {"preprocessing.group_whitening.fit_whitener": fit}
 
 
 def cut_at_samples(traces, positions, *rest):
@@ -49,18 +50,18 @@ def separate_along(find_axis):
         a, b = values[:n_first], values[n_first:]
         delta = (b.mean() - a.mean()) / (2 * np.sqrt(a.var() + b.var()))
         values = values * np.sign(delta)
-        cut = clustering.cut_between(values, n_first)
+        cut = splitting.cut_between(values, n_first)
         return replace(_separate(search, features, n_first), values=values, delta=abs(delta), cut=cut)
 
-    return {"learning.separation.WaveletSearch.separate": separate}
+    return {"merging.separation.WaveletSearch.separate": separate}
 
 
 def first_component(features, _):
-    return clouds.principal_axes(features - features.mean(axis=0), 1)[1][:, 0]
+    return clusters.principal_axes(features - features.mean(axis=0), 1)[1][:, 0]
 
 
 def fisher_axis(features, n_first):
-    difference, covariance = clustering.scatter(features[:n_first], features[n_first:])
+    difference, covariance = splitting.scatter(features[:n_first], features[n_first:])
     return np.linalg.solve(covariance, difference)
 
 
@@ -73,26 +74,26 @@ ABLATIONS = {
     "no whitening": whiten_less(across_channels=False),
     "whitening across channels only": whiten_less(across_channels=True),
     "alignment to whole samples": {
-        "learning.looking.cut_bundles": cut_at_samples,
+        "learning.residual_pass.cut_channel_blocks": cut_at_samples,
         "matching.matcher.phased": phased_by_samples,
     },
-    "no pair decision: no merging": returning(False, "learning.merging.Merger._one_cell"),
+    "no pair decision: no merging": returning(False, "merging.merger.Merger._one_cell"),
     "pairs on the first principal component": separate_along(first_component),
-    "pairs on one wavelet coefficient": {"learning.separation._MOST_COEFFICIENTS": 1},
+    "pairs on one wavelet coefficient": {"merging.separation._MOST_COEFFICIENTS": 1},
     "pairs on Fisher's axis": separate_along(fisher_axis),
     "no shoulder test": returning(
         None,
-        "learning.clustering.two_shapes",
-        "learning.clustering.two_sizes",
-        "learning.clustering.low_shelf",
-        "learning.merging._shoulder",
+        "clustering.splitting.two_shapes",
+        "clustering.splitting.two_sizes",
+        "clustering.splitting.low_shelf",
+        "merging.merger._shoulder",
     ),
-    "no spike times in merging": {"learning.merging._SAME_SHAPE": 2.0},
-    "no drift": returning(None, "learning.clouds.fit_drift"),
-    "no movement": returning(None, "learning.pairing.find_motion", "continuous.find_drift"),
-    "no second whitening in bursts of noise": returning([], "continuous.learn_dampers"),
+    "no spike times in merging": {"merging.merger._SAME_SHAPE": 2.0},
+    "no drift": returning(None, "clustering.clusters.fit_drift"),
+    "no movement": returning(None, "merging.pairing.find_motion", "continuous.find_drift"),
+    "no second whitening in bursts of noise": returning([], "continuous.learn_emg_whiteners"),
     "templates of collisions are kept": returning(
-        False, "learning.composites._is_rare_sum", "learning.composites._is_sum"
+        False, "learning.collision_templates._is_rare_sum", "learning.collision_templates._is_sum"
     ),
     "no learning from cleaned spikes": {"continuous.ROUNDS": 0},
 }

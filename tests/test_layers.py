@@ -13,6 +13,7 @@ LAYERS = [
     ["validation", "view"],
     ["run"],
     ["report", "export", "plots", "curation"],
+    ["tracking"],
     ["synth", "scoring", "quality"],
     ["sorting", "steps"],
     ["io"],

@@ -93,7 +93,7 @@ def _filtered(traces_uv: np.ndarray, rate_hz: float, method: str) -> np.ndarray:
         from spikekit.sorting.patent.filters import bandpass
 
         return bandpass(traces_uv, rate_hz)
-    from spikekit.sorting.auto.blocks.whitening import highpass
+    from spikekit.sorting.auto.preprocessing.whitening import highpass
 
     return highpass(traces_uv, rate_hz)
 

@@ -11,9 +11,9 @@ from spikekit.core.contents import Contents
 from spikekit.core.spikes import Group
 from spikekit.core.unit import Unit
 from spikekit.quality import metrics
+from spikekit.quality.checks import Inquiry
 from spikekit.quality.copies import echoes
-from spikekit.quality.doubts import Doubt, ramp
-from spikekit.quality.inquiry import Inquiry
+from spikekit.quality.flags import Doubt, ramp
 from spikekit.quality.modes import two_shapes
 from spikekit.quality.prediction import SINGLE_ACCURACY, cost, predict
 from spikekit.quality.profiles import Neighbourhood, Profile, Rates, position_um

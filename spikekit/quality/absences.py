@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from spikekit.quality.doubts import Doubt, ramp
-from spikekit.quality.lags import FEWEST, SURE_SD
+from spikekit.quality.correlogram import FEWEST, SURE_SD
+from spikekit.quality.flags import Doubt, ramp
 from spikekit.quality.metrics import evenly
 from spikekit.quality.profiles import SAMPLE, Neighbourhood, Profile
 from spikekit.quality.turns import change_of, change_undone

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.quality.doubts import Doubt, ramp
+from spikekit.quality.flags import Doubt, ramp
 from spikekit.quality.partners import kinship
 from spikekit.quality.profiles import Neighbourhood, Profile, difference, likeness
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spikekit.quality.lags import lags
+from spikekit.quality.correlogram import lags
 from spikekit.quality.profiles import Profile, likeness
 
 _NOISE_FLOOR_SD = 4.5

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from spikekit.quality.doubts import Doubt, from_odds, one_cell, ramp
-from spikekit.quality.lags import (
+from spikekit.quality.correlogram import (
     FEWEST,
     GAP_MS,
     MOST_SPIKES,
@@ -17,6 +16,7 @@ from spikekit.quality.lags import (
     refractory_odds,
     scatter_ms,
 )
+from spikekit.quality.flags import Doubt, from_odds, one_cell, ramp
 from spikekit.quality.metrics import evenly
 from spikekit.quality.profiles import BURST_MS, Likeness, Neighbourhood, Profile, difference, likeness, widening
 from spikekit.quality.turns import change_of, taking_turns

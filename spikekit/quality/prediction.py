@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.quality.doubts import Doubt
+from spikekit.quality.flags import Doubt
 from spikekit.quality.metrics import REFRACTORY_MS
 from spikekit.quality.profiles import DEAD_MS, Neighbourhood, Profile
 from spikekit.sorting.bound import error_bound

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spikekit.core.spikes import Movement
-from spikekit.quality.doubts import Doubt, from_odds, one_cell, ramp
-from spikekit.quality.lags import FEWEST, SURE_SD
+from spikekit.quality.correlogram import FEWEST, SURE_SD
+from spikekit.quality.flags import Doubt, from_odds, one_cell, ramp
 from spikekit.quality.profiles import Likeness, Neighbourhood, Profile, course_likeness, position_um
 
 TURNS = 0.5  # two trains take turns if they alternate under this share as often as independent ones

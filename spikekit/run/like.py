@@ -12,8 +12,8 @@ from spikekit.core.result import Sorting, load
 from spikekit.core.spikes import Group
 from spikekit.core.words import counted
 from spikekit.quality import judge
-from spikekit.quality.following import counterpart, follow
 from spikekit.run.jobs import Job
+from spikekit.tracking import counterpart, follow
 
 
 def earlier_result(like: Any, jobs: Sequence[Job]) -> Sorting:

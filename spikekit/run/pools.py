@@ -17,7 +17,7 @@ from spikekit.core.spikes import Group
 from spikekit.run.compiling import compile_kernels
 from spikekit.run.jobs import FIRST_STAGE, Job, TracesJob
 from spikekit.run.processes import Worker
-from spikekit.sorting.auto.blocks.layout import MOST_IN_ONE
+from spikekit.sorting.auto.preprocessing.layout import MOST_IN_ONE
 from spikekit.sorting.traces import PART_VALUES
 
 Outcome = tuple[Job, Group | Exception]

@@ -11,8 +11,8 @@ def serve(result: Path, *, edits: Path | None = None, port: int = 0, ready: Call
     """Serve the page until the process is interrupted. `ready` gets its link, and the file that keeps the edits."""
     if find_spec("bokeh") is None:
         raise SpikekitError('The page needs Bokeh, which is not installed: run pip install ".[view]" in the clone.')
-    from spikekit.view.desk import Desk
     from spikekit.view.server import run
+    from spikekit.view.session import Desk
 
     desk = Desk(result, edits)
     run(desk, port, lambda link: ready(link, desk.history.path))

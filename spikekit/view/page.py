@@ -20,9 +20,9 @@ from spikekit.quality import Doubt, second_cell
 from spikekit.view import panels
 from spikekit.view.canvas import Canvas
 from spikekit.view.choice import MOST_SHOWN, Choice
-from spikekit.view.desk import Desk, effects, touched
-from spikekit.view.doubts import evidence, question, units_of
+from spikekit.view.flags import evidence, question, units_of
 from spikekit.view.scatters import Amplitudes, Components, Lassoed, Peaks, Scatter
+from spikekit.view.session import Desk, effects, touched
 from spikekit.view.tables import DoubtTable, UnitTable
 
 _TRACE_MS = (10.0, 40.0, 160.0, 640.0)

@@ -13,7 +13,7 @@ from spikekit.plots.style import PALETTE, amplitude_unit
 from spikekit.quality import metrics
 from spikekit.view.canvas import DARK, FAINT, RED, SOFT, Canvas
 from spikekit.view.choice import Choice
-from spikekit.view.desk import Desk
+from spikekit.view.session import Desk
 
 _MOST_WAVEFORMS, _SITES_SHOWN, _TRACE_WIRES = 40, 12, 6
 _LAG_BINS = 25  # on each side

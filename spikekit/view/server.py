@@ -18,8 +18,8 @@ from tornado.netutil import bind_sockets
 from tornado.web import ErrorHandler, OutputTransform
 
 from spikekit.core.errors import SpikekitError
-from spikekit.view.desk import Desk
 from spikekit.view.page import Page
+from spikekit.view.session import Desk
 
 LOOPBACK = "127.0.0.1"
 _HEADERS = {

@@ -12,7 +12,7 @@ from spikekit.core.words import rounded_down
 from spikekit.plots.shapes import has_map
 from spikekit.plots.style import TOO_FEW, own_colour, verdict
 from spikekit.quality import Doubt
-from spikekit.view.doubts import evidence, question, units_of
+from spikekit.view.flags import evidence, question, units_of
 
 _ALL, _CELLS = "all labels", "all but noise"
 _INKS = {"single": "#14632a", "multi": "#9a6700", "noise": "#7b8794", TOO_FEW: "#7b8794"}

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, signal, stats
 
-from spikekit.sorting.auto.blocks import whitening
-from spikekit.sorting.auto.blocks.detection import SPREAD_ZONES, Detector, Peaks, learn_detector
-from spikekit.sorting.auto.blocks.windows import PHASES, Window, cut, cut_bundles, delay
-from spikekit.sorting.auto.learning.drift import EPOCHS, fit_drift
+from spikekit.sorting.auto.detection.detector import SPREAD_ZONES, Detector, Peaks, learn_detector
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template, as_bundles
+from spikekit.sorting.auto.motion.drift import fit_drift
+from spikekit.sorting.auto.preprocessing import whitening
+from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES, Window, cut, cut_bundles, delay
 
 RATE_HZ = scenes.RATE_HZ
 WINDOW = Window.at(RATE_HZ)

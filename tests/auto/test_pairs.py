@@ -5,10 +5,9 @@ import pytest
 from scenes import RATE_HZ, train
 from scipy.stats import norm
 
-from spikekit.sorting.auto.blocks.windows import Window
-from spikekit.sorting.auto.learning.clouds import Cloud, Space
-from spikekit.sorting.auto.learning.drift import EPOCHS
-from spikekit.sorting.auto.learning.merging import Merger
+from spikekit.sorting.auto.clustering.clusters import Cloud, Space
+from spikekit.sorting.auto.merging.merger import Merger
+from spikekit.sorting.auto.preprocessing.windows import EPOCHS, Window
 
 WINDOW = Window.at(RATE_HZ)
 MS = (np.arange(WINDOW.length) - WINDOW.before) / WINDOW.per_ms

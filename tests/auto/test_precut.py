@@ -10,7 +10,7 @@ from scipy.io import loadmat
 
 import spikekit
 from spikekit.core.clock import Segment
-from spikekit.sorting.auto.snippets.collisions import Explainer, Shape
+from spikekit.sorting.auto.precut.collisions import Explainer, Shape
 from spikekit.sorting.screening.cut_gain import levelled_cut
 
 CELLS = ((24, 10, 5, 3), (4, 20, 9, 3), (3, 5, 9, 17), (8, 3, 18, 5))

@@ -11,8 +11,8 @@ from scenes import DOWN, NOISE_UV, RATE_HZ, Scene, assert_found, folder_bytes
 import spikekit
 from spikekit.run import parts, pools
 from spikekit.sorting import traces as traces_module
-from spikekit.sorting.auto.blocks.chain import fit_chain
-from spikekit.sorting.auto.blocks.layout import Layout
+from spikekit.sorting.auto.preprocessing.group_whitening import fit_chain
+from spikekit.sorting.auto.preprocessing.layout import Layout
 
 SITES_UM = np.column_stack([np.tile([0.0, 32.0], 18), np.repeat(20.0 * np.arange(18), 2)])
 CELLS_UM = np.column_stack([np.tile([5, 27], 4), np.linspace(50, 260, 8)])

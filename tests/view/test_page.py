@@ -13,8 +13,8 @@ from spikekit.plots.stretch import recording_of, stretch_of
 
 Document = pytest.importorskip("bokeh.document").Document
 
-from spikekit.view.desk import Desk  # noqa: E402
 from spikekit.view.page import Page  # noqa: E402
+from spikekit.view.session import Desk  # noqa: E402
 
 
 def opened(sorting, tmp_path):

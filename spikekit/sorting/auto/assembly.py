@@ -7,8 +7,8 @@ import numpy as np
 from spikekit.core.spikes import PairDecision, Spikes
 from spikekit.sorting.auto.bursts import cells_of, site_cosines
 from spikekit.sorting.auto.complex_spikes import find_complex
+from spikekit.sorting.auto.model import Describer, Found, Stretch
 from spikekit.sorting.auto.numbering import by_size
-from spikekit.sorting.auto.streaming import Describer, Found, Stretch
 from spikekit.sorting.sampling import sample_rows
 from spikekit.sorting.traces import Block, Traces
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.blocks.layout import Layout
-from spikekit.sorting.auto.blocks.windows import Window, delay
-from spikekit.sorting.auto.learning.rhythm import bursts_alone, coincidences, only_follows
 from spikekit.sorting.auto.matching.templates import Template
+from spikekit.sorting.auto.merging.correlogram import bursts_alone, coincidences, only_follows
+from spikekit.sorting.auto.preprocessing.layout import Layout
+from spikekit.sorting.auto.preprocessing.windows import Window, delay
 
 _STRETCHES = (1.0, 1.12, 1.25, 1.4, 1.6, 1.85)
 _DEAD_MS = 0.9

@@ -13,18 +13,18 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.spikes import Spikes
 from spikekit.sorting.auto.assembly import assemble
-from spikekit.sorting.auto.blocks.front import Front, Piece, learn_front
-from spikekit.sorting.auto.blocks.layout import FEATURE_BUNDLES
-from spikekit.sorting.auto.blocks.loudness import LEAST_MS, learn_dampers
-from spikekit.sorting.auto.blocks.windows import PHASES
-from spikekit.sorting.auto.learning.clustering import MIN_SPIKES
+from spikekit.sorting.auto.clustering.splitting import MIN_SPIKES
+from spikekit.sorting.auto.detection.emg import LEAST_MS, learn_dampers
+from spikekit.sorting.auto.detection.preprocessor import Front, Piece, learn_front
 from spikekit.sorting.auto.learning.learner import Learner
-from spikekit.sorting.auto.learning.looking import MOST_VALUES, Seen, by_zone, together
-from spikekit.sorting.auto.learning.motion import Motion
-from spikekit.sorting.auto.learning.registration import Sighting, find_drift, sight
+from spikekit.sorting.auto.learning.residual_pass import MOST_VALUES, Seen, by_zone, together
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.tracking import Tracker
-from spikekit.sorting.auto.streaming import Describer, Stretch, collect, packed
+from spikekit.sorting.auto.model import Describer, Stretch, collect, packed
+from spikekit.sorting.auto.motion.bins import Motion
+from spikekit.sorting.auto.motion.registration import Sighting, find_drift, sight
+from spikekit.sorting.auto.preprocessing.layout import FEATURE_BUNDLES
+from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.traces import Block, Pass, Traces
 

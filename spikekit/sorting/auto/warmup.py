@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spikekit.sorting.auto.blocks.detection import Detector
-from spikekit.sorting.auto.blocks.whitening import highpass
-from spikekit.sorting.auto.blocks.windows import Window, cut_bundles
+from spikekit.sorting.auto.detection.detector import Detector
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template
+from spikekit.sorting.auto.preprocessing.whitening import highpass
+from spikekit.sorting.auto.preprocessing.windows import Window, cut_bundles
 
 
 def compile_kernels(probe: bool = False) -> None:

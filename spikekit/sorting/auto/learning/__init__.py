@@ -1,1 +1,1 @@
-"""Learning the units from a bounded sample of spikes."""
+"""Learn templates from a sample of the traces."""

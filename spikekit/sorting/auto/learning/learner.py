@@ -7,16 +7,16 @@ import numpy as np
 
 from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.auto.blocks.front import APART_MS, Front, Piece
-from spikekit.sorting.auto.blocks.whitening import HIGHPASS_HZ
-from spikekit.sorting.auto.learning.clouds import Cloud, Space, drained
-from spikekit.sorting.auto.learning.clustering import MIN_SPIKES, split
-from spikekit.sorting.auto.learning.composites import own_cells
-from spikekit.sorting.auto.learning.looking import Look, Seen, together
-from spikekit.sorting.auto.learning.merging import Merger
-from spikekit.sorting.auto.learning.motion import Motion
-from spikekit.sorting.auto.learning.pairing import Pairer, in_states
+from spikekit.sorting.auto.clustering.clusters import Cloud, Space, drained
+from spikekit.sorting.auto.clustering.splitting import MIN_SPIKES, split
+from spikekit.sorting.auto.detection.preprocessor import APART_MS, Front, Piece
+from spikekit.sorting.auto.learning.collision_templates import own_cells
+from spikekit.sorting.auto.learning.residual_pass import Look, Seen, together
 from spikekit.sorting.auto.matching.templates import Template, estimate
+from spikekit.sorting.auto.merging.merger import Merger
+from spikekit.sorting.auto.merging.pairing import Pairer, in_states
+from spikekit.sorting.auto.motion.bins import Motion
+from spikekit.sorting.auto.preprocessing.whitening import HIGHPASS_HZ
 from spikekit.sorting.sampling import original_rows
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.blocks.windows import PHASES
+from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.kernels import inner
 
 OVERLAP_PHASES = 4

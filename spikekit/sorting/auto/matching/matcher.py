@@ -7,11 +7,9 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spikekit.sorting.auto.blocks.detection import Detector, Peaks
-from spikekit.sorting.auto.blocks.front import Front, Piece
-from spikekit.sorting.auto.blocks.loudness import Damper
-from spikekit.sorting.auto.blocks.windows import PHASES, Window, delay, phased
-from spikekit.sorting.auto.matching.clumps import make_room
+from spikekit.sorting.auto.detection.detector import Detector, Peaks
+from spikekit.sorting.auto.detection.emg import Damper
+from spikekit.sorting.auto.detection.preprocessor import Front, Piece
 from spikekit.sorting.auto.matching.fitting import (
     BIAS,
     CORE_FIRST,
@@ -21,8 +19,10 @@ from spikekit.sorting.auto.matching.fitting import (
     Bank,
     Overlaps,
 )
+from spikekit.sorting.auto.matching.overlaps import make_room
 from spikekit.sorting.auto.matching.pursuit import SPIKE, find_runs, match_runs
 from spikekit.sorting.auto.matching.templates import Template, as_bundles
+from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, delay, phased
 
 _CORE_SHARE = 0.9  # of a template's energy lies on the bundles by which it is first judged
 _SPARE = 5  # lags, which interpolation needs

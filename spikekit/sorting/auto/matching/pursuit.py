@@ -6,9 +6,7 @@ stays doubtful try every pair of templates in its place. Larger clumps go to `cl
 
 import numpy as np
 
-from spikekit.sorting.auto.blocks.detection import SPREAD_ZONES, fill_energy, is_peak
-from spikekit.sorting.auto.blocks.windows import PHASES
-from spikekit.sorting.auto.matching.clumps import MOST_SPIKES, Room, fit_clump
+from spikekit.sorting.auto.detection.detector import SPREAD_ZONES, fill_energy, is_peak
 from spikekit.sorting.auto.matching.fitting import (
     CORE_FIRST,
     CORE_STOP,
@@ -24,6 +22,8 @@ from spikekit.sorting.auto.matching.fitting import (
     fit_two,
     gain_at,
 )
+from spikekit.sorting.auto.matching.overlaps import MOST_SPIKES, Room, fit_clump
+from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.kernels import inner, kernel
 
 SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64), ("state", np.int64)])

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 
-from spikekit.sorting.auto.blocks.detection import Detector
-from spikekit.sorting.auto.blocks.layout import Layout
-from spikekit.sorting.auto.blocks.windows import Window, delay
-from spikekit.sorting.auto.learning.clouds import Cloud, Space
+from spikekit.sorting.auto.clustering.clusters import Cloud, Space
+from spikekit.sorting.auto.detection.detector import Detector
+from spikekit.sorting.auto.preprocessing.layout import Layout
+from spikekit.sorting.auto.preprocessing.windows import Window, delay
 
 _LEAST_SPREAD = 0.05
 _MOST_SPREAD = 0.25

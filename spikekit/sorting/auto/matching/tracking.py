@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.blocks.front import APART_MS, Piece
-from spikekit.sorting.auto.blocks.windows import PHASES, cut_bundles
-from spikekit.sorting.auto.learning.clouds import Space
-from spikekit.sorting.auto.learning.registration import smoothest_path
+from spikekit.sorting.auto.clustering.clusters import Space
+from spikekit.sorting.auto.detection.preprocessor import APART_MS, Piece
 from spikekit.sorting.auto.matching.templates import Template
+from spikekit.sorting.auto.motion.registration import smoothest_path
+from spikekit.sorting.auto.preprocessing.windows import PHASES, cut_bundles
 
 TICKS = 4
 """A block has a state for each of so many equal parts."""

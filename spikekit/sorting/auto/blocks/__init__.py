@@ -1,1 +1,0 @@
-"""What happens to every block: high-pass, whitening, detection and alignment."""

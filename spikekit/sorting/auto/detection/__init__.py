@@ -1,0 +1,1 @@
+"""Find the events in a whitened block, in the noise as it is at the time."""

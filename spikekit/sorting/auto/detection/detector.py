@@ -1,0 +1,148 @@
+"""Find events in whitened traces with one spike-shaped filter, on all channels at once and of either sign."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.sorting.auto.preprocessing.whitening import Whitener
+from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, cut_bundles
+from spikekit.sorting.kernels import inner, kernel
+
+_HALF_MS = 0.4
+_TILE = 512
+SPREAD_ZONES = 3
+"""A large spike shows the detector peaks up to this many zones from its centre."""
+_BELOW_SD = 1.2  # a template sees more of its spike than the detector does, so fits are tried this far below
+
+
+def _energy_threshold(threshold_sd: float, channels: int) -> float:
+    """The energy that noise on these channels exceeds as rarely as one channel exceeds ± threshold_sd."""
+    z = threshold_sd - 0.3 / math.sqrt(threshold_sd)  # one tail in place of two
+    spread = 2 / (9 * channels)
+    return channels * (1 - spread + z * math.sqrt(spread)) ** 3  # Wilson and Hilferty's χ² quantile
+
+
+@kernel
+def fill_energy(flat: np.ndarray, channels: int, taps: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Write the energy of interleaved traces from sample `first` on. The taps come in fives."""
+    stride, total = np.uint64(channels), np.empty(min(len(out), _TILE) * channels, np.float32)
+    for done in range(0, len(out), _TILE):
+        count = np.uint64(min(_TILE, len(out) - done))
+        for i in range(count * stride):
+            total[i] = 0
+        for tap in range(0, len(taps), 5):
+            p0 = np.uint64((first + done + tap - len(taps) // 2) * channels)
+            p1, p2 = p0 + stride, p0 + stride + stride
+            p3, p4 = p2 + stride, p2 + stride + stride
+            w0, w1, w2, w3, w4 = taps[tap], taps[tap + 1], taps[tap + 2], taps[tap + 3], taps[tap + 4]
+            for i in range(count * stride):
+                early = w0 * flat[p0 + i] + w1 * flat[p1 + i] + w2 * flat[p2 + i]
+                total[i] += early + w3 * flat[p3 + i] + w4 * flat[p4 + i]
+        for i in range(count * stride):
+            total[i] *= total[i]
+        for t in range(count):
+            out[np.uint64(done) + t] = total[t * stride]
+        for channel in range(np.uint64(1), stride):
+            for t in range(count):
+                out[np.uint64(done) + t] += total[t * stride + channel]
+
+
+class Peaks(NamedTuple):
+    """Local maxima of the detector's energy: ascending positions in PHASES, their heights and their zones.
+
+    `variance` is that of the noise round them, as a multiple of the usual; the heights are divided by it.
+    """
+
+    positions: np.ndarray
+    heights: np.ndarray
+    zones: np.ndarray
+    variance: float
+
+    def take(self, rows: np.ndarray) -> "Peaks":
+        return Peaks(self.positions[rows], self.heights[rows], self.zones[rows], self.variance)
+
+    def standing_out(self, threshold: float, apart: int) -> "Peaks":
+        """Those above the threshold that are the highest within ± apart samples, in their own and nearby zones."""
+        high = self.take(self.heights > threshold)
+        at, heights, zones, _ = high
+        keep = np.ones(len(at), bool)
+        for step in range(1, len(at)):
+            close = at[step:] - at[:-step] <= apart * PHASES
+            if not close.any():
+                break
+            close &= np.abs(zones[step:] - zones[:-step]) <= SPREAD_ZONES
+            rises = heights[step:] > heights[:-step]
+            keep[:-step] &= ~(close & rises)
+            keep[step:] &= ~(close & ~rises)
+        return high.take(keep)
+
+
+@inner
+def is_peak(power: np.ndarray, zone: int, zones: int, t: int) -> bool:
+    """Whether this is a maximum of the first `zones` rows of (zones, samples) energies, in time and along the probe."""
+    here = power[zone, t]
+    if not (here >= power[zone, t - 1] and here > power[zone, t + 1]):
+        return False
+    return (zone == 0 or here >= power[zone - 1, t]) and (zone == zones - 1 or here > power[zone + 1, t])
+
+
+@kernel
+def _find_peaks(power: np.ndarray, floor: float, found: np.ndarray) -> int:
+    """Write the position and zone of each peak into the rows of `found`, and count them."""
+    n = 0
+    for zone in range(len(power)):
+        for t in range(1, power.shape[1] - 1):
+            if power[zone, np.uint64(t)] > floor and is_peak(power, zone, len(power), t):
+                left, middle, right = np.sqrt(power[zone, t - 1]), np.sqrt(power[zone, t]), np.sqrt(power[zone, t + 1])
+                shift = 0.5 * (right - left) / max(2.0 * middle - left - right, 1e-9)
+                found[n, 0], found[n, 1] = t * PHASES + min(round(PHASES * shift), PHASES // 2 - 1), zone
+                n += 1
+    return n
+
+
+class Detector(NamedTuple):
+    """Unit-length float32 taps, the energy of their output that makes an event, and the lower one worth a fit."""
+
+    taps: np.ndarray
+    threshold: float
+    floor: float
+
+    def energy(self, white: np.ndarray) -> np.ndarray:
+        """The squared output for (bundles, samples, width), summed over the channels of each zone: (zones, samples)."""
+        power, half = np.empty(white.shape[:2], np.float32), len(self.taps) // 2
+        power[:, :half] = power[:, -half:] = 0
+        for bundle in range(len(white)):
+            fill_energy(white[bundle].ravel(), white.shape[2], self.taps, half, power[bundle, half:-half])
+            if bundle:
+                power[bundle - 1] += power[bundle]
+        return power[: max(len(white) - 1, 1)]
+
+    def peaks(self, power: np.ndarray, variance: float = 1.0) -> Peaks:
+        """The maxima of the `energy` at which a fit is worth trying."""
+        found = np.empty((np.count_nonzero(power > self.floor * variance * (1 - 1e-6)), 2), np.int64)
+        found = found[: _find_peaks(power, self.floor * variance, found)]
+        positions, zones = found[np.argsort(found[:, 0], kind="stable")].T.copy()
+        return Peaks(positions, power[zones, (positions + PHASES // 2) // PHASES] / variance, zones, variance)
+
+    def through(self, whiteners: Sequence[Whitener]) -> "Detector":
+        """The detector of the same spikes once they have passed these filters."""
+        in_time = np.sum([np.trace(w.taps @ np.linalg.inv(w.taps[0]), axis1=1, axis2=2) for w in whiteners], axis=0)
+        taps = np.convolve(self.taps, in_time)[: len(self.taps)]
+        return self._replace(taps=(taps / np.linalg.norm(taps)).astype(np.float32))
+
+
+def learn_detector(white: np.ndarray, whiteners: Sequence[Whitener], window: Window, threshold_sd: float) -> Detector:
+    """A detector that matches the spikes in (bundles, samples, width) traces, refined from a whitened generic spike."""
+    half, count = 2 + 5 * round((window.samples(_HALF_MS) - 2) / 5 + 0.2), min(len(white), 2)
+    levels = (_energy_threshold(sd, count * white.shape[2]) for sd in (threshold_sd, threshold_sd - _BELOW_SD))
+    generic = np.exp(-0.5 * (np.arange(-half, half + 1) / (0.13 * window.per_ms)) ** 2)
+    first = Detector(generic, *levels).through(whiteners)
+    clear = first.peaks(first.energy(white)).standing_out(1.5 * first.threshold, window.samples(1))
+    events = cut_bundles(white, clear.positions, half, len(generic), clear.zones, count)
+    # Each event counts once, whatever its size: the small cells are those that need the filter.
+    scores = np.einsum("ntc,t->nc", events, first.taps)
+    scores /= np.sum(scores**2, axis=1, keepdims=True)
+    taps = 10 * first.taps + np.einsum("ntc,nc->t", events, scores)
+    return first._replace(taps=taps / np.linalg.norm(taps))

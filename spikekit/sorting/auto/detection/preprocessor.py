@@ -1,0 +1,178 @@
+"""What happens to every block before matching: high-pass, whitening and detection."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spikekit.sorting.auto.detection import emg
+from spikekit.sorting.auto.detection.detector import Detector, Peaks, learn_detector
+from spikekit.sorting.auto.preprocessing.group_whitening import Chain, fit_chain
+from spikekit.sorting.auto.preprocessing.layout import Layout
+from spikekit.sorting.auto.preprocessing.whitening import highpass
+from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES, Window
+from spikekit.sorting.kernels import quiet_blas
+from spikekit.sorting.traces import Block, Traces
+
+APART_MS = 1.5
+"""Of events closer than this only the larger is taken: the other may be a phase of the same spike."""
+_STEADY = 1.2  # in a block that is noisier than usual by more than this, every threshold rises with the noise
+_NOISE_S = (10.0, 120.0)  # the longer sample is for when the first lies wholly in dropouts
+_NOISE_VALUES = 2e7  # bounds that sample on a probe, but to no less than a few blocks
+_FEWEST_BLOCKS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A whitened block, (bundles, samples, width), from sample `offset` on. Spikes count where it is `usable`."""
+
+    white: np.ndarray
+    offset: int
+    usable: np.ndarray
+    sound: np.ndarray  # usable, and with nothing skipped nearby
+    whole: np.ndarray  # sound and quiet: where spikes may be learnt from
+    epoch: int
+    peaks: Peaks
+    usual: float  # the median of the detector's energy, were the block quiet
+    tiles: np.ndarray  # the loudness of each tile; empty if none is loud
+    grade: int = 0  # of the noise for which it was whitened
+
+    def events(self, threshold: float, window: Window) -> Peaks:
+        """What stands out above the threshold."""
+        peaks = self.peaks.standing_out(threshold, window.samples(APART_MS))
+        return peaks.take(self.whole[peaks.positions // PHASES])
+
+    def only(self, wanted: np.ndarray, window: Window) -> "Piece":
+        """The piece with only these samples usable, and only the peaks in and beside them."""
+        at, reach = self.peaks.positions // PHASES, window.length // 2
+        near = wanted[at] | wanted[np.maximum(at - reach, 0)] | wanted[np.minimum(at + reach, len(wanted) - 1)]
+        return replace(self, usable=self.usable & wanted, peaks=self.peaks.take(near))
+
+    def bursts(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The loud samples of `white`, and their loudness."""
+        strength = np.repeat(self.tiles, emg.tile_of(window))[: len(self.usable)]
+        rows = np.flatnonzero((strength > 1) & self.sound[: len(strength)])
+        return self.white[:, rows], strength[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Front:
+    """The filters of one recording, whose blocks span samples [first, last)."""
+
+    window: Window
+    chain: Chain
+    detector: Detector
+    first: int
+    last: int
+    usual_power: float  # the median of the detector's energy
+    usual_hiss: float
+    dampers: tuple[emg.Damper, ...] = ()
+
+    @property
+    def layout(self) -> Layout:
+        return self.chain.layout
+
+    @quiet_blas
+    def __call__(self, block: Block) -> tuple[Piece, np.ndarray]:
+        """The whitened block, and the high-passed one in microvolts."""
+        filtered_uv = highpass(block.data_uv, 1000 * self.window.per_ms)
+        white = self.chain.apply(filtered_uv)
+        for start, stop in block.skipped:
+            white[:, start:stop] = 0
+        epoch = ((block.start + block.stop) // 2 - self.first) * EPOCHS // (self.last - self.first)
+        usable, sound = _usable(block), _usable(block, margin=self.window.samples(1))
+        power = self.detector.energy(white)
+        # A higher gain raises the hiss as well, and is no burst.
+        usual = self.usual_power * max(_hiss(white, usable) / self.usual_hiss, 1.0) ** 2
+        tiles, quiet = self._loud(emg.medians(power, self.window) / usual, usable)
+        peaks = self.detector.peaks(power, _variance(white, quiet if self.dampers else usable))
+        piece = Piece(white, block.start - block.pad, usable, sound, sound & quiet, epoch, peaks, usual, tiles)
+        return piece, filtered_uv
+
+    def _loud(self, ratios: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loudness of each tile, and the usable samples that are quiet."""
+        tiles = emg.loudness(ratios, self.layout.width * min(self.layout.bundles, 2))
+        return tiles, usable & (emg.grades(tiles, len(usable), self.window) == 0) if len(tiles) else usable
+
+    def confirmed(self, piece: Piece, residual: np.ndarray) -> Piece:
+        """The piece, loud only where most of that is left once the spikes are subtracted: many spikes are loud too."""
+        if not len(piece.tiles):
+            return piece
+        before, after = (
+            emg.medians(self.detector.energy(white), self.window) / piece.usual for white in (piece.white, residual)
+        )
+        tiles, whole = self._loud(np.where(after**2 > before, before, 0), piece.sound)
+        return replace(piece, tiles=tiles, whole=whole)
+
+    def by_grade(self, piece: Piece) -> Iterator[Piece]:
+        """A piece for each grade of noise in this one, whitened for it. The quiet one, which is no copy, comes last."""
+        if not self.dampers or not len(piece.tiles):
+            yield piece
+            return
+        grades = emg.grades(piece.tiles, len(piece.usable), self.window)
+        for grade in np.unique(grades[grades > 0]).tolist():
+            damper, own = self.dampers[grade - 1], grades == grade
+            white = damper.apply(piece.white)
+            peaks = damper.detector.peaks(damper.detector.energy(white), _variance(white, piece.usable & own))
+            yield replace(piece, white=white, peaks=peaks, grade=grade).only(own, self.window)
+        yield piece.only(grades == 0, self.window)
+
+
+def _rows(white: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Enough of the usable rows to measure the noise."""
+    step = 61 * (1 + len(white) // 8)
+    return np.flatnonzero(usable[:-2:step]) * step
+
+
+def _sd(values: np.ndarray) -> float:
+    """The lowest quarter of a Gaussian's sizes lies within 0.319 SD, and spikes hardly move it."""
+    sizes = np.abs(values).ravel()
+    return float(np.partition(sizes, len(sizes) // 4)[len(sizes) // 4] / 0.319) if len(sizes) > 100 else 0.0
+
+
+def _variance(white: np.ndarray, usable: np.ndarray) -> float:
+    return max(_sd(white.take(_rows(white, usable), axis=1)) / _STEADY, 1.0) ** 2
+
+
+def _hiss(white: np.ndarray, usable: np.ndarray) -> float:
+    """The SD of the highest frequencies, which come from the amplifier."""
+    three = white.take(_rows(white, usable) + np.arange(3)[:, None], axis=1)
+    return _sd(three[:, 0] - 2 * three[:, 1] + three[:, 2])
+
+
+def _usable(block: Block, margin: int = 0) -> np.ndarray:
+    """Which rows of a block are its own, and real signal."""
+    usable = np.zeros(len(block.data_uv), bool)
+    usable[block.pad : -block.pad] = True
+    for start, stop in block.skipped:
+        usable[max(start - margin, 0) : stop + margin] = False
+    return usable
+
+
+def _typical(parts: list[np.ndarray]) -> np.ndarray:
+    """The blocks, joined, but for those far quieter or louder than usual: an unplugged cable, or chewing."""
+    levels = np.array([np.median(np.abs(part[:: 1 + len(part) // 500])) for part in parts])
+    usual = np.sort(levels)[int(0.7 * len(levels))]
+    return np.concatenate([p for p, level in zip(parts, levels, strict=True) if usual / 2 <= level <= 1.5 * usual])
+
+
+def learn_front(traces: Traces, threshold_sd: float) -> Front | None:
+    """Fit the filters to a few seconds spread over the recording; None if there is no signal to fit them to."""
+
+    def own_rows(block: Block) -> np.ndarray:
+        return np.compress(_usable(block), highpass(block.data_uv, traces.rate_hz), axis=0)
+
+    window, layout = Window.at(traces.rate_hz), Layout.of(traces.n_channels, traces.positions_um)
+    share = max(min(_NOISE_VALUES / traces.rate_hz / traces.n_channels, _NOISE_S[0]), _FEWEST_BLOCKS) / _NOISE_S[0]
+    for seconds in _NOISE_S:
+        parts = [part for part in traces.map(own_rows, traces.spread(share * seconds)) if len(part) > window.samples(1)]
+        if sum(map(len, parts)) > window.samples(10) and np.abs(rows := _typical(parts)).max() > 1e-15:
+            del parts
+            chain = fit_chain(rows, layout, traces.rate_hz)
+            white = chain.apply(rows)
+            detector = learn_detector(white, chain.whiteners, window, threshold_sd)
+            # No lower than white noise gives, so that a recording without noise has no bursts.
+            power = max(float(np.median(emg.medians(detector.energy(white), window))), 0.45 * white[:2, 0].size)
+            hiss = _hiss(white, np.ones(len(rows), bool)) or np.inf
+            return Front(window, chain, detector, int(traces.spans[0, 0]), int(traces.spans[-1, 1]), power, hiss)
+    return None

@@ -1,0 +1,1 @@
+"""Join the clusters that are one cell."""

@@ -1,0 +1,244 @@
+"""Merge clouds that are one cell: shifted copies, stretches of a drift, and the shrinking spikes of a burst."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from heapq import heappop, heappush
+from itertools import count
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.core.spikes import PairDecision
+from spikekit.sorting.auto.clustering.clusters import Cloud, Space, gather
+from spikekit.sorting.auto.clustering.two_gaussians import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
+from spikekit.sorting.auto.merging.correlogram import coincidences
+from spikekit.sorting.auto.merging.separation import Separation, WaveletSearch
+from spikekit.sorting.auto.preprocessing.windows import Window, delay
+
+_ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
+_SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
+_CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely have a valley
+_SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
+_NORMAL = NormalDist()
+_STEP, _TRIED = 0.25, 9  # samples between the shifts that are tried, and their number
+_CONCURRENT = 0.55  # the share of their time, or of their states, that two clouds have in common if they fire together
+_SAME_SITES = 0.75  # on a probe, clouds whose sizes on the sites have a smaller cosine are not compared
+_OTHER_PHASE = 0.4  # the least distance of two clouds' mean phases between samples, on the unit circle
+_ALIASED_ENERGY = 0.6  # no phase takes more of a spike's energy than this leaves
+_ALIASED_SHAPE, _ALIASED_EXPECTED = 0.97, 2.5  # a cosine, or else so many coincidences that two cells would have shown
+
+
+class Likeness(NamedTuple):
+    distance: float
+    cosine: float
+    shift: float  # the delay in samples that lays the second cloud on the first
+
+
+def _concurrent(a: Cloud, b: Cloud) -> bool:
+    return bool(np.minimum(a.presence, b.presence).sum() > _CONCURRENT)
+
+
+def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
+    """Of clouds that follow each other in time, the ends that face each other; else the whole clouds."""
+    if _concurrent(a, b) or min(len(a), len(b)) < 40:
+        return a, b
+    first, second = (
+        own.take(np.argsort(np.abs(own.epochs - other.epochs.mean()), kind="stable")[: max(20, len(own) // 8)])
+        for own, other in ((a, b), (b, a))
+    )
+    return first, second
+
+
+def _by_chance(features: np.ndarray, n_first: int) -> bool:
+    """Whether noise alone, cut where it happens to be widest, would put two such clouds as far apart."""
+    (n, d), share = features.shape, n_first / len(features)
+    gap = np.linalg.norm(features[:n_first].mean(axis=0) - features[n_first:].mean(axis=0))
+    by_cutting = _NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share))
+    return bool(gap < by_cutting + 1.2 * np.sqrt(d / (n * share * (1 - share))))
+
+
+def _shoulder(found: Separation, times_ms: np.ndarray) -> bool:
+    """Whether two clouds that show no valley are still two shapes, or two sizes."""
+    sides = np.arange(len(found.features)) >= found.n_first
+    if two_shapes(*without_amplitude(found.features), sides) is not None:
+        return True
+    sizes = sizes_of(found.features)
+    cut = two_sizes(sizes) or low_shelf(sizes, times_ms)
+    return cut is not None and (np.median(sizes[sides]) > cut) != (np.median(sizes[~sides]) > cut)
+
+
+def _aliased(large: Cloud, small: Cloud, window: Window) -> bool:
+    """Whether these may be one undersampled spike, which looks different at different phases between two samples."""
+    first, second = window.turns(large.times_ms).mean(), window.turns(small.times_ms).mean()
+    apart = abs(first - second) > max(_OTHER_PHASE, 3 * (1 / len(large) + 1 / len(small)) ** 0.5)
+    # A cell fires at all phases alike, and no phase takes much of its size.
+    pooled = abs(len(large) * first + len(small) * second) / (len(large) + len(small))
+    whole = np.sum(small.mean**2) > _ALIASED_ENERGY * np.sum(large.mean**2)
+    return bool(apart and pooled < abs(first - second) / 2 and whole)
+
+
+class Merger:
+    """Compares clouds at their best relative shift, and remembers what it found."""
+
+    def __init__(self, space: Space, wavelet: str) -> None:
+        self.space, self._search = space, WaveletSearch(space, wavelet)
+        window = space.window
+        most = max(min(window.samples(0.6), len(space.basis) // 3), 1)
+        self._shifts = np.arange(-most, most + _STEP, _STEP)
+        self._known = np.stack([self._inside(shift)[window.core] for shift in self._shifts]).astype(np.float32)
+        self._delays = delay(window.length, self._shifts)[:, window.core] * self._known[:, :, None]
+        samples = np.arange(window.length)
+        self._lags = np.clip(np.subtract.outer(samples[window.core], samples) + most + 1, 0, 2 * most + 2).ravel()
+        self.forget()
+
+    def forget(self) -> None:
+        self._means: dict[int, tuple[np.ndarray, int, np.ndarray]] = {}
+        self._likenesses: dict[tuple[int, int], Likeness] = {}
+        self._separations: dict[tuple[int, int], Separation] = {}
+        self._joined: dict[int, int] = {}
+
+    def _known_of(self, cloud: Cloud) -> tuple[np.ndarray, int, np.ndarray]:
+        """A cloud's mean at rest, its home, and its size on every place as a unit vector."""
+        if cloud.key not in self._means:
+            mean, layout = self.space.mean(cloud), self.space.layout
+            core = mean[self.space.window.core]
+            sizes = np.sqrt(np.maximum(np.sum(core**2, axis=0) - len(core) / len(cloud), 1e-9))
+            sizes = layout.moved(sizes / np.linalg.norm(sizes), cloud.first, 0, layout.bundles)
+            self._means[cloud.key] = mean, self.space.home(mean, cloud.first), sizes
+        return self._means[cloud.key]
+
+    def on(self, cloud: Cloud, home: int) -> np.ndarray:
+        """A cloud's mean at rest on the bundles of the features, from `home` on."""
+        return self.space.layout.moved(self._known_of(cloud)[0], cloud.first, home, self.space.bundles)
+
+    def centre(self, cloud: Cloud) -> tuple[np.ndarray, int]:
+        """The same at its own home, and that home."""
+        home = self._known_of(cloud)[1]
+        return self.on(cloud, home), home
+
+    def neighbours(self, cloud: Cloud, others: Iterable[Cloud], cosine: float = _SAME_SITES) -> list[Cloud]:
+        """Those of the others that lie on about the same sites."""
+        if self.space.layout.bundles == 1:
+            return list(others)
+        sizes = self._known_of(cloud)[2]
+        near = (other for other in others if abs(other.first - cloud.first) < 2 * self.space.bundles)
+        return [other for other in near if self._known_of(other)[2] @ sizes > cosine]
+
+    def _inside(self, shift: float) -> np.ndarray:
+        """The samples that a waveform still covers after a delay. Only pre-cut spikes lose any of their core."""
+        source = np.arange(self.space.window.length) - shift
+        return (source >= min(abs(shift), 2) - 0.5) & (source <= len(source) - 0.5 - min(abs(shift), 1))
+
+    def likeness(self, a: Cloud, b: Cloud) -> Likeness:
+        if (keys := (a.key, b.key)) not in self._likenesses:
+            self._likenesses[keys] = self.compare(*_where_they_meet(a, b))
+        return self._likenesses[keys]
+
+    def compare(self, a: Cloud, b: Cloud) -> Likeness:
+        mean, home = self.centre(a)
+        other_mean, core = self.on(b, home), mean[self.space.window.core]
+        # The best whole lag comes from one small product, and only the fractions round it are tried exactly.
+        by_lag = np.bincount(self._lags, (core @ other_mean.T).ravel())[1:-1]
+        first = min(max(round((int(by_lag.argmax()) - 1) / _STEP), 0), len(self._shifts) - _TRIED)
+        tried = slice(first, first + _TRIED)
+        shifted = (self._delays[tried].reshape(-1, len(mean)) @ other_mean).reshape(_TRIED, -1)
+        products = shifted @ core.ravel()
+        best = min(max(int(products.argmax()), 1), len(products) - 2)
+        left, product, right = products[best - 1 : best + 2].tolist()
+        step = min(max(0.5 * (right - left) / max(2 * product - left - right, 1e-9), -1), 1)
+        product += 0.25 * (right - left) * step
+        own, other = float((self._known[first + best] @ core**2).sum()), float(shifted[best] @ shifted[best])
+        distance, cosine = max(own + other - 2 * product, 0) ** 0.5, product / max(own * other, 1e-12) ** 0.5
+        return Likeness(distance, cosine, self._shifts[first + best] + step * _STEP)
+
+    def _side_by_side(self, a: Cloud, b: Cloud) -> np.ndarray:
+        """The features of a, then those of b shifted into line, without the paths that they follow."""
+        space, shift, home = self.space, self.likeness(a, b).shift, self._known_of(a)[1]
+        window, basis = space.window, space.basis.T * self._inside(shift)[space.window.core]
+        parts = [
+            space.features(cloud, home, basis @ delay(window.length, by)[window.core])
+            for cloud, by in ((a, 0.0), (b, shift))
+        ]
+        common = np.minimum(space.occupancy(a), space.occupancy(b))
+        if not _concurrent(a, b) or common.sum() <= _CONCURRENT:  # stretches of one drifting cell lie on one path
+            x, when = np.concatenate(parts), (np.r_[a.epochs, b.epochs], np.r_[a.states, b.states])
+            return space.paths(x, *when, np.arange(len(x)) >= len(a)).removed(x, *when)
+        for index, cloud in enumerate((a, b)):
+            paths = space.paths(parts[index], cloud.epochs, cloud.states)
+            parts[index] = paths.removed(parts[index], cloud.epochs, cloud.states)
+            if paths.by_state is not None:  # both as they are in the states that they share
+                parts[index] += (common / common.sum()) @ paths.by_state
+        return np.concatenate(parts)
+
+    def _one_cell(self, a: Cloud, b: Cloud, dead_ms: float) -> bool:
+        if _by_chance(features := self._side_by_side(a, b), len(a)):
+            return True
+        self._separations[a.key, b.key] = found = self._search.separate(features, len(a))
+        if not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found, np.r_[a.times_ms, b.times_ms])):
+            return True
+        cosine = self.likeness(a, b).cosine
+        if cosine < _SAME_SHAPE:
+            return False
+        large, small = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
+        timing = coincidences(large.times_ms, small.times_ms, dead_ms)
+        aliased = _aliased(large, small, self.space.window) and timing.allow_one_cell
+        return timing.show_one_cell or (aliased and (cosine > _ALIASED_SHAPE or timing.expected > _ALIASED_EXPECTED))
+
+    def join(self, a: Cloud, b: Cloud) -> Cloud:
+        """One cloud on the places of a. What is not known of b's spikes is filled in from a's."""
+        window, layout, shift = self.space.window, self.space.layout, self.likeness(a, b).shift
+        count = a.waveforms.shape[2] // layout.width
+        moved = delay(window.length, shift) @ layout.moved(b.waveforms, b.first, a.first, count)
+        lost = ~self._inside(shift)
+        moved[:, lost] = np.resize(a.waveforms[:, lost], moved[:, lost].shape)
+        lost = ~layout.moved(np.ones(b.waveforms.shape[2], bool), b.first, a.first, count)
+        moved[:, :, lost] = np.resize(a.waveforms[: len(b), :, lost], moved[:, :, lost].shape)
+        both = gather([a, replace(b, waveforms=moved, times_ms=b.times_ms - shift / window.per_ms)])
+        self._joined[a.key] = self._joined[b.key] = both.key
+        return both
+
+    def merge(self, clouds: Iterable[Cloud], dead_ms: float) -> list[Cloud]:
+        """Join the closest pair that is one cell, until there is none. Lags under `dead_ms` could not be seen."""
+        self.forget()
+        alive: dict[int, Cloud] = {}
+        queue: list[tuple[float, int, int, int]] = []
+        ticket = count()
+
+        def admit(new: Cloud) -> None:
+            for old in self.neighbours(new, alive.values()):
+                pair = (old, new) if len(old) >= len(new) else (new, old)
+                distance, cosine, _ = self.likeness(*pair)
+                # The errors of two means of few spikes add to their distance.
+                error = self._known.shape[1] * self.space.channels * (1 / len(old) + 1 / len(new))
+                if cosine > _ALIKE or distance**2 < _CLOSE**2 + error:
+                    heappush(queue, (distance, next(ticket), pair[0].key, pair[1].key))
+            alive[new.key] = new
+
+        for cloud in clouds:
+            if len(cloud) >= 4:
+                admit(cloud)
+        while queue:
+            _, _, a, b = heappop(queue)
+            if a in alive and b in alive and self._one_cell(alive[a], alive[b], dead_ms):
+                admit(self.join(alive.pop(a), alive.pop(b)))
+        return sorted(alive.values(), key=len, reverse=True)
+
+    def decisions(self, clouds: Sequence[Cloud], highpass_hz: float) -> list[PairDecision]:
+        """The records of the last merge that concern these clouds, and of each with its nearest. Units index them."""
+        units = {cloud.key: unit for unit, cloud in enumerate(clouds)}
+        for cloud in clouds:
+            others = (other for other in self.neighbours(cloud, clouds) if other is not cloud)
+            if pairs := [(cloud, o) if units[cloud.key] < units[o.key] else (o, cloud) for o in others]:
+                one, two = min(pairs, key=lambda pair: self.likeness(*pair))
+                if (one.key, two.key) not in self._separations:
+                    self._separations[one.key, two.key] = self._search.separate(self._side_by_side(one, two), len(one))
+        records, layout = [], self.space.layout
+        for (a, b), found in self._separations.items():
+            wires = layout.order.take(self._means[a][1] * layout.width + np.arange(self.space.channels), mode="clip")
+            if a in self._joined and self._joined[a] == self._joined.get(b):
+                while a in self._joined:
+                    a = b = self._joined[a]
+            if a in units and b in units:
+                records.append(self._search.record(found, (units[a], units[b]), highpass_hz, wires))
+        return records

@@ -1,0 +1,222 @@
+"""The one pass over the whole recording: match each block, and describe its spikes."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.core.packing import Arrays
+from spikekit.core.spikes import Frames
+from spikekit.sorting.auto.clustering.clusters import N_FEATURES, principal_axes
+from spikekit.sorting.auto.detection.emg import grades
+from spikekit.sorting.auto.detection.preprocessor import Piece
+from spikekit.sorting.auto.learning.learner import Learner
+from spikekit.sorting.auto.matching.matcher import Matcher
+from spikekit.sorting.auto.matching.tracking import TICKS, Tracker
+from spikekit.sorting.auto.preprocessing.windows import PHASES, cut_bundles
+from spikekit.sorting.kernels import quiet_blas
+from spikekit.sorting.sampling import PER_UNIT, Sampler
+from spikekit.sorting.screening.damage import runs_of
+from spikekit.sorting.traces import Block
+
+_PROBE_FEATURES = 16  # a home's axes must also hold the units of the homes beside it
+_DENSE_CHANNELS, _KEPT_SITES, _KEPT_SPARSE = 32, 16, 64  # above the first, so many sites of so many spikes are kept
+_TIE = 1.25  # a peak and a trough within this ratio count as equal
+_EVEN = 100  # spikes by which each unit has its say in the axes, however seldom it fires
+_MISFIT = (3.0, 30.0, 0.4)  # the energy that a fit may leave: for each value, once, and as a share of its own
+_CLEAR_SD, _FOUND_SD = 10.0, 6.0  # the size of a template that is surely a cell, and the least at which it is found
+
+
+class Found(NamedTuple):
+    """Spikes in order of time; the fields are those of `Spikes`, and clusters index the templates."""
+
+    times: np.ndarray
+    clusters: np.ndarray
+    amplitudes_uv: np.ndarray
+    features: np.ndarray
+    templates: np.ndarray  # that fitted best, also where the cluster is that of the misfits
+
+
+class Stretch(NamedTuple):
+    """What some blocks held: spikes, the rows and waveforms (m, samples, sites) of some, and the electrode's state."""
+
+    found: Found
+    rows: np.ndarray
+    waveforms_uv: np.ndarray
+    ticks: np.ndarray  # (n, 2): a sample, and the state from there on
+    lost: np.ndarray  # (n, 2): the [start, stop) samples of bursts of noise in which cells cannot be found
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "Stretch":
+        return cls(Found(*(arrays[name] for name in Found._fields)), *(arrays[name] for name in cls._fields[1:]))
+
+
+def _extrema(shapes_uv: list[np.ndarray], counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sign of each (length, places) shape, and the fractional sample and the place of its extremum."""
+    peaks, troughs = np.array([(shape.max(), -shape.min()) for shape in shapes_uv]).T
+    usual = 1 if np.sum((peaks**2 - troughs**2) * np.sqrt(counts)) > 0 else -1
+    signs = np.where(peaks > _TIE * troughs, 1, np.where(troughs > _TIE * peaks, -1, usual))
+    samples, places = [], []
+    for sign, shape in zip(signs, shapes_uv, strict=True):
+        at, place = np.unravel_index((sign * shape[1:-1]).argmax(), shape[1:-1].shape)
+        left, middle, right = sign * shape[at : at + 3, place]
+        samples.append(at + 1 + np.clip(0.5 * (right - left) / max(2 * middle - left - right, 1e-30), -0.5, 0.5))
+        places.append(place)
+    return signs, np.array(samples), np.array(places)
+
+
+def _peaks_uv(shapes_uv: np.ndarray, sign: int) -> np.ndarray:
+    return np.maximum((sign * shapes_uv).max(axis=(1, 2)), 1e-30)
+
+
+class Describer:
+    """Turns a block into spikes. Events that no sum of templates explains go to one extra cluster, the last."""
+
+    def __init__(self, learner: Learner, polarity: str) -> None:
+        self.front, self.space, self.templates = front, space, templates = (
+            learner.front,
+            learner.space,
+            learner.templates,
+        )
+        window, layout = front.window, front.layout
+        self._matcher = Matcher(templates, window, front.detector, layout.width, front.dampers)
+        self._track = Tracker(templates, space, front.detector.threshold)
+        means_uv = [front.chain.undo(t.shape[None], t.first)[0] for t in templates]
+        signs, extrema, places = _extrema(means_uv, np.array([t.odds for t in templates]))
+        self._lags = extrema - window.before
+        self._wanted = signs != {"both": 0, "negative": 1, "positive": -1}[polarity]
+        self._sizes_uv = np.array([np.max(sign * mean_uv) for sign, mean_uv in zip(signs, means_uv, strict=True)])
+        # How the size changes with the epoch and the state, as factors.
+        self._factors = [
+            [
+                None if path is None else _peaks_uv(front.chain.undo(t.changed(path), t.first), sign) / size_uv
+                for path in (t.path, t.moves)
+            ]
+            for t, sign, size_uv in zip(templates, signs, self._sizes_uv, strict=True)
+        ]
+        self.sites = self._kept_sites(places + layout.width * np.array([t.first for t in templates]))
+        self.per_unit = _KEPT_SPARSE if len(layout.order) > _DENSE_CHANNELS else PER_UNIT
+        self._lost_grades = [grade for grade in range(1, len(front.dampers) + 1) if self._drowns(grade)]
+
+        self.homes = np.array([space.home(space.mean(cloud), cloud.first) for cloud in learner.clouds])
+        even = [cloud.take(np.arange(_EVEN) * len(cloud) // _EVEN) for cloud in learner.clouds]
+        n_features, self._axes = N_FEATURES if layout.bundles == 1 else _PROBE_FEATURES, {}
+        for home in np.unique(self.homes).tolist():
+            near = np.flatnonzero(np.abs(self.homes - home) <= 1)
+            x = [space.features(even[unit], home) for unit in near]
+            x = x if layout.bundles == 1 else [own / np.linalg.norm(own.mean(axis=0)) ** 0.5 for own in x]
+            self._axes[home] = principal_axes(np.concatenate(x), n_features)[1]
+        cores = (
+            layout.moved(t.shape[window.core], t.first, home, space.bundles)
+            for t, home in zip(templates, self.homes, strict=True)
+        )
+        self._centres = np.array(
+            [space.project(core[None])[0] @ self._axes[home] for core, home in zip(cores, self.homes, strict=True)]
+        )
+
+    def _kept_sites(self, places: np.ndarray) -> np.ndarray:
+        """The channels of the group on which each template's waveforms are kept, (templates, sites)."""
+        layout = self.front.layout
+        if len(layout.order) <= _DENSE_CHANNELS or layout.positions_um is None:
+            return np.tile(np.arange(len(layout.order)), (len(places), 1))
+        distances_um = np.linalg.norm(layout.places_um[places, None] - layout.positions_um, axis=2)
+        return np.sort(layout.order[np.argsort(distances_um, axis=1, kind="stable")[:, :_KEPT_SITES]], axis=1)
+
+    def _drowns(self, grade: int) -> bool:
+        """Whether most cells are too small to be found in this grade of noise."""
+        clear = [t for t in self.templates if np.linalg.norm(t.shape) > _CLEAR_SD] or self.templates
+        sizes = [np.linalg.norm(self.front.dampers[grade - 1].on(t.shape, t.first)) for t in clear]
+        return bool(np.median(sizes) < _FOUND_SD)
+
+    def frames(self, templates: np.ndarray) -> Frames | None:
+        """The axes of the features of spikes that these templates fitted; None where all spikes share theirs."""
+        layout, size = self.front.layout, self.space.channels
+        if layout.bundles == 1:
+            return None
+        homes, sites, axes = sorted(self._axes), [], []
+        for home in homes:
+            first = min(home * layout.width, len(layout.order) - size)  # the silent places are left out
+            own = self._axes[home].reshape(-1, size, self._centres.shape[1]).swapaxes(0, 1)
+            sites.append(layout.order[first : first + size])
+            axes.append(np.pad(own, ((home * layout.width - first, 0), (0, 0), (0, 0)))[:size])
+        index = np.searchsorted(homes, self.homes).astype(np.int16)
+        return Frames(homes=index[templates], sites=np.array(sites, np.int16), axes=np.array(axes))
+
+    def _spikes(self, piece: Piece, states: np.ndarray) -> Found:
+        """The spikes of a piece, which is overwritten by its residual. Times count from its first row."""
+        window, space = self.front.window, self.space
+        spikes = self._matcher.match(piece.white, piece.peaks, piece.epoch, states, piece.grade)
+        samples = np.rint(spikes["position"] / PHASES + self._lags[spikes["unit"]]).astype(np.int64)
+        wanted = piece.usable[samples] & self._wanted[spikes["unit"]]
+        spikes, samples = spikes[wanted], samples[wanted]
+        units, amplitudes = spikes["unit"].astype(np.int32), spikes["amplitude"].astype(np.float32)
+
+        homes, before = self.homes[units], window.before - window.core_start
+        left = cut_bundles(piece.white, spikes["position"], before, len(space.basis), homes, space.bundles)
+        fitted, projected = amplitudes[:, None] * self._centres[units], space.project(left)
+        features, energies = fitted.copy(), np.sum(fitted**2, axis=1) + np.float32(1e-9)
+        for home in np.unique(homes).tolist():
+            features[homes == home] += projected[homes == home] @ self._axes[home]
+        # The fitted amplitude leans on its prior; the one that is reported does not.
+        sizes_uv = np.abs(amplitudes * np.sum(features * fitted, axis=1) / energies) * self._sizes_uv[units]
+        for unit in np.unique(units).tolist():
+            by_epoch, by_state = self._factors[unit]
+            if by_epoch is not None:
+                sizes_uv[units == unit] *= by_epoch[piece.epoch]
+            if by_state is not None:
+                sizes_uv[units == unit] *= by_state[spikes["state"][units == unit]]
+        most = _MISFIT[0] * left.shape[1] * left.shape[2] + _MISFIT[1] + _MISFIT[2] * energies
+        misfit = np.einsum("ntc,ntc->n", left, left) > most
+        clusters = np.where(misfit, np.int32(len(self._lags)), units)
+        return Found(samples, clusters, sizes_uv.astype(np.float32), features, units.astype(np.int16))
+
+    def waveforms_uv(self, filtered_uv: np.ndarray, rows: np.ndarray, templates: np.ndarray) -> np.ndarray:
+        """The waveforms (n, samples, sites) round these rows of a high-passed block, on their templates' sites."""
+        window = self.front.window
+        rows = rows[:, None] + np.arange(-window.samples(1), window.samples(3) - window.samples(1))
+        if self.sites.shape[1] == filtered_uv.shape[1]:  # whole rows are copied several times faster
+            return filtered_uv.take(rows, axis=0, mode="clip")
+        return filtered_uv.take(rows[:, :, None] * filtered_uv.shape[1] + self.sites[templates, None], mode="clip")
+
+    @quiet_blas
+    def __call__(self, block: Block) -> Stretch:
+        piece, filtered_uv = self.front(block)
+        window, states, n_samples = self.front.window, self._track(piece), len(piece.usable)
+        if self.front.dampers:
+            piece = self._matcher.confirmed(piece, self.front, states)
+        pieces = (own for own in self.front.by_grade(piece) if own.grade not in self._lost_grades)
+        found = Found(*map(np.concatenate, zip(*(self._spikes(own, states) for own in pieces), strict=True)))
+        order = np.argsort(found.times, kind="stable")
+        misfits = order[found.clusters[order] == len(self._lags)]
+        repeats = misfits[np.diff(found.times[misfits], prepend=-window.length) < window.length // 2]
+        found = Found(*(column[order[~np.isin(order, repeats)]] for column in found))
+        waveforms_uv = self.waveforms_uv(filtered_uv, found.times, found.templates)
+
+        starts = np.maximum(piece.offset + np.arange(TICKS) * n_samples // TICKS, block.start)
+        lost = np.zeros((0, 2), np.int64)
+        if self._lost_grades and len(piece.tiles):
+            lost = piece.offset + runs_of(
+                np.isin(grades(piece.tiles, n_samples, window), self._lost_grades) & piece.usable
+            )
+        found = found._replace(times=found.times + piece.offset)
+        ticks = np.column_stack([starts, states])[starts < block.stop]
+        return Stretch(found, np.arange(len(waveforms_uv)), waveforms_uv, ticks, lost)
+
+
+def collect(stretches: Iterable[Stretch], per_unit: int) -> Stretch:
+    """Neighbouring stretches as one, with the waveforms of at most so many spikes of each cluster."""
+    sampler, parts, rows, n_spikes = Sampler(per_unit), [], [], 0
+    for stretch in stretches:
+        sampler.add(stretch.found.times[stretch.rows], stretch.found.clusters[stretch.rows], stretch.waveforms_uv)
+        parts.append((*stretch.found, stretch.ticks, stretch.lost))
+        rows.append(n_spikes + stretch.rows)
+        n_spikes += len(stretch.found.times)
+    kept, waveforms_uv = sampler.result()
+    *columns, ticks, lost = map(np.concatenate, zip(*parts, strict=True))
+    return Stretch(Found(*columns), np.concatenate(rows)[kept], waveforms_uv, ticks, lost)
+
+
+def packed(stretches: Iterable[Stretch], per_unit: int) -> Arrays:
+    """The same as named arrays, for `Stretch.of`."""
+    found, *rest = collect(stretches, per_unit)
+    return dict(zip((*Found._fields, *Stretch._fields[1:]), (*found, *rest), strict=True))

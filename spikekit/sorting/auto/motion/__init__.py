@@ -1,0 +1,1 @@
+"""How the electrode moves and the waveforms drift."""

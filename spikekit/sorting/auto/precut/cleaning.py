@@ -1,0 +1,76 @@
+"""Take second spikes out of snippets, with each unit's shape as it was at the time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.sorting.auto.clustering.clusters import Cloud, Space
+from spikekit.sorting.auto.motion.drift import fit_drift
+from spikekit.sorting.auto.precut.alignment import best_shifts, realign
+from spikekit.sorting.auto.precut.collisions import Explainer, Shape
+from spikekit.sorting.auto.precut.frame import Frame, flat
+from spikekit.sorting.auto.preprocessing.windows import EPOCHS
+
+_SPREADS = (0.04, 0.2)  # the least and the most by which a cell's amplitude scatters
+_ERAS = 4  # slow drift is followed in so many steps
+_BATCH = 2000
+
+
+class Course(NamedTuple):
+    """A unit's shape, its change at each stage or None, and the energy that it leaves of each of its snippets."""
+
+    shape: Shape
+    changes_uv: np.ndarray | None
+    left: np.ndarray
+
+    def at(self, stage: int) -> Shape:
+        if self.changes_uv is None:
+            return self.shape
+        return self.shape._replace(mean_uv=self.shape.mean_uv + self.changes_uv[stage])
+
+
+def course_of(cloud: Cloud, cleaned: np.ndarray, frame: Frame, space: Space) -> Course:
+    """From the cloud's rows of the whole sample's cleaned snippets, which lie as they were cut."""
+    white = cleaned[cloud.rows]
+    shifts = best_shifts(white, cloud.mean[None], frame.most_shift)
+    waveforms_uv = realign(frame.undo(white), shifts - np.median(shifts), hold=True)
+    y, changes_uv = flat(frame.whiten(waveforms_uv)), None
+    bins = cloud.epochs if space.motion is None else cloud.states
+    path = fit_drift(y, bins) if space.motion is None else fit_drift(y, bins, prior=space.motion.prior)
+    if path is not None:
+        y, changes_uv = y - path[bins], frame.undo(path.reshape(-1, *white.shape[1:]))
+    mean = y.mean(axis=0)
+    energy = max(float(mean @ mean), 1e-9)
+    sizes = y @ mean / energy
+    spread = float(np.clip(max(sizes.var() - 1 / energy, 0) ** 0.5, *_SPREADS))
+    shape = Shape(waveforms_uv.mean(axis=0), spread, len(cloud) / len(cleaned))
+    return Course(shape, changes_uv, np.sum((y - sizes[:, None] * mean) ** 2, axis=1))
+
+
+class Cleaner:
+    """A stage is the state where the electrode moves, and else an epoch. `per_s` is the rate of snippets."""
+
+    def __init__(self, courses: Sequence[Course], frame: Frame, moves: bool, per_s: float) -> None:
+        self.courses, self._frame, self._moves, self._per_s = courses, frame, moves, per_s
+        self._typical = max(float(np.median(np.concatenate([course.left for course in courses]))), 1.0)
+
+    def stages(self, epochs: np.ndarray, states: np.ndarray) -> np.ndarray:
+        if all(course.changes_uv is None for course in self.courses):
+            return np.zeros(len(epochs), np.int64)
+        era = EPOCHS // _ERAS
+        return states if self._moves else epochs // era * era + era // 2
+
+    def at(self, stage: int) -> Explainer:
+        shapes, frame = [course.at(stage) for course in self.courses], self._frame
+        return Explainer(shapes, frame.whitening, frame.window.per_ms, self._per_s, self._typical)
+
+    def __call__(
+        self, stages: np.ndarray, white: Callable[[np.ndarray], np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of rows, and their snippets without second spikes. `white` gives the whitened snippets of rows."""
+        for stage in np.unique(stages).tolist():
+            explain, own = self.at(stage), np.flatnonzero(stages == stage)
+            for rows in np.split(own, np.arange(_BATCH, len(own), _BATCH)):
+                batch = white(rows)
+                yield rows, explain.clean(flat(batch)).reshape(batch.shape)

@@ -1,0 +1,105 @@
+"""Learn the units from a sample of snippets: cluster, take second spikes out, and cluster again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from spikekit.core.parameters import Parameters
+from spikekit.core.spikes import PairDecision
+from spikekit.sorting.auto.clustering.clusters import N_FEATURES, Cloud, Space, principal_axes
+from spikekit.sorting.auto.clustering.splitting import MIN_SPIKES, split
+from spikekit.sorting.auto.merging.merger import Merger
+from spikekit.sorting.auto.merging.pairing import Pairer
+from spikekit.sorting.auto.motion.bins import Motion
+from spikekit.sorting.auto.precut.alignment import best_shifts, centres, realign
+from spikekit.sorting.auto.precut.classifier import Classifier
+from spikekit.sorting.auto.precut.cleaning import Cleaner, course_of
+from spikekit.sorting.auto.precut.collision_templates import own_cells
+from spikekit.sorting.auto.precut.frame import Frame, flat
+from spikekit.sorting.auto.precut.tails import join_shadowed
+
+_ROUNDS = 4
+_DISCOVERY = (1, 2)  # the rounds in which movement is sought: once collisions are out, and once more if none showed
+_LEAST_MOVE_SD, _COMMON = 1.0, 40  # see `_shows`
+
+
+def _shows(motion: Motion, clouds: Sequence[Cloud]) -> bool:
+    """Whether a movement shifts the largest common cell by more than its noise. Small cells mimic a lesser one."""
+    size_sd = max((np.linalg.norm(cloud.mean) for cloud in clouds if len(cloud) >= _COMMON), default=0.0)
+    return bool(size_sd * np.linalg.norm(motion.levels[motion.guesses].std(axis=0)) > _LEAST_MOVE_SD)
+
+
+class Model:
+    """What a sample teaches: the units, the electrode's movement, and how to tell the units apart.
+
+    The sample's waveforms are in µV. `before_uv` has for each of them the snippet in whose tail it lies, or zeros.
+    `per_s` is the rate of all snippets, and lags under `dead_ms` cannot have been seen.
+    """
+
+    def __init__(
+        self, sample: Cloud, before_uv: np.ndarray, per_ms: float, per_s: float, dead_ms: float, parameters: Parameters
+    ) -> None:
+        self._rng, self._wavelet = np.random.default_rng(parameters.seed), parameters.wavelet
+        self._per_s, self._dead_ms = per_s, dead_ms
+        self.frame = frame = Frame.learn(sample.waveforms, per_ms, self._rng)
+        self._before_sd = np.linalg.norm(flat(frame.whiten(before_uv)), axis=1)
+        self._white, self._cleaned = frame.whiten(sample.waveforms), frame.whiten(sample.waveforms)
+        # The trigger may have caught either phase of a spike; the centre of its power does not depend on which.
+        middles = centres(sample.waveforms)
+        aligned = realign(self._white, np.clip(middles - np.median(middles), -frame.most_shift, frame.most_shift))
+        self.sample, self._labels = replace(sample, waveforms=aligned), np.zeros(len(sample), np.int32)
+        self._use(Space.learn(aligned, frame.window))
+        for done in range(_ROUNDS):
+            self._adopt(self._own(self._cluster(discover=done in _DISCOVERY and self.space.motion is None)))
+
+    def _use(self, space: Space) -> None:
+        self.space, self._merger = space, Merger(space, self._wavelet)
+        self._pairer = Pairer(self._merger, self.frame.by_wire)
+
+    def _cells(self, clouds: Sequence[Cloud]) -> list[Cloud]:
+        return [cloud for cloud in self._merger.merge(clouds, self._dead_ms) if len(cloud) >= MIN_SPIKES]
+
+    def _cluster(self, discover: bool) -> list[Cloud]:
+        units = [self.sample.take(np.flatnonzero(self._labels == unit)) for unit in np.unique(self._labels)]
+        clouds = self._cells([part for unit in units for part in split(unit, self.space, self._rng, known=True)])
+        if discover and (motion := self._pairer.discover(clouds)) is not None and _shows(motion, clouds):
+            self._use(replace(self.space, motion=motion))
+            self.sample = replace(self.sample, states=motion.guess(self.sample.times_ms))
+            clouds = self._cells([replace(cloud, states=self.sample.states[cloud.rows]) for cloud in clouds])
+        return join_shadowed(self._pairer.pair(clouds), self._before_sd, self._merger) or [self.sample]
+
+    def _own(self, clouds: Sequence[Cloud]) -> list[Cloud]:
+        """The clouds that are no sums of others. Their shapes clean the snippets from now on."""
+        courses = [course_of(cloud, self._cleaned, self.frame, self.space) for cloud in clouds]
+        moves = self.space.motion is not None
+        every = Cleaner(courses, self.frame, moves, self._per_s)
+        kept = np.flatnonzero(own_cells(clouds, flat(self._white), flat(self._cleaned), every)).tolist()
+        self.cleaner = Cleaner([courses[unit] for unit in kept], self.frame, moves, self._per_s)
+        return [clouds[unit] for unit in kept]
+
+    def _adopt(self, clouds: list[Cloud]) -> None:
+        """Clean, align and assign the sample's snippets by these units."""
+        sample, most = self.sample, self.frame.most_shift
+        for rows, cleaned in self.cleaner(self.cleaner.stages(sample.epochs, sample.states), self._white.__getitem__):
+            self._cleaned[rows] = cleaned
+        means = np.stack([cloud.mean for cloud in clouds])
+        # One origin for all, or the features would jump with the mean that a spike was aligned to.
+        self.clouds, self._means = clouds, realign(means, best_shifts(means, sample.mean[None], most))
+        aligned = self._aligned(self._cleaned)
+        x = self.space.project(aligned[:, self.frame.window.core])
+        self._axes = principal_axes(x, N_FEATURES)[1]
+        x, self.n_features = x @ self._axes, self._axes.shape[1]
+        self.classify = Classifier(x, sample.epochs, sample.states, [cloud.rows for cloud in clouds], self.space)
+        self.sample = replace(sample, waveforms=aligned, states=self.classify.track(x, sample.epochs))
+        self._labels = self.classify(x, sample.epochs, self.sample.states)
+
+    def _aligned(self, cleaned: np.ndarray) -> np.ndarray:
+        return realign(cleaned, best_shifts(cleaned, self._means, self.frame.most_shift))
+
+    def features(self, cleaned: np.ndarray) -> np.ndarray:
+        """Of whitened snippets that hold one spike each."""
+        return self.space.project(self._aligned(cleaned)[:, self.frame.window.core]) @ self._axes
+
+    def decisions(self) -> list[PairDecision]:
+        return self._merger.decisions(self.clouds, highpass_hz=0.0)

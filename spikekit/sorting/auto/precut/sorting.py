@@ -1,0 +1,95 @@
+"""The default method on pre-cut spikes: learn on a bounded sample, then clean and assign every snippet."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spikekit.core.parameters import Parameters
+from spikekit.core.snippets import SnippetGroup
+from spikekit.core.spikes import Spikes
+from spikekit.sorting.auto.bursts import cells_of
+from spikekit.sorting.auto.clustering.clusters import Cloud
+from spikekit.sorting.auto.matching.templates import Template
+from spikekit.sorting.auto.numbering import by_size
+from spikekit.sorting.auto.precut.alignment import realign
+from spikekit.sorting.auto.precut.learner import Model
+from spikekit.sorting.auto.precut.shifted_duplicates import twins_of
+from spikekit.sorting.auto.precut.tails import TAIL_MS
+from spikekit.sorting.auto.preprocessing.windows import EPOCHS
+from spikekit.sorting.kernels import quiet_blas
+from spikekit.sorting.sampling import original_rows, sample_rows
+
+_SAMPLE = 20_000
+_TYPICAL_MS = 1.6  # the length that snippets are taken to have where no rate is known
+_LEAST_PER_S = 20.0  # the least rate of spikes that collisions are reckoned with, since cells fire together
+
+
+def _trigger_levels(sizes_uv: np.ndarray) -> np.ndarray:
+    """Each channel's threshold, as the smallest of the spikes that are largest on it; sizes are (n, channels)."""
+    largest = sizes_uv.argmax(axis=1)
+    own = (sizes_uv[largest == channel, channel] for channel in range(sizes_uv.shape[1]))
+    return np.array([np.quantile(sizes, 0.005) if len(sizes) >= 100 else 0 for sizes in own], np.float32)
+
+
+def _cells(model: Model, twins: np.ndarray, labels: np.ndarray, times_ms: np.ndarray, dead_ms: float) -> np.ndarray:
+    """For each unit of the model, the one that stands for its cell: twins are one, and so are the stages of a burst."""
+    if np.isnan(times_ms[0]):
+        return twins
+    units, index = np.unique(twins, return_inverse=True)
+    templates = [Template(model.clouds[unit].mean, None, 0.0, len(model.clouds[unit]), 0.0) for unit in units]
+    trains_ms = [times_ms[(twins == unit)[labels]] for unit in units]
+    return units[cells_of(templates, trains_ms, model.frame.window, model.space.layout, dead_ms)][index]
+
+
+@quiet_blas
+def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parameters) -> Spikes:
+    """Sort one group's pre-cut spikes. Every spike keeps its row and its time."""
+    n, channels, length = group.waveforms_uv.shape
+    if n == 0:
+        return Spikes.empty(channels)
+    per_ms = length / _TYPICAL_MS if rate_hz is None else rate_hz / 1000
+    times = np.arange(n, dtype=np.int64) if group.times is None else group.times
+    times_ms = np.full(n, np.nan) if group.times is None else times / per_ms
+    epochs = np.zeros(n, int) if group.times is None else (times - times[0]) * EPOCHS // (times[-1] - times[0] + 1)
+    intervals_ms = np.diff(times_ms, prepend=-np.inf)
+    dead_ms = float(np.fmax(length / per_ms, intervals_ms.min()))
+    per_s = float(np.fmax(1000 * n / (np.ptp(times_ms) + 1), _LEAST_PER_S))
+    baseline_uv = np.median(group.waveforms_uv[:, :, [0, -1]], axis=(0, 2))
+
+    def waveforms(rows: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(group.waveforms_uv[rows].transpose(0, 2, 1) - baseline_uv, np.float32)
+
+    rows = sample_rows(times, limit=_SAMPLE)
+    rows = rows[original_rows(group.waveforms_uv[rows])]
+    sample = Cloud(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows)
+    before_uv = waveforms(rows - 1) * (intervals_ms[rows] < TAIL_MS)[:, None, None]
+    model = Model(sample, before_uv, per_ms, per_s, dead_ms, parameters)
+
+    # Until all features are known, a snippet has the state of the next one in the sample.
+    states = model.sample.states[np.searchsorted(rows[:-1], np.arange(n))]
+    features, sizes_uv = np.empty((n, model.n_features), np.float32), np.empty((n, channels), np.float32)
+    stages = model.cleaner.stages(epochs, states)
+    for rows, cleaned in model.cleaner(stages, lambda rows: model.frame.whiten(waveforms(rows))):
+        features[rows], sizes_uv[rows] = model.features(cleaned), np.abs(waveforms(rows)).max(axis=1)
+    states = model.classify.track(features, epochs)
+    labels = model.classify(features, epochs, states)
+    twins, lags = twins_of(model.clouds, model.cleaner, model.frame, dead_ms)
+    cells = _cells(model, twins, labels, times_ms, dead_ms)
+    rows = sample_rows(times, cells[labels])
+    kept_uv, late = waveforms(rows), lags[labels[rows]] != 0
+    if late.any():
+        kept_uv[late] = realign(kept_uv[late], -lags[labels[rows[late]]], hold=True)
+    spikes = Spikes(
+        times=times,
+        clusters=cells[labels],
+        amplitudes_uv=sizes_uv.max(axis=1),
+        features=model.classify.at_rest(features, labels, states, twins),
+        waveforms_uv=kept_uv.transpose(0, 2, 1).copy(),
+        waveform_rows=rows,
+        peak_index=model.frame.window.before,
+        noise_uv=model.frame.noise_uv,
+        threshold_uv=_trigger_levels(sizes_uv),
+        pairs=tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in model.decisions()),
+        movement=None if model.space.motion is None else model.space.motion.record(times, states),
+    )
+    return by_size(spikes)

@@ -1,0 +1,1 @@
+"""Filter and whiten traces, and cut waveforms out of them."""
