@@ -36,7 +36,7 @@ def whiten_less(across_channels):
 
 
 def cut_at_samples(traces, positions, *rest):
-    return windows.cut_bundles(traces, (positions + PHASES // 2) // PHASES * PHASES, *rest)
+    return windows.cut_channel_blocks(traces, (positions + PHASES // 2) // PHASES * PHASES, *rest)
 
 
 def phased_by_samples(shapes):

@@ -6,7 +6,7 @@ import numpy as np
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Portrait:
+class Fingerprint:
     """A cell as it was last seen.
 
     Attributes
@@ -37,4 +37,4 @@ class Lineage:
     """Every id below `next_unit` has been used. The `absent` cells were not found again, and may yet come back."""
 
     next_unit: int = 0
-    absent: tuple[Portrait, ...] = ()
+    absent: tuple[Fingerprint, ...] = ()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from spikekit.quality.correlogram import FEWEST, SURE_SD
-from spikekit.quality.flags import Doubt, ramp
+from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.metrics import evenly
 from spikekit.quality.profiles import SAMPLE, Neighbourhood, Profile
 from spikekit.quality.turns import change_of, change_undone
@@ -23,8 +23,8 @@ Moves = Callable[[], Sequence[tuple[Profile, Profile]]]
 """Gives the pairs of nearby units that are likely one cell in two states of the electrode."""
 
 
-def fading(profile: Profile, place: Neighbourhood, witnesses: Sequence[Profile], moves: Moves) -> Iterator[Doubt]:
-    """The doubt on a small unit that is silent while the electrode lies elsewhere."""
+def fading(profile: Profile, place: Neighbourhood, references: Sequence[Profile], moves: Moves) -> Iterator[Flag]:
+    """The flag on a small unit that is silent while the electrode lies elsewhere."""
     margin = _margin(profile)
     if place.rate_hz is None or len(profile.onsets) < FEWEST or not 0 < margin < _FURTHEST_MARGIN:
         return
@@ -39,14 +39,14 @@ def fading(profile: Profile, place: Neighbourhood, witnesses: Sequence[Profile],
     share = float(absent(clock).mean())
     if not _ABSENT < share < 1:
         return
-    changes = [_change(witness, absent(witness.rested[0])) for witness in witnesses]
+    changes = [_change(reference, absent(reference.rested[0])) for reference in references]
     changes = [change for change in changes if not math.isnan(change)]
     split = [change_of(a, b, place) for a, b in moves() if abs(absent(a.times).mean() - absent(b.times).mean()) > 0.5]
     undone = change_undone(clock[absent(clock)], clock[~absent(clock)], profile.wire, place)
     change = math.hypot(max(float(np.median(own or [0.0])) for own in (changes, split)), undone)
     probability = _MOST_LIKELY * ramp(change / margin, *_FADING)
     reason = "is silent while the other cells change, and may then be too small to find"
-    yield Doubt(profile.unit, "none", probability, reason, missed=len(profile) * share / (1 - share))
+    yield Flag(profile.unit, "none", probability, reason, missed=len(profile) * share / (1 - share))
 
 
 def _margin(profile: Profile) -> float:
@@ -58,17 +58,17 @@ def _margin(profile: Profile) -> float:
     return math.log(max(ratio, 1.0))
 
 
-def _change(witness: Profile, chosen: np.ndarray) -> float:
+def _change(reference: Profile, chosen: np.ndarray) -> float:
     """By what share of its size a unit differs between some of its rested spikes and the others; NaN with too few."""
-    first, second = witness.rested[1][chosen], witness.rested[1][~chosen]
+    first, second = reference.rested[1][chosen], reference.rested[1][~chosen]
     if min(len(first), len(second)) < FEWEST:
         return math.nan
     error = np.sum(first.var(axis=0) / len(first) + second.var(axis=0) / len(second))
-    return math.sqrt(max(np.sum((first.mean(axis=0) - second.mean(axis=0)) ** 2) - error, 0)) / witness.size_sd
+    return math.sqrt(max(np.sum((first.mean(axis=0) - second.mean(axis=0)) ** 2) - error, 0)) / reference.size_sd
 
 
-def on_the_way(profile: Profile, place: Neighbourhood, others: Sequence[Profile], moves: Moves) -> Iterator[Doubt]:
-    """The doubt on a rare unit whose shape lies between two states of one cell."""
+def on_the_way(profile: Profile, place: Neighbourhood, others: Sequence[Profile], moves: Moves) -> Iterator[Flag]:
+    """The flag on a rare unit whose shape lies between two states of one cell."""
     common = [other for other in others if _PASSING * len(other) > len(profile)]
     if len(common) < 2:
         return
@@ -81,4 +81,4 @@ def on_the_way(profile: Profile, place: Neighbourhood, others: Sequence[Profile]
     for a, b in moves() if between.any() else ():
         if a in common and b in common and between[at := (common.index(a), common.index(b))]:
             reason = f"lies between units {a.unit} and {b.unit}, which take turns as the other cells change"
-            yield Doubt(profile.unit, "merge", ramp(off[at], *_OFF_THE_WAY), reason, a.unit, missed=len(a) + len(b))
+            yield Flag(profile.unit, "merge", ramp(off[at], *_OFF_THE_WAY), reason, a.unit, missed=len(a) + len(b))

@@ -14,14 +14,14 @@ from spikekit.quality.absences import fading, on_the_way
 from spikekit.quality.collision_templates import as_a_sum, as_collisions
 from spikekit.quality.copies import on_most_groups
 from spikekit.quality.correlogram import Lags, lags
-from spikekit.quality.flags import Doubt
+from spikekit.quality.flags import Flag
 from spikekit.quality.modes import Division, as_two_cells, two_shapes
 from spikekit.quality.partners import kinship, on_an_artefact, pauses
 from spikekit.quality.prediction import Errors, cost, errors_of
 from spikekit.quality.profiles import Neighbourhood, Profile, Rates
 from spikekit.quality.turns import TURNS, alternation, carried_along
 
-_CLEAR = 0.75  # the accuracy from which a unit can be a witness, or a part of a sum
+_CLEAR = 0.75  # the accuracy from which a unit can be a reference unit, or a part of a sum
 _NEGLIGIBLE = 0.002  # of accuracy
 _SAME_WIRES = 0.3  # the cosine between two units' sizes on the wires, below which they have nothing in common
 _LATENCY_MS = (0.8, 20.0)  # of a cell's answer to a stimulus
@@ -32,7 +32,7 @@ _CLOCKWORK = "regular as clockwork: a stimulus or the mains"
 _BY_SPIKELETS = 0.08
 
 
-class Inquiry:
+class Checks:
     """The checks on `groups[index]`. Without `segments` the spikes have no times."""
 
     def __init__(self, index: int, groups: Sequence[Group], segments: Sequence[Segment], rate_hz: float | None) -> None:
@@ -47,11 +47,11 @@ class Inquiry:
         self._cells_near, self._sharing_wires = cache(self._cells_on_its_wires), cache(self._on_its_wires)
         self._clear, self._kinship, self._sum = (
             cache(self._clear_near),
-            cache(self._pair_doubts),
-            cache(self._sum_doubts),
+            cache(self._pair_flags),
+            cache(self._sum_flags),
         )
 
-    def doubts(self, unit: int) -> list[Doubt]:
+    def flags(self, unit: int) -> list[Flag]:
         """What may refute that a unit is one whole cell, as far as its own group shows."""
         if self.no_cell(unit):
             return []
@@ -62,15 +62,15 @@ class Inquiry:
         for other in self._cells_near(profile):
             found += [*self._kinship(*sorted((unit, other.unit))), *self._sum(other.unit)]
         found += carried_along(profile, self.place, self._cells_beside(unit))
-        found = self._without_rivals([doubt for doubt in found if doubt.unit == unit])
+        found = self._without_rivals([flag for flag in found if flag.unit == unit])
         if self.errors(unit).accuracy() >= _CLEAR and not any(d.by_turns and d.probability > _UNSURE for d in found):
             moves = cache(lambda: self._moves(profile))
             found += fading(profile, self.place, self._clear(unit), moves)
             found += on_the_way(profile, self.place, self._cells_near(profile), moves)
-        # A sum also shares a refractory period with its parts: of the doubts about one partner, one counts.
-        found = sorted(found, key=lambda doubt: cost(doubt, len(profile)))
-        distinct = {doubt.partner if doubt.partner >= 0 else doubt.remedy: doubt for doubt in found}
-        return [doubt for doubt in distinct.values() if cost(doubt, len(profile)) > _NEGLIGIBLE]
+        # A sum also shares a refractory period with its parts: of the flags about one partner, one counts.
+        found = sorted(found, key=lambda flag: cost(flag, len(profile)))
+        distinct = {flag.partner if flag.partner >= 0 else flag.remedy: flag for flag in found}
+        return [flag for flag in distinct.values() if cost(flag, len(profile)) > _NEGLIGIBLE]
 
     def _moves(self, profile: Profile) -> list[tuple[Profile, Profile]]:
         """The pairs of units near one that are likely one cell in two states of the electrode."""
@@ -82,14 +82,14 @@ class Inquiry:
             if any(d.by_turns and d.probability > _UNSURE for d in self._kinship(a.unit, b.unit))
         ]
 
-    def _without_rivals(self, doubts: list[Doubt]) -> list[Doubt]:
+    def _without_rivals(self, flags: list[Flag]) -> list[Flag]:
         """Two partners that fire side by side are not both this cell at other times: the likelier one is."""
-        kept = [doubt for doubt in doubts if not doubt.by_turns]
+        kept = [flag for flag in flags if not flag.by_turns]
         partners: list[Profile] = []
-        for doubt in sorted((d for d in doubts if d.by_turns), key=lambda doubt: -doubt.probability):
-            if all(alternation(self.units[doubt.partner], other) < TURNS for other in partners):
-                kept.append(doubt)
-                partners.append(self.units[doubt.partner])
+        for flag in sorted((d for d in flags if d.by_turns), key=lambda flag: -flag.probability):
+            if all(alternation(self.units[flag.partner], other) < TURNS for other in partners):
+                kept.append(flag)
+                partners.append(self.units[flag.partner])
         return kept
 
     def _intervals_ms(self, unit: int) -> np.ndarray | None:
@@ -136,14 +136,14 @@ class Inquiry:
         near = self.place.near(unit)
         return [p for p in near if self.errors(p.unit).accuracy() >= _CLEAR and not self.no_cell(p.unit)]
 
-    def _pair_doubts(self, first: int, second: int) -> list[Doubt]:
+    def _pair_flags(self, first: int, second: int) -> list[Flag]:
         a, b = self.units[first], self.units[second]
         found = list(kinship(a, b, self.place, self._clear(first)))
         if self._evoked(first) != self._evoked(second):
             found += on_an_artefact(*((a, b) if self._evoked(first) else (b, a)), self.place)
         return found
 
-    def _sum_doubts(self, unit: int) -> list[Doubt]:
+    def _sum_flags(self, unit: int) -> list[Flag]:
         whole = self.units[unit]
         if self._simple(unit):  # a spikelet looks like a second cell's spike
             return []
@@ -224,11 +224,11 @@ class Inquiry:
             return False
         return self._evoked(profile.unit) and rhythms.scatters(found.since, self.rate_hz)
 
-    def _artefact(self, profile: Profile) -> Iterator[Doubt]:
+    def _artefact(self, profile: Profile) -> Iterator[Flag]:
         """Signs that a few cells show too."""
         intervals_ms = self.intervals_ms(profile.unit)
         if intervals_ms is not None and noise.from_afar(profile) and rhythms.in_bouts(intervals_ms):
-            yield Doubt(profile.unit, "drop", _UNSURE, "comes in even bouts, as licks do", false=len(profile))
+            yield Flag(profile.unit, "drop", _UNSURE, "comes in even bouts, as licks do", false=len(profile))
         elif noise.abrupt(profile):
             reason = "sets in abruptly and fades, as artefacts do"
-            yield Doubt(profile.unit, "drop", _UNSURE, reason, false=len(profile))
+            yield Flag(profile.unit, "drop", _UNSURE, reason, false=len(profile))

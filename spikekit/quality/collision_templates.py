@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spikekit.quality.correlogram import refractory_odds
-from spikekit.quality.flags import Doubt, from_odds, ramp
+from spikekit.quality.flags import Flag, from_odds, ramp
 from spikekit.quality.profiles import Neighbourhood, Profile
 
 _FIRSTS = 3  # the best single fits, each of which is tried with every second part
@@ -24,8 +24,8 @@ _LOOSE_SIZE = (0.07, 0.11)  # and in size, as a share; a cell's spikes vary less
 _COLLIDING = 0.3  # collisions have under this share of the spikes of the cells that make them
 
 
-def as_collisions(whole: Profile, others: Sequence[Profile]) -> Iterator[Doubt]:
-    """The doubt on a rare unit that is larger than common cells near it, and has no one shape."""
+def as_collisions(whole: Profile, others: Sequence[Profile]) -> Iterator[Flag]:
+    """The flag on a rare unit that is larger than common cells near it, and has no one shape."""
     if sum(other.size_sd < whole.size_sd and _COLLIDING * len(other) > len(whole) for other in others) < 2:
         return
     if len(whole.rested[1]) < 2 or not whole.size_sd:
@@ -36,11 +36,11 @@ def as_collisions(whole: Profile, others: Sequence[Profile]) -> Iterator[Doubt]:
     scatter = float(np.median(np.sum(offsets**2, axis=1) - in_size**2))
     loose = ramp(max(scatter - freedom, 0) ** 0.5 / whole.size_sd, *_LOOSE) * ramp(scatter / freedom, *_LOOSE_VARIANCE)
     loose *= ramp(1.48 * float(np.median(np.abs(in_size))) / whole.size_sd, *_LOOSE_SIZE)
-    yield Doubt(whole.unit, "none", loose, "has no one shape, as collisions of other cells have", false=len(whole))
+    yield Flag(whole.unit, "none", loose, "has no one shape, as collisions of other cells have", false=len(whole))
 
 
-def as_a_sum(whole: Profile, parts: Sequence[Profile], place: Neighbourhood) -> Iterator[Doubt]:
-    """The doubts on a unit whose template is the sum of two of `parts`, and on those two."""
+def as_a_sum(whole: Profile, parts: Sequence[Profile], place: Neighbourhood) -> Iterator[Flag]:
+    """The flags on a unit whose template is the sum of two of `parts`, and on those two."""
     target = whole.template[whole.channels]
     shapes = {part: part.template[whole.channels] for part in parts}
     parts = [part for part in parts if _NEAR < np.sum(shapes[part] ** 2) / max(whole.energy, 1e-30) < 2]
@@ -60,10 +60,10 @@ def as_a_sum(whole: Profile, parts: Sequence[Profile], place: Neighbourhood) -> 
         1 - left / alone, *(_RARE_EXPLAINED if rare else _EXPLAINED)
     )
     probability = fit * from_odds(_PRIOR_ODDS + gaps)
-    yield Doubt(whole.unit, "none", probability, f"is the sum of units {a.unit} and {b.unit}", a.unit, false=len(whole))
+    yield Flag(whole.unit, "none", probability, f"is the sum of units {a.unit} and {b.unit}", a.unit, false=len(whole))
     for part, other in ((a, b), (b, a)):
         reason = f"loses the spikes that it fires with unit {other.unit} to unit {whole.unit}"
-        yield Doubt(part.unit, "none", probability, reason, whole.unit, missed=len(whole))
+        yield Flag(part.unit, "none", probability, reason, whole.unit, missed=len(whole))
 
 
 def _best_pair(target: np.ndarray, shapes: np.ndarray) -> tuple[int, int, float, float]:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from spikekit.quality.profiles import Profile
 
 
-class Doubt(NamedTuple):
+class Flag(NamedTuple):
     """With this `probability`, `unit` lacks `missed` spikes of its cell, and `false` of its own are not that cell's.
 
     `remedy` is the edit that would mend it: merge it with `partner`, split it, or drop it. It is "none" where no edit
@@ -24,11 +24,11 @@ class Doubt(NamedTuple):
     by_turns: bool = False
 
 
-def one_cell(a: Profile, b: Profile, probability: float, of_a: str, of_b: str = "") -> list[Doubt]:
-    """The doubts on two units that may be one cell. In the reasons, {} stands for the other unit."""
+def one_cell(a: Profile, b: Profile, probability: float, of_a: str, of_b: str = "") -> list[Flag]:
+    """The flags on two units that may be one cell. In the reasons, {} stands for the other unit."""
     return [
-        Doubt(a.unit, "merge", probability, of_a.format(b.unit), b.unit, missed=len(b)),
-        Doubt(b.unit, "merge", probability, (of_b or of_a).format(a.unit), a.unit, missed=len(a)),
+        Flag(a.unit, "merge", probability, of_a.format(b.unit), b.unit, missed=len(b)),
+        Flag(b.unit, "merge", probability, (of_b or of_a).format(a.unit), a.unit, missed=len(a)),
     ]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.quality.flags import Doubt, ramp
+from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.partners import kinship
 from spikekit.quality.profiles import Neighbourhood, Profile, difference, likeness
 
@@ -111,14 +111,14 @@ def two_shapes(profile: Profile) -> Division | None:
     return None if _one_waveform(*halves) else Division(modes, chosen, halves)
 
 
-def as_two_cells(division: Division | None, place: Neighbourhood, witnesses: Sequence[Profile]) -> Iterator[Doubt]:
-    """The doubt on a unit with two modes, unless bursts or movement make them of one cell."""
+def as_two_cells(division: Division | None, place: Neighbourhood, references: Sequence[Profile]) -> Iterator[Flag]:
+    """The flag on a unit with two modes, unless bursts or movement make them of one cell."""
     if division is None:
         return
     modes, _, halves = division
-    one_cell = max((d.probability for d in kinship(*halves, place, witnesses) if d.remedy == "merge"), default=0.0)
+    one_cell = max((d.probability for d in kinship(*halves, place, references) if d.remedy == "merge"), default=0.0)
     reason = f"holds two shapes, {modes.apart_sd:.0f} SD apart"
-    yield Doubt(halves[0].unit, "split", modes.clarity * (1 - one_cell), reason, false=min(map(len, halves)))
+    yield Flag(halves[0].unit, "split", modes.clarity * (1 - one_cell), reason, false=min(map(len, halves)))
 
 
 def _one_waveform(a: Profile, b: Profile) -> bool:

@@ -16,7 +16,7 @@ from spikekit.quality.correlogram import (
     refractory_odds,
     scatter_ms,
 )
-from spikekit.quality.flags import Doubt, from_odds, one_cell, ramp
+from spikekit.quality.flags import Flag, from_odds, one_cell, ramp
 from spikekit.quality.metrics import evenly
 from spikekit.quality.profiles import BURST_MS, Likeness, Neighbourhood, Profile, difference, likeness, widening
 from spikekit.quality.turns import change_of, taking_turns
@@ -49,8 +49,8 @@ _PAUSE_MS, _PAUSED = 8.0, 0.25  # for so long after a complex spike, simple spik
 _TONIC_MS, _TONIC, _SELDOM = 60.0, 0.7, 0.1  # those come within this for most of the time, and ten times as often
 
 
-def kinship(a: Profile, b: Profile, place: Neighbourhood, witnesses: Sequence[Profile]) -> Iterator[Doubt]:
-    """The doubts that two sets of spikes cast on each other. `witnesses` are clear units on the same wires."""
+def kinship(a: Profile, b: Profile, place: Neighbourhood, references: Sequence[Profile]) -> Iterator[Flag]:
+    """The flags that two sets of spikes cast on each other. `references` are clear units on the same wires."""
     if min(len(a), len(b)) < FEWEST:
         return
     large, small = sorted((a, b), key=lambda profile: -profile.size_sd)
@@ -58,7 +58,7 @@ def kinship(a: Profile, b: Profile, place: Neighbourhood, witnesses: Sequence[Pr
         yield from _as_a_tail(large, small, lags(small.times, large.times, place.rate_hz)) if place.rate_hz else ()
         return
     alike = likeness(large, small)
-    options = [taking_turns(large, small, alike, place, witnesses)]
+    options = [taking_turns(large, small, alike, place, references)]
     if place.rate_hz is not None:
         found = lags(small.times, large.times, place.rate_hz)
         sparse, dense = sorted((a, b), key=len)
@@ -68,17 +68,17 @@ def kinship(a: Profile, b: Profile, place: Neighbourhood, witnesses: Sequence[Pr
         options += [_in_bursts(large, small, alike, found, gap_odds), _sharing_a_gap(large, small, alike, gap_odds)]
         options += [_as_a_tail(large, small, found), _not_recovered(large, small, alike, found, gap_odds)]
         options.append(_left_over(large, small, alike))
-    yield from max(options, key=lambda doubts: sum(d.probability * (d.missed + d.false) for d in doubts))
+    yield from max(options, key=lambda flags: sum(d.probability * (d.missed + d.false) for d in flags))
 
 
-def on_an_artefact(evoked: Profile, other: Profile, place: Neighbourhood) -> list[Doubt]:
+def on_an_artefact(evoked: Profile, other: Profile, place: Neighbourhood) -> list[Flag]:
     """A cell's answers to a stimulus ride on its artefact, and may so be parted from the cell's other spikes."""
     probability = _BY_ARTEFACT * ramp(change_of(evoked, other, place), *_DISTORTED)
     words = "may be unit {} when it answers a stimulus", "may be unit {} between its answers to a stimulus"
     return one_cell(evoked, other, probability, *words)
 
 
-def _sharing_a_gap(a: Profile, b: Profile, alike: Likeness, gap_odds: float) -> list[Doubt]:
+def _sharing_a_gap(a: Profile, b: Profile, alike: Likeness, gap_odds: float) -> list[Flag]:
     """Like shapes that never fire within each other's refractory period."""
     by_shape, tired = _by_shape(a, alike), _as_tired(a, b, alike)
     if max(by_shape, tired) + gap_odds < _HOPELESS:
@@ -105,13 +105,13 @@ def _as_tired(large: Profile, small: Profile, alike: Likeness) -> float:
     return float(odds + np.interp(small.size_sd / max(large.size_sd, 1e-30), *_TIRED_BY_SIZE))
 
 
-def _left_over(large: Profile, small: Profile, alike: Likeness) -> list[Doubt]:
+def _left_over(large: Profile, small: Profile, alike: Likeness) -> list[Flag]:
     """A few small spikes of all sizes near a larger cell are no whole cell, whether or not they are that one's."""
     if len(small) > _LEFT_SHARE * len(large):
         return []
     probability = ramp(small.unsteadiness - large.unsteadiness, *_LEFT_UNSTEADY) * ramp(alike.spread, *_LEFT_PLACE)
     reason = f"has no one size, and may be shrunken spikes of unit {large.unit}"
-    return [Doubt(small.unit, "none", probability, reason, large.unit, missed=len(large))]
+    return [Flag(small.unit, "none", probability, reason, large.unit, missed=len(large))]
 
 
 def _by_shape(a: Profile, alike: Likeness) -> float:
@@ -134,7 +134,7 @@ def pauses(sparse: Profile, dense: Profile, rate_hz: float) -> bool:
     return bool(late and after > FEWEST and before < _PAUSED * min(after, by_chance))
 
 
-def _not_recovered(large: Profile, small: Profile, alike: Likeness, found: Lags, gap_odds: float) -> list[Doubt]:
+def _not_recovered(large: Profile, small: Profile, alike: Likeness, found: Lags, gap_odds: float) -> list[Flag]:
     """Smaller spikes from the same place that never come after a rest, though rests do come after them."""
     prior = _by_shape(large, alike) + max(gap_odds, _LEAST_BY_GAP)
     if prior + _MOST_BY_ORDER < -SURE_SD or small.rate_hz is None or _locked_share(found) > _DRIVEN:
@@ -151,7 +151,7 @@ def _not_recovered(large: Profile, small: Profile, alike: Likeness, found: Lags,
     return one_cell(large, small, from_odds(prior + min(odds, _MOST_BY_ORDER)), *_BURST_WORDS)
 
 
-def _in_bursts(large: Profile, small: Profile, alike: Likeness, found: Lags, gap_odds: float) -> list[Doubt]:
+def _in_bursts(large: Profile, small: Profile, alike: Likeness, found: Lags, gap_odds: float) -> list[Flag]:
     """Smaller spikes of like shape that come soon after the larger, and not before them."""
     share, reach_ms = 0.0, 0.0
     for within_ms in (BURST_MS / 3, BURST_MS):  # a fast cell has always fired within the longer time
@@ -168,15 +168,15 @@ def _in_bursts(large: Profile, small: Profile, alike: Likeness, found: Lags, gap
         return one_cell(large, small, probability, *words)
     taken = share * len(small)
     return [
-        Doubt(large.unit, "none", probability, words[0].format(small.unit), small.unit, missed=taken),
-        Doubt(small.unit, "none", probability, words[1].format(large.unit), large.unit, false=taken),
+        Flag(large.unit, "none", probability, words[0].format(small.unit), small.unit, missed=taken),
+        Flag(small.unit, "none", probability, words[1].format(large.unit), large.unit, false=taken),
     ]
 
 
-def _as_a_tail(large: Profile, small: Profile, found: Lags) -> list[Doubt]:
+def _as_a_tail(large: Profile, small: Profile, found: Lags) -> list[Flag]:
     """Events that hardly ever come but at one short lag from a larger spike are a part of its waveform."""
     reason = f"is a part of the waveform of unit {large.unit}"
-    return [Doubt(small.unit, "drop", ramp(_locked_share(found), *_TAIL), reason, large.unit, false=len(small))]
+    return [Flag(small.unit, "drop", ramp(_locked_share(found), *_TAIL), reason, large.unit, false=len(small))]
 
 
 def _locked_share(found: Lags) -> float:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.quality.flags import Doubt
+from spikekit.quality.flags import Flag
 from spikekit.quality.metrics import REFRACTORY_MS
 from spikekit.quality.profiles import DEAD_MS, Neighbourhood, Profile
 from spikekit.sorting.bound import error_bound
@@ -22,7 +22,7 @@ _SD_OF_COUNTS, _SD_OF_ERRORS = 0.02, 0.16  # a prediction's SD: the least, and i
 # These stand in for the false spikes that the background brings near the threshold. On many sites, few fit a template.
 _SOFT_SD, _SOFT_ON_PROBES_SD = 0.3, 0.1
 _MOST_BY_SHAPE = 0.3  # matching's threshold is soft, and sizes that pile up at it are in part the background's
-_WEIGHED = 5  # the costliest doubts, of which every combination is weighed
+_WEIGHED = 5  # the costliest flags, of which every combination is weighed
 
 # A standard Gaussian cut off below each of _CUTS: the share lost, and the median and lower decile of the rest.
 _CUTS = np.linspace(-6, 3, 91)
@@ -72,23 +72,23 @@ def errors_of(
     )
 
 
-def cost(doubt: Doubt, n_spikes: int) -> float:
-    """The accuracy that a doubt is expected to cost a unit that has no other errors."""
-    return doubt.probability * (1 - (n_spikes - doubt.false) / (n_spikes + doubt.missed))
+def cost(flag: Flag, n_spikes: int) -> float:
+    """The accuracy that a flag is expected to cost a unit that has no other errors."""
+    return flag.probability * (1 - (n_spikes - flag.false) / (n_spikes + flag.missed))
 
 
-def predict(errors: Errors, doubts: Iterable[Doubt], n_spikes: int, overlap: str) -> Prediction:
-    """The expected accuracy, over the ways in which the doubts may be right or wrong.
+def predict(errors: Errors, flags: Iterable[Flag], n_spikes: int, overlap: str) -> Prediction:
+    """The expected accuracy, over the ways in which the flags may be right or wrong.
 
     `overlap` gives the cause if swapped spikes cost the most.
     """
-    doubts = sorted(doubts, key=lambda doubt: -cost(doubt, n_spikes))[:_WEIGHED]
+    flags = sorted(flags, key=lambda flag: -cost(flag, n_spikes))[:_WEIGHED]
     expected, sd = 0.0, _SD_OF_COUNTS + _SD_OF_ERRORS * (1 - errors.accuracy())
-    for verdicts in itertools.product((False, True), repeat=len(doubts)):
+    for verdicts in itertools.product((False, True), repeat=len(flags)):
         chance, missed, false = 1.0, 0.0, 0.0
-        for doubt, right in zip(doubts, verdicts, strict=True):
-            chance *= doubt.probability if right else 1 - doubt.probability
-            missed, false = missed + right * doubt.missed, false + right * doubt.false
+        for flag, right in zip(flags, verdicts, strict=True):
+            chance *= flag.probability if right else 1 - flag.probability
+            missed, false = missed + right * flag.missed, false + right * flag.false
         accuracy = errors.accuracy(missed / n_spikes, min(false / n_spikes, 1.0))
         expected += chance * accuracy * _NORMAL.cdf((accuracy - _PAIRED) / sd)
     causes = [
@@ -96,8 +96,8 @@ def predict(errors: Errors, doubts: Iterable[Doubt], n_spikes: int, overlap: str
         (errors.foreign, "breaks the refractory period", -1),
         (min(2 * errors.confused, 1.0), overlap, errors.nearest),
     ]
-    # Two cells in one unit also break the refractory period, and a doubt tells the user more.
-    causes += [(2 * cost(doubt, n_spikes), doubt.reason, doubt.partner) for doubt in doubts[:1]]
+    # Two cells in one unit also break the refractory period, and a flag tells the user more.
+    causes += [(2 * cost(flag, n_spikes), flag.reason, flag.partner) for flag in flags[:1]]
     return Prediction(float(expected), *max(causes, key=lambda cause: cause[0])[1:])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from spikekit.core.spikes import Movement
 from spikekit.quality.correlogram import FEWEST, SURE_SD
-from spikekit.quality.flags import Doubt, from_odds, one_cell, ramp
+from spikekit.quality.flags import Flag, from_odds, one_cell, ramp
 from spikekit.quality.profiles import Likeness, Neighbourhood, Profile, course_likeness, position_um
 
 TURNS = 0.5  # two trains take turns if they alternate under this share as often as independent ones
@@ -20,8 +20,8 @@ _ODDS_BY_SIZE = ((1.0, 2.0, 4.0, 8.0), (0, -1, -4, -8))
 _ODDS_BY_RATE = ((1.5, 3.0, 10.0), (0, -1.5, -6))
 # The shares by which a waveform changes with the animal's state though nothing moves, and how often each holds.
 _STILL, _STILL_SHARES = (0.02, 0.07), (0.8, 0.2)
-_WITNESS_SHARE = 0.5  # a cell that stayed one unit has changed about this share as much as one that fell apart
-_MOST_PER_WITNESS = 4.0  # log odds
+_REFERENCE_SHARE = 0.5  # a cell that stayed one unit has changed about this share as much as one that fell apart
+_MOST_PER_REFERENCE = 4.0  # log odds
 _RANKS = (np.arange(16) + 0.5) / 16
 _RESHAPING_UM = 40.0  # a shift along a probe that changes a waveform by about its own size
 # On a probe whose shift is known, by the shift between the turns and by how far from there the second unit lies.
@@ -48,29 +48,29 @@ def _kept_up(a: Profile, b: Profile) -> float:
 
 
 def taking_turns(
-    a: Profile, b: Profile, alike: Likeness, place: Neighbourhood, witnesses: Sequence[Profile]
-) -> list[Doubt]:
+    a: Profile, b: Profile, alike: Likeness, place: Neighbourhood, references: Sequence[Profile]
+) -> list[Flag]:
     """Like shapes that fire at different times are one cell only if the other cells change with them."""
     prior = float(np.interp(alike.by_wire, *_ODDS_BY_COURSE) + np.interp(alike.whole, *_ODDS_BY_SPREAD))
     prior += float(np.interp(a.size_sd / max(b.size_sd, 1e-30), *_ODDS_BY_SIZE))
-    if prior < -2 * _MOST_PER_WITNESS or (share := alternation(a, b)) >= TURNS:
+    if prior < -2 * _MOST_PER_REFERENCE or (share := alternation(a, b)) >= TURNS:
         return []
     turns = Turns(a, b)
     prior += float(np.interp(turns.rate_ratio(), *_ODDS_BY_RATE))
-    others = [witness for witness in witnesses if witness.unit not in (a.unit, b.unit)]
+    others = [reference for reference in references if reference.unit not in (a.unit, b.unit)]
     moved = _testimony(turns, change_of(a, b, place), change_undone(a.rested[0], b.rested[0], a.wire, place), others)
     # A newcomer seldom alternates with a cell that was there before, though that one does not give way.
     probability = from_odds(prior + moved) * ramp(max(_kept_up(a, b), _kept_up(b, a)), *_FIRES_ON)
-    if moved > _MOST_PER_WITNESS / 2:
+    if moved > _MOST_PER_REFERENCE / 2:
         reason = "takes turns with unit {}, of like shape, as the other cells change"
     else:
         reason = "takes turns with unit {}, of like shape: unsure whether they are one cell"
         probability *= ramp(share, TURNS, TURNS / 2)
-    return [doubt._replace(by_turns=True) for doubt in one_cell(a, b, probability, reason)]
+    return [flag._replace(by_turns=True) for flag in one_cell(a, b, probability, reason)]
 
 
-def carried_along(a: Profile, place: Neighbourhood, others: Sequence[Profile]) -> Iterator[Doubt]:
-    """The doubts on a unit that takes turns with another which lies where a probe's drift would have carried it.
+def carried_along(a: Profile, place: Neighbourhood, others: Sequence[Profile]) -> Iterator[Flag]:
+    """The flags on a unit that takes turns with another which lies where a probe's drift would have carried it.
 
     The two may have few sites in common, so only their time courses are compared.
     """
@@ -91,7 +91,7 @@ def carried_along(a: Profile, place: Neighbourhood, others: Sequence[Profile]) -
         odds += np.interp(max(a.size_sd, b.size_sd) / max(min(a.size_sd, b.size_sd), 1e-30), *_ODDS_BY_SIZE)
         reason = f"takes turns with unit {b.unit}, which lies where the drift would carry it"
         probability = from_odds(float(odds)) * ramp(share, TURNS, TURNS / 2)
-        yield Doubt(a.unit, "merge", probability, reason, b.unit, missed=len(b), by_turns=True)
+        yield Flag(a.unit, "merge", probability, reason, b.unit, missed=len(b), by_turns=True)
 
 
 class Turns:
@@ -116,27 +116,27 @@ class Turns:
         return max(typical) / min(typical)
 
 
-def _testimony(turns: Turns, change: float, undone: float, witnesses: Sequence[Profile]) -> float:
+def _testimony(turns: Turns, change: float, undone: float, references: Sequence[Profile]) -> float:
     """The log odds that the electrode moved between two trains' turns, whose shapes differ by the share `change`."""
     heard, only_first, only_second = [], 0, 0
-    for witness in witnesses:
-        when, features = witness.rested
+    for reference in references:
+        when, features = reference.rested
         first, second = (features[mask] for mask in turns.at(when))
         if min(len(first), len(second)) < max(FEWEST, len(when) / 50):
             only_first, only_second = only_first + (len(first) > len(second)), only_second + (len(second) > len(first))
             continue
-        error = (first.var(axis=0) / len(first) + second.var(axis=0) / len(second)) / witness.size_sd**2
-        moved = np.sum((first.mean(axis=0) - second.mean(axis=0)) ** 2) / witness.size_sd**2 - error.sum()
+        error = (first.var(axis=0) / len(first) + second.var(axis=0) / len(second)) / reference.size_sd**2
+        moved = np.sum((first.mean(axis=0) - second.mean(axis=0)) ** 2) / reference.size_sd**2 - error.sum()
         blur = 2 * float(np.linalg.norm(error))
-        variances = blur + np.array([_WITNESS_SHARE * change, *_STILL]) ** 2
-        freedom = min(len(witness.channels), 2)
+        variances = blur + np.array([_REFERENCE_SHARE * change, *_STILL]) ** 2
+        freedom = min(len(reference.channels), 2)
         moving, *still = -freedom / 2 * (np.log(variances) + (max(float(moved), 0.0) + undone**2) / variances)
         heard.append(
-            np.clip(moving - np.logaddexp(*(still + np.log(_STILL_SHARES))), -_MOST_PER_WITNESS, _MOST_PER_WITNESS)
+            np.clip(moving - np.logaddexp(*(still + np.log(_STILL_SHARES))), -_MOST_PER_REFERENCE, _MOST_PER_REFERENCE)
         )
     # Where no cell stays as it was, each pair of others that takes the same turns speaks for movement.
     total = float(np.sum(heard)) if heard else 2.0 * min(only_first, only_second)
-    return min(total, 1.5 * _MOST_PER_WITNESS)
+    return min(total, 1.5 * _MOST_PER_REFERENCE)
 
 
 def change_of(a: Profile, b: Profile, place: Neighbourhood) -> float:

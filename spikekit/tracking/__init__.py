@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.contents import Contents
-from spikekit.core.lineage import Lineage, Portrait
+from spikekit.core.lineage import Fingerprint, Lineage
 from spikekit.core.spikes import Group
 from spikekit.core.unit import Unit
 from spikekit.core.words import counted, named
-from spikekit.tracking.fingerprints import Gallery, differences, galleries, portraits
+from spikekit.tracking.fingerprints import Gallery, differences, fingerprints_of, galleries
 from spikekit.tracking.matching import match
 from spikekit.tracking.shifting import find_shifts, shifted
 
@@ -36,7 +36,7 @@ class _Met(NamedTuple):
     """Of one group: for each unit that may be an earlier one, that id and the probability; the cells left over."""
 
     best: dict[int, tuple[int, float]]
-    absent: list[Portrait]
+    absent: list[Fingerprint]
     notes: tuple[str, ...]
 
 
@@ -55,13 +55,13 @@ def follow(earlier: Contents, groups: Sequence[Group], units: Sequence[Unit], ra
     """Give the `units` of new `groups` the ids of the earlier cells that they are, and the others unused ids."""
     waiting = list(earlier.lineage.absent)
     for index, group in enumerate(earlier.groups):
-        waiting += portraits(group, [row for row in earlier.units if row.group == index], earlier.rate_hz)
+        waiting += fingerprints_of(group, [row for row in earlier.units if row.group == index], earlier.rate_hz)
     met = []
     for index, group in enumerate(groups):
         before = counterpart(earlier, group.name, (*group.channel_names, *group.left_out))
         old = [cell for cell in waiting if before and cell.group == before.name and _is_on(cell, group)]
         waiting = [cell for cell in waiting if cell not in old]
-        met.append(_meet(old, portraits(group, [row for row in units if row.group == index], rate_hz), group))
+        met.append(_meet(old, fingerprints_of(group, [row for row in units if row.group == index], rate_hz), group))
     kept = {unit: found for own in met for unit, found in own.best.items() if found[1] > _LIKELY}
     fresh = [row.unit for row in units if row.unit not in kept]
     ids = {unit: found[0] for unit, found in kept.items()} | {u: earlier.next_unit + k for k, u in enumerate(fresh)}
@@ -76,12 +76,12 @@ def follow(earlier: Contents, groups: Sequence[Group], units: Sequence[Unit], ra
     )
 
 
-def _is_on(cell: Portrait, group: Group) -> bool:
+def _is_on(cell: Fingerprint, group: Group) -> bool:
     """Whether a group has the wire on which a cell is largest, or had to leave it out."""
     return cell.channels[np.abs(cell.template_uv).max(axis=1).argmax()] in (*group.channel_names, *group.left_out)
 
 
-def _meet(old: Sequence[Portrait], new: Sequence[Portrait], group: Group) -> _Met:
+def _meet(old: Sequence[Fingerprint], new: Sequence[Fingerprint], group: Group) -> _Met:
     if not old or not new:
         return _Met({}, [_unseen(cell, 0.0) for cell in old], _census(old, new, set()))
     before, after = galleries(old, new, group.channel_names)
@@ -111,20 +111,22 @@ def _meet(old: Sequence[Portrait], new: Sequence[Portrait], group: Group) -> _Me
     return _Met(best, absent, notes)
 
 
-def _census(old: Sequence[Portrait], new: Sequence[Portrait], taken: set[int]) -> tuple[str, ...]:
+def _census(old: Sequence[Fingerprint], new: Sequence[Fingerprint], taken: set[int]) -> tuple[str, ...]:
     gone = [cell.unit for cell in old if cell.unit not in taken and not cell.moved]
     found = f"Found {counted(len(taken), 'earlier unit')} again, and {counted(len(new) - len(taken), 'new one')}."
     return (found,) * bool(new) + (f"Not found again: {named('unit', gone)}.",) * bool(gone)
 
 
-def _noise_ratio(old: Sequence[Portrait], group: Group) -> float:
+def _noise_ratio(old: Sequence[Fingerprint], group: Group) -> float:
     earlier_uv = {name: noise_uv for cell in old for name, noise_uv in zip(cell.channels, cell.noise_uv, strict=True)}
     now_uv = dict(zip(group.channel_names, group.spikes.noise_uv, strict=True))
     ratios = [now_uv[name] / then_uv for name, then_uv in earlier_uv.items() if then_uv > 0 < now_uv.get(name, 0)]
     return float(np.median(ratios)) if ratios else 1.0
 
 
-def _as_now(cell: Portrait, gallery: Gallery, index: int, model: Portrait, group: Group, gain: float) -> Portrait:
+def _as_now(
+    cell: Fingerprint, gallery: Gallery, index: int, model: Fingerprint, group: Group, gain: float
+) -> Fingerprint:
     """An earlier cell as this recording would show it, after the shift and at the gain."""
     held = np.flatnonzero(np.isfinite(gallery.errors[index]))
     return replace(
@@ -138,7 +140,7 @@ def _as_now(cell: Portrait, gallery: Gallery, index: int, model: Portrait, group
     )
 
 
-def _unseen(cell: Portrait, moved: float) -> Portrait:
+def _unseen(cell: Fingerprint, moved: float) -> Fingerprint:
     return replace(cell, moved=float(np.hypot(cell.moved, max(moved, _AT_LEAST))))
 
 

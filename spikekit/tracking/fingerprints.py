@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.core.lineage import Portrait
+from spikekit.core.lineage import Fingerprint
 from spikekit.core.spikes import Group
 from spikekit.core.unit import Unit
 from spikekit.quality.profiles import Neighbourhood, Rates
@@ -17,11 +17,11 @@ _STEPS = 4  # of alignment, in a sample
 _NEAR = 0.5  # the cosine between two cells' sizes on the wires, below which they lie in different places
 
 
-def portraits(group: Group, units: Sequence[Unit], rate_hz: float | None) -> list[Portrait]:
+def fingerprints_of(group: Group, units: Sequence[Unit], rate_hz: float | None) -> list[Fingerprint]:
     """Those of a group's units that are no noise."""
     profiles = Neighbourhood(group, Rates()).units
     return [
-        Portrait(
+        Fingerprint(
             unit=row.unit,
             group=group.name,
             channels=tuple(group.channel_names[channel] for channel in profile.channels),
@@ -41,7 +41,7 @@ def portraits(group: Group, units: Sequence[Unit], rate_hz: float | None) -> lis
 class Gallery(NamedTuple):
     """Waveforms (cells, channels, samples), and for each cell and channel the variance of its samples' error.
 
-    That variance is NaN on the channels that a cell's portrait does not hold. `reach` is the most samples by which
+    That variance is NaN on the channels that a cell's fingerprint does not hold. `reach` is the most samples by which
     two waveforms of one cell may be out of line.
     """
 
@@ -57,11 +57,11 @@ class Gallery(NamedTuple):
         return np.sqrt(np.maximum(energies, 0))
 
 
-def galleries(old: Sequence[Portrait], new: Sequence[Portrait], names: Sequence[str]) -> tuple[Gallery, Gallery]:
+def galleries(old: Sequence[Fingerprint], new: Sequence[Fingerprint], names: Sequence[str]) -> tuple[Gallery, Gallery]:
     """Both on these channels, and on those samples of the `new` that all of them cover."""
     rate_hz, places = new[0].sampled_hz, {name: place for place, name in enumerate(names)}
 
-    def step(cell: Portrait) -> float:
+    def step(cell: Fingerprint) -> float:
         return cell.sampled_hz / rate_hz if cell.sampled_hz > 0 < rate_hz else 1.0
 
     before = min(cell.peak_index / step(cell) for cell in (*old, *new))
@@ -72,7 +72,7 @@ def galleries(old: Sequence[Portrait], new: Sequence[Portrait], names: Sequence[
         reach = min(_SLIP_MS * rate_hz / 1000, (before + after) / 3)
     ticks = np.arange(-int(before), int(after) + 1)
 
-    def gallery(cells: Sequence[Portrait]) -> Gallery:
+    def gallery(cells: Sequence[Fingerprint]) -> Gallery:
         waveforms_uv = np.zeros((len(cells), len(names), len(ticks)), np.float32)
         errors = np.full(waveforms_uv.shape[:2], np.nan, np.float32)
         for index, cell in enumerate(cells):

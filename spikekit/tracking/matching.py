@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.core.lineage import Portrait
+from spikekit.core.lineage import Fingerprint
 from spikekit.tracking.fingerprints import Differences
 
 # What may have happened between two recordings. Changes are shares of a waveform's size.
@@ -62,8 +62,8 @@ def _among(distances: np.ndarray, default: float) -> float:
 
 
 def match(
-    old: Sequence[Portrait],
-    new: Sequence[Portrait],
+    old: Sequence[Fingerprint],
+    new: Sequence[Fingerprint],
     across: Differences,
     within: Sequence[Differences],
     n_wires: int,
@@ -100,8 +100,8 @@ class _Balance:
 
     def __init__(
         self,
-        old: Sequence[Portrait],
-        new: Sequence[Portrait],
+        old: Sequence[Fingerprint],
+        new: Sequence[Fingerprint],
         across: Differences,
         within: Sequence[Differences],
         n_wires: int,
@@ -127,7 +127,7 @@ class _Balance:
     def happenings(self, moved: float, reshaped: float) -> Iterator[_Happening]:
         """With this much change, the likeliest gains for each share of staying cells."""
         pairs, (n_old, n_new) = self.pairs, self._shape
-        # Distant cells hardly change when the electrode moves, so poor units are no witnesses of how far it did.
+        # Distant cells hardly change when the electrode moves, so poor units are no reference units of how far it did.
         in_size, in_course = np.where(self._poor, _MOVED[-2], moved), np.where(self._poor, _RESHAPED[-2], reshaped)
         in_size = np.sqrt(in_size**2 + (_BLUR * pairs.blur) ** 2 + self._since**2)
         in_course = np.sqrt(in_course**2 + (_BLUR * pairs.blur) ** 2 + (self._since / 2) ** 2)

@@ -12,7 +12,7 @@ def serve(result: Path, *, edits: Path | None = None, port: int = 0, ready: Call
     if find_spec("bokeh") is None:
         raise SpikekitError('The page needs Bokeh, which is not installed: run pip install ".[view]" in the clone.')
     from spikekit.view.server import run
-    from spikekit.view.session import Desk
+    from spikekit.view.session import Session
 
-    desk = Desk(result, edits)
-    run(desk, port, lambda link: ready(link, desk.history.path))
+    session = Session(result, edits)
+    run(session, port, lambda link: ready(link, session.history.path))

@@ -16,13 +16,13 @@ from spikekit.core.words import counted, named, rounded_down
 from spikekit.curation.history import Edit
 from spikekit.plots.shapes import has_map
 from spikekit.plots.style import PALETTE, WARNING, amplitude_unit, verdict, verdicts
-from spikekit.quality import Doubt, second_cell
+from spikekit.quality import Flag, second_cell
 from spikekit.view import panels
 from spikekit.view.canvas import Canvas
 from spikekit.view.choice import MOST_SHOWN, Choice
 from spikekit.view.flags import evidence, question, units_of
 from spikekit.view.scatters import Amplitudes, Components, Lassoed, Peaks, Scatter
-from spikekit.view.session import Desk, effects, touched
+from spikekit.view.session import Session, effects, touched
 from spikekit.view.tables import DoubtTable, UnitTable
 
 _TRACE_MS = (10.0, 40.0, 160.0, 640.0)
@@ -30,18 +30,18 @@ _HINT = "↓ ↑ choose the next unit. Shift with them, or Ctrl with a click, ad
 
 
 class Page:
-    def __init__(self, desk: Desk, document: Document) -> None:
-        self.desk, self.document, sorting = desk, document, desk.sorting
+    def __init__(self, session: Session, document: Document) -> None:
+        self.session, self.document, sorting = session, document, session.sorting
         self.sorting = sorting  # as this page shows it; another page may be ahead
         self.units: list[int] = []
         self.choice: Choice | None = None
         self.lassoed: Lassoed = {}
         self.order: list[int] = []
-        self.doubt: Doubt | None = None
+        self.flag: Flag | None = None
         self.centre, self.zoom = 0, 1
 
         self.table = UnitTable(sorting, self._acting(self._clicked), self._acting(self._filtered))
-        self.doubts = DoubtTable(self._acting(self._examine))
+        self.flags = DoubtTable(self._acting(self._examine))
         lasso, uv = self._acting(self._lasso), amplitude_unit(sorting)
         self.amplitudes = Amplitudes(sorting, lasso)
         self.scatters = [Peaks("peaks", lasso), Components("components", lasso), self.amplitudes]
@@ -56,27 +56,27 @@ class Page:
         if mapped := any(map(has_map, sorting.groups)):
             self.panels[panels.probe] = Canvas("probe", "", "µm along the shank")
             self.panels[panels.probe].plot.on_event(Tap, self._acting(self._map_tapped))
-        self.traces = [Canvas(name, "ms") for name in ("trace", "residual")] if desk.recording else []
+        self.traces = [Canvas(name, "ms") for name in ("trace", "residual")] if session.recording else []
         self.amplitudes.canvas.plot.on_event(Tap, self._acting(self._time_tapped))
         self.summary, self.legend = _text(height=20), _text(height=52)
         self.status = _text(name="status", height=74)
-        self.target = TextInput(value=desk.free_folder().name, sizing_mode="stretch_width", margin=2)
+        self.target = TextInput(value=session.free_folder().name, sizing_mode="stretch_width", margin=2)
 
         filters = Row(children=[self.table.group, self.table.label], sizing_mode="stretch_width")
         head = Column(children=[self.summary, filters], name="head", sizing_mode="stretch_width")
-        for root in (head, self.table.widget, self.doubts.widget, self._controls(), self.status):
+        for root in (head, self.table.widget, self.flags.widget, self._controls(), self.status):
             document.add_root(root)
         for canvas in self._canvases():
             document.add_root(canvas.plot)
-        document.title = f"{desk.folder.name} · spikekit"
+        document.title = f"{session.folder.name} · spikekit"
         document.template = _asset("page.html.jinja")
-        document.template_variables.update(mapped=mapped, traced=bool(self.traces), no_trace=desk.no_trace)
+        document.template_variables.update(mapped=mapped, traced=bool(self.traces), no_trace=session.no_trace)
 
-        desk.listeners.append(listener := lambda: document.add_next_tick_callback(self._follow) and None)
-        document.on_session_destroyed(lambda context: desk.listeners.remove(listener))
+        session.listeners.append(listener := lambda: document.add_next_tick_callback(self._follow) and None)
+        document.on_session_destroyed(lambda context: session.listeners.remove(listener))
         self._refresh(sorting.unit_ids[:1])
-        kept = len(desk.history.edits)
-        self._say(*[f"Went on from {counted(kept, 'edit')} in {desk.history.path}."] * bool(kept), _HINT)
+        kept = len(session.history.edits)
+        self._say(*[f"Went on from {counted(kept, 'edit')} in {session.history.path}."] * bool(kept), _HINT)
 
     def _canvases(self) -> list[Canvas]:
         return [*self.panels.values(), *(scatter.canvas for scatter in self.scatters), *self.traces]
@@ -87,8 +87,8 @@ class Page:
             "g": ("Merge", lambda: self._edit(Edit("merge", self._chosen()))),
             "k": ("Split", self._split),
             "Delete": ("Drop", lambda: self._edit(Edit("drop", self._chosen()))),
-            "z": ("Undo", lambda: self._change(self.desk.history.undo, undoing=True)),
-            "y": ("Redo", lambda: self._change(self.desk.history.redo)),
+            "z": ("Undo", lambda: self._change(self.session.history.undo, undoing=True)),
+            "y": ("Redo", lambda: self._change(self.session.history.redo)),
         }
         labels: dict[str, tuple[str, Callable[[], None]]] = {
             key: (label.capitalize(), partial(self._label, label))
@@ -98,7 +98,7 @@ class Page:
         actions = {key: action for key, (_, action) in (edits | labels).items()}
         actions |= {"ArrowRight": partial(self._to_spike, 1), "ArrowLeft": partial(self._to_spike, -1)}
         actions |= {"+": partial(self._zoom, -1), "=": partial(self._zoom, -1), "-": partial(self._zoom, 1)}
-        actions |= {"n": self._next_doubt, "Escape": lambda: self.choose(self.units)}
+        actions |= {"n": self._next_flag, "Escape": lambda: self.choose(self.units)}
 
         def pressed(attr: str, old: Any, new: Any) -> None:
             _, key, shift, self.order = new
@@ -144,13 +144,13 @@ class Page:
     def _say(self, *lines: str, colour: str = "inherit") -> None:
         self.status.text = f'<span style="color: {colour}">{"<br>".join(map(escape, lines))}</span>'
 
-    def choose(self, units: Sequence[int], doubt: Doubt | None = None) -> None:
-        self.units, self.doubt, self.lassoed = list(units), doubt, {}
-        if doubt and doubt.remedy == "split" and (second := second_cell(self.sorting, doubt.unit)) is not None:
-            self.lassoed = {doubt.unit: second}
+    def choose(self, units: Sequence[int], flag: Flag | None = None) -> None:
+        self.units, self.flag, self.lassoed = list(units), flag, {}
+        if flag and flag.remedy == "split" and (second := second_cell(self.sorting, flag.unit)) is not None:
+            self.lassoed = {flag.unit: second}
         self.choice = choice = Choice(self.sorting, units) if units else None
         self.table.mark(units)
-        self.doubts.mark(doubt)
+        self.flags.mark(flag)
         if choice is None:
             self.legend.text = "No unit to show."
             for canvas in self._canvases():
@@ -164,20 +164,20 @@ class Page:
         self.legend.text = _legend(choice, len(units))
 
     def _refresh(self, units: Sequence[int]) -> None:
-        self.sorting = self.desk.sorting
+        self.sorting = self.session.sorting
         counts = ", ".join(f"{n} {name}" for name, n in verdicts(self.sorting.units).items())
-        self.summary.text = f"<b>{escape(self.desk.folder.name)}</b> · {counts or 'no units'}"
+        self.summary.text = f"<b>{escape(self.session.folder.name)}</b> · {counts or 'no units'}"
         self.table.show(self.sorting)
-        self.doubts.wait()  # on a probe the list takes longer than all the panels, so it follows them
-        self.document.add_next_tick_callback(self._acting(self._list_doubts))
+        self.flags.wait()  # on a probe the list takes longer than all the panels, so it follows them
+        self.document.add_next_tick_callback(self._acting(self._list_flags))
         self.choose([unit for unit in units if unit in self.sorting.unit_ids] or self.table.ids[:1])
 
-    def _list_doubts(self) -> None:
-        self.doubts.show(self.desk.doubts.of(self.sorting), self.table.ids)
-        self.doubts.mark(self.doubt)
+    def _list_flags(self) -> None:
+        self.flags.show(self.session.flags.of(self.sorting), self.table.ids)
+        self.flags.mark(self.flag)
 
     def _follow(self) -> None:
-        if self.sorting is not self.desk.sorting:
+        if self.sorting is not self.session.sorting:
             self._acting(self._refresh)(self.units)
             self._say("The units were edited in another tab.")
 
@@ -193,21 +193,21 @@ class Page:
             unit = order[min(max(place, 0), len(order) - 1)]
             self.choose([*(other for other in self.units if adding and other != unit), unit])
 
-    def _next_doubt(self) -> None:
-        if not self.doubts.shown:
-            self._list_doubts()  # the key may come before the list
-        if not (doubts := self.doubts.shown):
+    def _next_flag(self) -> None:
+        if not self.flags.shown:
+            self._list_flags()  # the key may come before the list
+        if not (flags := self.flags.shown):
             raise SpikekitError("No merge or split suggests itself.")
-        self._examine(doubts[(doubts.index(self.doubt) + 1) % len(doubts) if self.doubt in doubts else 0])
+        self._examine(flags[(flags.index(self.flag) + 1) % len(flags) if self.flag in flags else 0])
 
-    def _examine(self, doubt: Doubt) -> None:
-        self.choose(units_of(doubt), doubt)
+    def _examine(self, flag: Flag) -> None:
+        self.choose(units_of(flag), flag)
         advice = {
             "merge": "Merge (G) joins them.",
             "split": "Split (K) moves the black spikes to a new unit." * bool(self.lassoed),
-            "drop": f"To drop it, choose unit {doubt.unit} alone.",
+            "drop": f"To drop it, choose unit {flag.unit} alone.",
         }
-        self._say(f"{question(doubt)} {evidence(doubt)}", advice[doubt.remedy])
+        self._say(f"{question(flag)} {evidence(flag)}", advice[flag.remedy])
 
     def _map_tapped(self, event: Any) -> None:
         if self.choice and has_map(group := self.choice.group):
@@ -226,7 +226,7 @@ class Page:
             times = np.sort(choice.group.spikes.times[np.concatenate([choice.rows[unit] for unit in choice.here])])
             place = int(np.abs(times - self.centre).argmin()) + step
             self.centre = int(times[min(max(place, 0), len(times) - 1)])
-            panels.trace(self.traces[0], self.traces[1], choice, self.desk, self.centre, _TRACE_MS[self.zoom])
+            panels.trace(self.traces[0], self.traces[1], choice, self.session, self.centre, _TRACE_MS[self.zoom])
 
     def _zoom(self, step: int) -> None:
         self.zoom = min(max(self.zoom + step, 0), len(_TRACE_MS) - 1)
@@ -260,26 +260,26 @@ class Page:
         return self._edit(Edit("split", self._chosen()))
 
     def _edit(self, edit: Edit) -> None:
-        self._change(partial(self.desk.history.do, edit))
+        self._change(partial(self.session.history.do, edit))
 
     def _change(self, change: Callable[[], None], *, undoing: bool = False) -> None:
         before = self.sorting
-        if before is not self.desk.sorting:
+        if before is not self.session.sorting:
             raise SpikekitError("The units were edited in another tab: look at them again.")
         change()
-        after = self.desk.sorting
+        after = self.session.sorting
         following = [unit for unit in self.table.ids if self.units and unit > self.units[-1]][:1]
         staying = self.units if set(self.units) <= set(after.unit_ids) else following
         self._refresh([row.unit for row in touched(before, after)[1]] or staying)
         self._say(f"Undone: {before.edits[-1]}" if undoing else after.edits[-1], *effects(before, after))
-        for listener in self.desk.listeners:
+        for listener in self.session.listeners:
             listener()
 
     def _save(self) -> None:
         def save() -> None:
-            folder = self.desk.save(self.target.value)
-            self.target.value = self.desk.free_folder().name
-            self._say(f"Saved as {folder}, with its report and {counted(len(self.desk.sorting.edits), 'edit')}.")
+            folder = self.session.save(self.target.value)
+            self.target.value = self.session.free_folder().name
+            self._say(f"Saved as {folder}, with its report and {counted(len(self.session.sorting.edits), 'edit')}.")
 
         self._say("Saving…")
         self.document.add_timeout_callback(self._acting(save), 50)  # after that word has been sent

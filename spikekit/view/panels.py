@@ -13,7 +13,7 @@ from spikekit.plots.style import PALETTE, amplitude_unit
 from spikekit.quality import metrics
 from spikekit.view.canvas import DARK, FAINT, RED, SOFT, Canvas
 from spikekit.view.choice import Choice
-from spikekit.view.session import Desk
+from spikekit.view.session import Session
 
 _MOST_WAVEFORMS, _SITES_SHOWN, _TRACE_WIRES = 40, 12, 6
 _LAG_BINS = 25  # on each side
@@ -86,21 +86,21 @@ def intervals(canvas: Canvas, choice: Choice) -> None:
     canvas.frame(_LOG_EDGES_MS[[0, -1]], (0, 1.05))
 
 
-def trace(signal: Canvas, residual: Canvas, choice: Choice, desk: Desk, centre: int, length_ms: float) -> None:
+def trace(signal: Canvas, residual: Canvas, choice: Choice, session: Session, centre: int, length_ms: float) -> None:
     """The spikes of the chosen units take their colours, and those of all units get their ids."""
     sorting, group = choice.sorting, choice.group
     wires = largest_wires(group, choice.here, _TRACE_WIRES)
     if has_map(group):
         wires = wires[np.argsort(-group.positions_um[wires, 1], kind="stable")]
     try:
-        if desk.recording is None:
-            raise SpikekitError(desk.no_trace)
-        part = stretch_of(sorting, desk.recording, choice.index, wires, centre, length_ms)
+        if session.recording is None:
+            raise SpikekitError(session.no_trace)
+        part = stretch_of(sorting, session.recording, choice.index, wires, centre, length_ms)
     except (SpikekitError, OSError) as error:
         signal.clear(textwrap.fill(one_line(error), 70))
         residual.clear()
         return
-    per_ms = desk.recording.rate_hz / 1000
+    per_ms = session.recording.rate_hz / 1000
     x = (part.start - centre + np.arange(len(part.traces_uv))) / per_ms
     step = max(9 * group.spikes.noise_uv[wires].max(), *(sorting.unit(unit).amplitude_uv for unit in choice.here))
     lift = -step * np.arange(len(wires))[:, None]

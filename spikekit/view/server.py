@@ -19,7 +19,7 @@ from tornado.web import ErrorHandler, OutputTransform
 
 from spikekit.core.errors import SpikekitError
 from spikekit.view.page import Page
-from spikekit.view.session import Desk
+from spikekit.view.session import Session
 
 LOOPBACK = "127.0.0.1"
 _HEADERS = {
@@ -81,7 +81,7 @@ class _Gated(BokehTornado):
         """Addresses hold the token, and stay out of the log."""
 
 
-def run(desk: Desk, port: int, ready: Callable[[str], None]) -> None:
+def run(session: Session, port: int, ready: Callable[[str], None]) -> None:
     try:
         sockets = bind_sockets(port, LOOPBACK)
     except (OSError, OverflowError) as error:
@@ -91,7 +91,7 @@ def run(desk: Desk, port: int, ready: Callable[[str], None]) -> None:
     logging.getLogger("bokeh").setLevel(logging.ERROR)
 
     def open_page(document: Any) -> None:
-        Page(desk, document)
+        Page(session, document)
 
     async def serve() -> None:
         gated = _Gated(Application(FunctionHandler(open_page)), token, port)

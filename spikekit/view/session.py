@@ -12,19 +12,19 @@ from spikekit.core.words import rounded_down
 from spikekit.curation.history import History, beside
 from spikekit.plots.stretch import recording_of
 from spikekit.plots.style import verdict
-from spikekit.view.flags import Doubts
+from spikekit.view.flags import Flags
 
 _NOTABLE = 0.02  # a smaller change of a neighbour's predicted accuracy is not worth a mention
 
 
-class Desk:
+class Session:
     """`listeners` has a function for each open page, which is called when the units have changed."""
 
     def __init__(self, result: Path, edits: Path | None = None) -> None:
         original, result = load(result), result.expanduser().resolve()
         self.folder = result if result.is_dir() else result.parent
         self.history = History(original, edits or beside(self.folder))
-        self.doubts = Doubts()
+        self.flags = Flags()
         self.listeners: list[Callable[[], None]] = []
         self.recording: Recording | None = None
         self.no_trace = ""

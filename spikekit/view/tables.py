@@ -11,7 +11,7 @@ from spikekit.core.unit import Unit
 from spikekit.core.words import rounded_down
 from spikekit.plots.shapes import has_map
 from spikekit.plots.style import TOO_FEW, own_colour, verdict
-from spikekit.quality import Doubt
+from spikekit.quality import Flag
 from spikekit.view.flags import evidence, question, units_of
 
 _ALL, _CELLS = "all labels", "all but noise"
@@ -107,17 +107,15 @@ def _has_label(row: Unit, wanted: str) -> bool:
 
 
 class DoubtTable(_Table):
-    def __init__(self, on_doubt: Callable[[Doubt], None]) -> None:
+    def __init__(self, on_flag: Callable[[Flag], None]) -> None:
         columns = [TableColumn(field="what", width=125), TableColumn(field="evidence", width=310)]
         options = {"header_row": False, "row_height": 36, "stylesheets": [_WRAPPED], "sortable": False}
-        super().__init__(
-            "doubts", columns, lambda rows: on_doubt(self.shown[rows[0]]) if self.shown else None, **options
-        )
-        self.shown: list[Doubt] = []
+        super().__init__("flags", columns, lambda rows: on_flag(self.shown[rows[0]]) if self.shown else None, **options)
+        self.shown: list[Flag] = []
 
-    def show(self, doubts: Sequence[Doubt], among: Sequence[int]) -> None:
+    def show(self, flags: Sequence[Flag], among: Sequence[int]) -> None:
         self._select([])
-        self.shown = [doubt for doubt in doubts if set(units_of(doubt)) & set(among)]
+        self.shown = [flag for flag in flags if set(units_of(flag)) & set(among)]
         self.source.data = {
             "what": list(map(question, self.shown)) or ["Nothing."],
             "evidence": list(map(evidence, self.shown)) or ["No merge or split suggests itself."],
@@ -127,5 +125,5 @@ class DoubtTable(_Table):
         self._select([])
         self.shown, self.source.data = [], {"what": ["Looking…"], "evidence": [""]}
 
-    def mark(self, doubt: Doubt | None) -> None:
-        self._select([self.shown.index(doubt)] if doubt in self.shown else [])
+    def mark(self, flag: Flag | None) -> None:
+        self._select([self.shown.index(flag)] if flag in self.shown else [])

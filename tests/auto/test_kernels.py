@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, signal, stats
 
-from spikekit.sorting.auto.detection.detector import SPREAD_ZONES, Detector, Peaks, learn_detector
+from spikekit.sorting.auto.detection.detector import SPREAD_NEIGHBOURHOODS, Detector, Peaks, learn_detector
 from spikekit.sorting.auto.matching.matcher import Matcher
-from spikekit.sorting.auto.matching.templates import Template, as_bundles
+from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
 from spikekit.sorting.auto.motion.drift import fit_drift
 from spikekit.sorting.auto.preprocessing import whitening
-from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES, Window, cut, cut_bundles, delay
+from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES, Window, cut, cut_channel_blocks, delay
 
 RATE_HZ = scenes.RATE_HZ
 WINDOW = Window.at(RATE_HZ)
@@ -79,33 +79,37 @@ def test_energy_and_its_peaks(channels, n_taps, n):
 def test_an_event_is_the_highest_peak_within_reach(seed, apart):
     rng = np.random.default_rng(seed)
     at, heights = np.cumsum(rng.integers(1, 300, 80)), rng.random(80)
-    zones = rng.integers(0, 8, 80)
-    rivals = (abs(at[:, None] - at) <= apart * PHASES) & (abs(zones[:, None] - zones) <= SPREAD_ZONES)
+    neighbourhoods = rng.integers(0, 8, 80)
+    rivals = (abs(at[:, None] - at) <= apart * PHASES) & (
+        abs(neighbourhoods[:, None] - neighbourhoods) <= SPREAD_NEIGHBOURHOODS
+    )
     expected = at[(heights > 0.3) & (heights == (rivals * heights).max(axis=1))]
-    np.testing.assert_array_equal(Peaks(at, heights, zones, 1.0).standing_out(0.3, apart).positions, expected)
+    np.testing.assert_array_equal(Peaks(at, heights, neighbourhoods, 1.0).standing_out(0.3, apart).positions, expected)
 
 
 @given(st.integers(2, 6), st.sampled_from([4, 8]))
-def test_on_a_probe_peaks_are_maxima_in_time_and_along_the_shank(bundles, width):
-    white, taps = random(bundles, 400, width), signal.windows.hann(15).astype(np.float32)
+def test_on_a_probe_peaks_are_maxima_in_time_and_along_the_shank(channel_blocks, width):
+    white, taps = random(channel_blocks, 400, width), signal.windows.hann(15).astype(np.float32)
     detector = Detector(taps / np.linalg.norm(taps), 0.0, 3.0 * width)
-    by_bundle = np.pad(
+    by_channel_block = np.pad(
         np.sum(ndimage.correlate1d(white, detector.taps, axis=1) ** 2, axis=2)[:, 7:-7], ((0, 0), (7, 7))
     )
-    expected = by_bundle[1:] + by_bundle[:-1]
+    expected = by_channel_block[1:] + by_channel_block[:-1]
     np.testing.assert_allclose(detector.energy(white), expected, atol=1e-3)
     highest = ndimage.maximum_filter(expected, footprint=ndimage.generate_binary_structure(2, 1))
     peaks = detector.peaks(detector.energy(white))
-    found = np.column_stack([(peaks.positions + PHASES // 2) // PHASES, peaks.zones])
+    found = np.column_stack([(peaks.positions + PHASES // 2) // PHASES, peaks.neighbourhoods])
     assert sorted(found.tolist()) == np.argwhere(((expected == highest) & (expected > detector.floor)).T).tolist()
 
 
 @given(st.lists(st.tuples(st.integers(30 * PHASES, 150 * PHASES), st.integers(0, 3)), min_size=1, max_size=5))
-def test_cutting_from_bundles_is_cutting_from_their_sites(events):
+def test_cutting_from_channel_blocks_is_cutting_from_their_sites(events):
     traces, (positions, firsts) = random(200, 20), np.array(events).T.copy()
     whole = cut(traces, positions, 10, 25)
     expected = [waveform[:, 4 * first : 4 * first + 8] for waveform, first in zip(whole, firsts, strict=True)]
-    np.testing.assert_allclose(cut_bundles(as_bundles(traces, 4), positions, 10, 25, firsts, 2), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        cut_channel_blocks(as_channel_blocks(traces, 4), positions, 10, 25, firsts, 2), expected, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("channels", [1, 4, 8])
@@ -172,13 +176,13 @@ def test_sparse_templates_on_a_probe_get_the_least_squares_fit_of_dense_ones(lag
     times, taps = np.array([440.3, 440.3 + lag, 445.6]), -spike([1], 12, 25)[:, 0]
     dense = [spike(np.pad(own, (4 * f, 16 - 4 * f)), at, 900) for own, f, at in zip(sizes, firsts, times, strict=True)]
     traces = random(900, 28, seed=seed) + np.tensordot([1.1, 0.9, 1.0], dense, 1).astype(np.float32)
-    white, detector = as_bundles(traces, 4), Detector(taps / np.linalg.norm(taps), 34.0, 24.0)
+    white, detector = as_channel_blocks(traces, 4), Detector(taps / np.linalg.norm(taps), 34.0, 24.0)
     found = np.sort(Matcher(templates, WINDOW, detector, 4).match(white, detector.peaks(detector.energy(white)), 0))
     amplitudes = np.linalg.lstsq(np.reshape(dense, (3, -1)).T, traces.ravel(), rcond=None)[0]
     assert found["unit"].tolist() == [0, 1, 2]
     np.testing.assert_allclose(found["position"] / PHASES, times, atol=1)
     np.testing.assert_allclose(found["amplitude"], amplitudes, atol=0.05)
-    assert np.abs(white - as_bundles(traces - np.tensordot(amplitudes, dense, 1), 4)).max() < 1
+    assert np.abs(white - as_channel_blocks(traces - np.tensordot(amplitudes, dense, 1), 4)).max() < 1
 
 
 def test_clumps_of_three_like_spikes_leave_no_more_than_the_truth_does():

@@ -1,11 +1,11 @@
-"""What keeps two close clouds apart in the merger: the wavelet sum's valley, its Δ, or a shoulder."""
+"""What keeps two close clusters apart in the merger: the wavelet sum's valley, its Δ, or a shoulder."""
 
 import numpy as np
 import pytest
 from scenes import RATE_HZ, train
 from scipy.stats import norm
 
-from spikekit.sorting.auto.clustering.clusters import Cloud, Space
+from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis
 from spikekit.sorting.auto.merging.merger import Merger
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS, Window
 
@@ -17,26 +17,26 @@ RIPPLE = np.outer(np.sin(12 * MS) * np.exp(-0.5 * ((MS - 0.5) / 0.2) ** 2), [0, 
 RIPPLE /= np.linalg.norm(RIPPLE)
 
 
-def cloud(sizes, seed, ripple=0):
+def cluster(sizes, seed, ripple=0):
     """Spikes of these sizes in white noise of SD 1, at times of their own."""
     rng = np.random.default_rng(seed)
     waveforms = np.multiply.outer(sizes, SHAPE) + ripple * RIPPLE + rng.normal(size=(len(sizes), *SHAPE.shape))
     times_ms = np.sort(rng.choice(train(seed, 100), len(sizes), replace=False)) / WINDOW.per_ms
-    epochs, states = (times_ms * EPOCHS // 100_000).astype(int), np.zeros(len(sizes), int)
-    return Cloud(waveforms.astype(np.float32), times_ms, epochs, np.arange(len(sizes)), states)
+    epochs, motion_bins = (times_ms * EPOCHS // 100_000).astype(int), np.zeros(len(sizes), int)
+    return Cluster(waveforms.astype(np.float32), times_ms, epochs, np.arange(len(sizes)), motion_bins)
 
 
-def merge(*clouds):
-    """How many clouds are left, and the decision."""
-    space = Space.learn(np.concatenate([each.waveforms for each in clouds]), WINDOW)
-    merger = Merger(space, "mexh")
-    left = merger.merge(clouds, dead_ms=0.5)
+def merge(*clusters):
+    """How many clusters are left, and the decision."""
+    basis = FeatureBasis.learn(np.concatenate([each.waveforms for each in clusters]), WINDOW)
+    merger = Merger(basis, "mexh")
+    left = merger.merge(clusters, dead_ms=0.5)
     (decision,) = merger.decisions(left, 200)
     return len(left), decision
 
 
 def test_a_valley_alone_keeps_two_sizes_apart_and_the_bound_is_recorded():
-    n, decision = merge(cloud(np.full(600, 40), 0), cloud(np.full(600, 45), 1))
+    n, decision = merge(cluster(np.full(600, 40), 0), cluster(np.full(600, 45), 1))
     assert n == 2 and decision.cut is not None
     assert decision.delta == pytest.approx(5 / 8**0.5, rel=0.1)
     assert decision.r_min == pytest.approx(norm.sf(2**0.5 * decision.delta))
@@ -44,18 +44,18 @@ def test_a_valley_alone_keeps_two_sizes_apart_and_the_bound_is_recorded():
 
 
 def test_a_delta_above_three_alone_keeps_a_few_spikes_apart():
-    n, decision = merge(cloud(np.full(600, 40), 0), cloud(np.full(4, 52), 1))
+    n, decision = merge(cluster(np.full(600, 40), 0), cluster(np.full(4, 52), 1))
     assert n == 2 and decision.cut is None and decision.delta > 3
 
 
 def test_a_shoulder_alone_keeps_two_shapes_apart_and_the_sum_has_several_coefficients():
-    n, decision = merge(cloud(np.full(900, 11), 0), cloud(np.full(150, 11), 1, ripple=3.5))
+    n, decision = merge(cluster(np.full(900, 11), 0), cluster(np.full(150, 11), 1, ripple=3.5))
     assert n == 2 and decision.cut is None and decision.delta < 3
     assert 3 <= len(decision.coefficients) <= 16 and decision.delta > 1.2 * decision.surface.max()
 
 
 def test_the_two_halves_of_a_cell_that_varies_in_size_are_joined():
-    whole = cloud(np.random.default_rng(0).normal(40, 3, 900), 0)
+    whole = cluster(np.random.default_rng(0).normal(40, 3, 900), 0)
     large = np.tensordot(whole.waveforms, SHAPE) > 40
     n, decision = merge(whole.take(large), whole.take(~large))
     assert n == 1 and decision.cut is None and decision.units == (0, 0)

@@ -92,7 +92,7 @@ def test_a_curation_outlives_its_server_and_equals_the_same_edits_in_python(page
         page.get_by_role("button", name="Merge").click()
         shows("Merged units 0 and 1 into 0.")
         shows("Before: unit 0 at")
-        shows("Split 0?", "#doubts")
+        shows("Split 0?", "#flags")
         corners = [(-0.05, 105), (10.05, 105), (10.05, 180), (-0.05, 180)]
         for number, corner in enumerate(corners):
             page.mouse.move(*page.evaluate(PLACE, ["amplitudes", *corner]), steps=3)

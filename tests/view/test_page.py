@@ -14,11 +14,11 @@ from spikekit.plots.stretch import recording_of, stretch_of
 Document = pytest.importorskip("bokeh.document").Document
 
 from spikekit.view.page import Page  # noqa: E402
-from spikekit.view.session import Desk  # noqa: E402
+from spikekit.view.session import Session  # noqa: E402
 
 
 def opened(sorting, tmp_path):
-    return settled(Page(Desk(sorting.save(tmp_path / "result")), Document()))
+    return settled(Page(Session(sorting.save(tmp_path / "result")), Document()))
 
 
 def settled(page):
@@ -41,13 +41,13 @@ def test_the_list_leads_to_the_edits_that_mend_a_result(tmp_path):
     true = handmade.sorting(handmade.tetrode())
     spoiled = curation.merge(curation.split(true, 1, true.spike_train(1) > 30), [0, 2])
     page = opened(spoiled, tmp_path)
-    assert set(page.doubts.source.data["what"]) == {"Merge 1 and 3?", "Split 0?"}
+    assert set(page.flags.source.data["what"]) == {"Merge 1 and 3?", "Split 0?"}
     for _ in range(2):
         press(page, "g" if "Merge" in press(page, "n") else "k")
     assert spikekit.score(page.sorting, true).accuracies.min() > 0.99
-    assert not page.doubts.shown and "No merge or split" in press(page, "n")
+    assert not page.flags.shown and "No merge or split" in press(page, "n")
     press(page, "z")
-    assert len(page.doubts.shown) == 1
+    assert len(page.flags.shown) == 1
 
 
 def test_a_lasso_takes_all_spikes_though_a_sample_is_drawn(tmp_path):
@@ -70,13 +70,13 @@ def test_a_key_draws_its_unit_once(tmp_path):
 def test_what_cannot_be_done_is_said_and_changes_nothing(tmp_path):
     page = opened(handmade.sorting(handmade.tetrode(seconds=10.0), seconds=10.0), tmp_path)
     assert "nothing to merge" in press(page, "g") and "no edit to undo" in press(page, "z")
-    assert not page.desk.history.path.exists()
+    assert not page.session.history.path.exists()
     for name in ("result", "result/inside", ""):
         with pytest.raises(spikekit.SpikekitError, match="give a new name"):
-            page.desk.save(name)
-    other = Page(page.desk, Document())
+            page.session.save(name)
+    other = Page(page.session, Document())
     press(page, "Delete")
-    assert "another tab" in press(other, "Delete") and page.desk.sorting.unit_ids == [1, 2]
+    assert "another tab" in press(other, "Delete") and page.session.sorting.unit_ids == [1, 2]
     assert "No unit is chosen" in press(page, "Delete", "Delete", "ArrowDown", "ArrowRight", "1")
 
 
@@ -108,4 +108,4 @@ def test_the_residual_is_noise_and_a_moved_recording_is_missed(tmp_path):
     press(page, "ArrowRight", "-")
     assert [first, page.centre] == spikes.times[spikes.clusters == page.units[0]][:2].tolist()
     (tmp_path / "a.raw").unlink()
-    assert "place where it was sorted" in Desk(tmp_path / "result").no_trace
+    assert "place where it was sorted" in Session(tmp_path / "result").no_trace

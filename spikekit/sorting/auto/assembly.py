@@ -7,7 +7,7 @@ import numpy as np
 from spikekit.core.spikes import PairDecision, Spikes
 from spikekit.sorting.auto.bursts import cells_of, site_cosines
 from spikekit.sorting.auto.complex_spikes import find_complex
-from spikekit.sorting.auto.model import Describer, Found, Stretch
+from spikekit.sorting.auto.model import Found, Model, Stretch
 from spikekit.sorting.auto.numbering import by_size
 from spikekit.sorting.sampling import sample_rows
 from spikekit.sorting.traces import Block, Traces
@@ -24,14 +24,14 @@ def _rows_by(labels: np.ndarray, n: int) -> list[np.ndarray]:
     return np.split(order, np.searchsorted(labels[order], np.arange(n + 1)))[1:-1]
 
 
-def _with_complex(found: Found, describe: Describer) -> np.ndarray:
+def _with_complex(found: Found, model: Model) -> np.ndarray:
     """The clusters, with a new one after the misfits' for each cell's complex spikes, and −1 for their spikelets."""
-    front, n = describe.front, len(describe.templates)
+    preprocessor, n = model.preprocessor, len(model.templates)
     clusters, by_template, label = found.clusters.copy(), _rows_by(found.templates, n), n + 1
-    for unit, cosines in enumerate(site_cosines(describe.templates, front.window, front.layout)):
+    for unit, cosines in enumerate(site_cosines(model.templates, preprocessor.window, preprocessor.layout)):
         near = np.flatnonzero((cosines > _SPIKELET_SITES) | (np.arange(n) == unit)).tolist()
         rows = np.sort(np.concatenate([by_template[other] for other in near]))
-        times_ms = found.times[rows] / front.window.per_ms
+        times_ms = found.times[rows] / preprocessor.window.per_ms
         # A head is often a misfit, because of what follows it.
         own = (found.templates[rows] == unit) & (clusters[rows] >= 0)
         if (complex_ := find_complex(times_ms, found.amplitudes_uv[rows], own)) is not None:
@@ -39,45 +39,45 @@ def _with_complex(found: Found, describe: Describer) -> np.ndarray:
     return clusters
 
 
-def _pooled(cells: np.ndarray, describe: Describer) -> np.ndarray:
+def _pooled(cells: np.ndarray, model: Model) -> np.ndarray:
     """The cell of each template, with one for all of a home that noise hides about as often as not: the background."""
-    above = np.array([np.linalg.norm(t.shape) for t in describe.templates]) - describe.front.detector.floor**0.5
+    above = np.array([np.linalg.norm(t.shape) for t in model.templates]) - model.preprocessor.detector.floor**0.5
     pooled, alone = cells.copy(), np.bincount(cells)[cells] == 1
-    for home in np.unique(describe.homes).tolist():
-        own = alone & (describe.homes == home)
+    for home in np.unique(model.homes).tolist():
+        own = alone & (model.homes == home)
         crowded = np.sum(own & (above < _CROWD_SD)) >= _CROWD
         rows = np.flatnonzero(own & (above < (_CROWD_SD if crowded else _BACKGROUND_SD)))
         pooled[rows] = rows[:1]
     return pooled
 
 
-def _with_waveforms(whole: Stretch, rows: np.ndarray, describe: Describer, traces: Traces) -> Stretch:
+def _with_waveforms(whole: Stretch, rows: np.ndarray, model: Model, traces: Traces) -> Stretch:
     """The stretch with the waveforms of these rows as well, which are read again."""
     rows = np.setdiff1d(rows, whole.rows)
     times, templates = whole.found.times[rows], whole.found.templates[rows]
 
     def cut(block: Block) -> np.ndarray:
         own = (times >= block.start) & (times < block.stop)
-        return describe.waveforms_uv(describe.front(block)[1], times[own] - block.start + block.pad, templates[own])
+        return model.waveforms_uv(model.preprocessor(block)[1], times[own] - block.start + block.pad, templates[own])
 
     blocks = np.unique(np.searchsorted(traces.spans[:, 1], times, "right"))
     rows, waveforms_uv = np.r_[whole.rows, rows], np.concatenate([whole.waveforms_uv, *traces.map(cut, blocks)])
     return whole._replace(rows=np.sort(rows), waveforms_uv=waveforms_uv[np.argsort(rows)])
 
 
-def assemble(whole: Stretch, describe: Describer, pairs: list[PairDecision], traces: Traces) -> Spikes:
+def assemble(whole: Stretch, model: Model, pairs: list[PairDecision], traces: Traces) -> Spikes:
     """The spikes of the whole recording, with one unit for each cell."""
-    found, front, n = whole.found, describe.front, len(describe.templates)
-    clusters = _with_complex(found, describe)
+    found, preprocessor, n = whole.found, model.preprocessor, len(model.templates)
+    clusters = _with_complex(found, model)
     if len(heads := np.flatnonzero(clusters > n)):
         shown = heads[sample_rows(found.times[heads], clusters[heads], _COMPLEX_WAVEFORMS)]
-        whole = _with_waveforms(whole, shown, describe, traces)
-    trains_ms = [found.times[rows] / front.window.per_ms for rows in _rows_by(clusters, n)]
-    cells = _pooled(cells_of(describe.templates, trains_ms, front.window, front.layout), describe)
+        whole = _with_waveforms(whole, shown, model, traces)
+    trains_ms = [found.times[rows] / preprocessor.window.per_ms for rows in _rows_by(clusters, n)]
+    cells = _pooled(cells_of(model.templates, trains_ms, preprocessor.window, preprocessor.layout), model)
     cells = np.r_[cells, np.arange(n, clusters.max(initial=n) + 1), -1].astype(np.int32)
     clusters = cells[clusters]
-    kept = sample_rows(found.times[whole.rows], clusters[whole.rows], describe.per_unit)
-    sites, motion = describe.sites[found.templates[whole.rows[kept]]].astype(np.int16), describe.space.motion
+    kept = sample_rows(found.times[whole.rows], clusters[whole.rows], model.per_unit)
+    sites, motion = model.sites[found.templates[whole.rows[kept]]].astype(np.int16), model.basis.motion
     spikes = Spikes(
         times=found.times,
         clusters=clusters,
@@ -85,13 +85,13 @@ def assemble(whole: Stretch, describe: Describer, pairs: list[PairDecision], tra
         features=found.features,
         waveforms_uv=whole.waveforms_uv[kept].transpose(0, 2, 1).copy(),
         waveform_rows=whole.rows[kept],
-        waveform_sites=sites if sites.shape[1] < len(front.layout.order) else sites[:0, :0],
-        peak_index=front.window.samples(1),
-        noise_uv=front.chain.noise_uv,
-        threshold_uv=np.zeros_like(front.chain.noise_uv),
-        threshold_norm=front.detector.floor**0.5,
+        waveform_sites=sites if sites.shape[1] < len(preprocessor.layout.order) else sites[:0, :0],
+        peak_index=preprocessor.window.samples(1),
+        noise_uv=preprocessor.whitening.noise_uv,
+        threshold_uv=np.zeros_like(preprocessor.whitening.noise_uv),
+        threshold_norm=preprocessor.detector.floor**0.5,
         pairs=tuple(replace(pair, units=(int(cells[pair.units[0]]), int(cells[pair.units[1]]))) for pair in pairs),
-        frames=describe.frames(found.templates),
+        frames=model.frames(found.templates),
         movement=None if motion is None else motion.record(*whole.ticks.T),
     )
     return by_size(spikes)

@@ -72,7 +72,10 @@ def _least_cosine(
 def site_cosines(templates: Sequence[Template], window: Window, layout: Layout) -> np.ndarray:
     """The cosine of each two templates' sizes on the sites, (templates, templates)."""
     sizes = np.array(
-        [layout.moved(np.linalg.norm(t.shape[window.core], axis=0), t.first, 0, layout.bundles) for t in templates]
+        [
+            layout.moved(np.linalg.norm(t.shape[window.core], axis=0), t.first, 0, layout.channel_blocks)
+            for t in templates
+        ]
     )
     sizes /= np.linalg.norm(sizes, axis=1, keepdims=True) + 1e-9
     return sizes @ sizes.T

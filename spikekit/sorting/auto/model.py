@@ -8,12 +8,12 @@ import numpy as np
 from spikekit.core.packing import Arrays
 from spikekit.core.spikes import Frames
 from spikekit.sorting.auto.clustering.clusters import N_FEATURES, principal_axes
-from spikekit.sorting.auto.detection.emg import grades
-from spikekit.sorting.auto.detection.preprocessor import Piece
+from spikekit.sorting.auto.detection.emg import noise_levels
+from spikekit.sorting.auto.detection.preprocessor import WhitenedBlock
 from spikekit.sorting.auto.learning.learner import Learner
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.tracking import TICKS, Tracker
-from spikekit.sorting.auto.preprocessing.windows import PHASES, cut_bundles
+from spikekit.sorting.auto.preprocessing.windows import PHASES, cut_channel_blocks
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import PER_UNIT, Sampler
 from spikekit.sorting.screening.damage import runs_of
@@ -38,12 +38,14 @@ class Found(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """What some blocks held: spikes, the rows and waveforms (m, samples, sites) of some, and the electrode's state."""
+    """What some blocks held: spikes, the rows and waveforms (m, samples, sites) of some, and the electrode's motion
+    bin.
+    """
 
     found: Found
     rows: np.ndarray
     waveforms_uv: np.ndarray
-    ticks: np.ndarray  # (n, 2): a sample, and the state from there on
+    ticks: np.ndarray  # (n, 2): a sample, and the motion bin from there on
     lost: np.ndarray  # (n, 2): the [start, stop) samples of bursts of noise in which cells cannot be found
 
     @classmethod
@@ -69,69 +71,73 @@ def _peaks_uv(shapes_uv: np.ndarray, sign: int) -> np.ndarray:
     return np.maximum((sign * shapes_uv).max(axis=(1, 2)), 1e-30)
 
 
-class Describer:
+class Model:
     """Turns a block into spikes. Events that no sum of templates explains go to one extra cluster, the last."""
 
     def __init__(self, learner: Learner, polarity: str) -> None:
-        self.front, self.space, self.templates = front, space, templates = (
-            learner.front,
-            learner.space,
+        self.preprocessor, self.basis, self.templates = preprocessor, basis, templates = (
+            learner.preprocessor,
+            learner.basis,
             learner.templates,
         )
-        window, layout = front.window, front.layout
-        self._matcher = Matcher(templates, window, front.detector, layout.width, front.dampers)
-        self._track = Tracker(templates, space, front.detector.threshold)
-        means_uv = [front.chain.undo(t.shape[None], t.first)[0] for t in templates]
+        window, layout = preprocessor.window, preprocessor.layout
+        self._matcher = Matcher(templates, window, preprocessor.detector, layout.width, preprocessor.emg_whiteners)
+        self._track = Tracker(templates, basis, preprocessor.detector.threshold)
+        means_uv = [preprocessor.whitening.undo(t.shape[None], t.first)[0] for t in templates]
         signs, extrema, places = _extrema(means_uv, np.array([t.odds for t in templates]))
         self._lags = extrema - window.before
         self._wanted = signs != {"both": 0, "negative": 1, "positive": -1}[polarity]
         self._sizes_uv = np.array([np.max(sign * mean_uv) for sign, mean_uv in zip(signs, means_uv, strict=True)])
-        # How the size changes with the epoch and the state, as factors.
+        # How the size changes with the epoch and the motion bin, as factors.
         self._factors = [
             [
-                None if path is None else _peaks_uv(front.chain.undo(t.changed(path), t.first), sign) / size_uv
+                None
+                if path is None
+                else _peaks_uv(preprocessor.whitening.undo(t.changed(path), t.first), sign) / size_uv
                 for path in (t.path, t.moves)
             ]
             for t, sign, size_uv in zip(templates, signs, self._sizes_uv, strict=True)
         ]
         self.sites = self._kept_sites(places + layout.width * np.array([t.first for t in templates]))
         self.per_unit = _KEPT_SPARSE if len(layout.order) > _DENSE_CHANNELS else PER_UNIT
-        self._lost_grades = [grade for grade in range(1, len(front.dampers) + 1) if self._drowns(grade)]
+        self._lost_noise_levels = [
+            noise_level for noise_level in range(1, len(preprocessor.emg_whiteners) + 1) if self._drowns(noise_level)
+        ]
 
-        self.homes = np.array([space.home(space.mean(cloud), cloud.first) for cloud in learner.clouds])
-        even = [cloud.take(np.arange(_EVEN) * len(cloud) // _EVEN) for cloud in learner.clouds]
-        n_features, self._axes = N_FEATURES if layout.bundles == 1 else _PROBE_FEATURES, {}
+        self.homes = np.array([basis.home(basis.mean(cluster), cluster.first) for cluster in learner.clusters])
+        even = [cluster.take(np.arange(_EVEN) * len(cluster) // _EVEN) for cluster in learner.clusters]
+        n_features, self._axes = N_FEATURES if layout.channel_blocks == 1 else _PROBE_FEATURES, {}
         for home in np.unique(self.homes).tolist():
             near = np.flatnonzero(np.abs(self.homes - home) <= 1)
-            x = [space.features(even[unit], home) for unit in near]
-            x = x if layout.bundles == 1 else [own / np.linalg.norm(own.mean(axis=0)) ** 0.5 for own in x]
+            x = [basis.features(even[unit], home) for unit in near]
+            x = x if layout.channel_blocks == 1 else [own / np.linalg.norm(own.mean(axis=0)) ** 0.5 for own in x]
             self._axes[home] = principal_axes(np.concatenate(x), n_features)[1]
         cores = (
-            layout.moved(t.shape[window.core], t.first, home, space.bundles)
+            layout.moved(t.shape[window.core], t.first, home, basis.channel_blocks)
             for t, home in zip(templates, self.homes, strict=True)
         )
         self._centres = np.array(
-            [space.project(core[None])[0] @ self._axes[home] for core, home in zip(cores, self.homes, strict=True)]
+            [basis.project(core[None])[0] @ self._axes[home] for core, home in zip(cores, self.homes, strict=True)]
         )
 
     def _kept_sites(self, places: np.ndarray) -> np.ndarray:
         """The channels of the group on which each template's waveforms are kept, (templates, sites)."""
-        layout = self.front.layout
+        layout = self.preprocessor.layout
         if len(layout.order) <= _DENSE_CHANNELS or layout.positions_um is None:
             return np.tile(np.arange(len(layout.order)), (len(places), 1))
         distances_um = np.linalg.norm(layout.places_um[places, None] - layout.positions_um, axis=2)
         return np.sort(layout.order[np.argsort(distances_um, axis=1, kind="stable")[:, :_KEPT_SITES]], axis=1)
 
-    def _drowns(self, grade: int) -> bool:
-        """Whether most cells are too small to be found in this grade of noise."""
+    def _drowns(self, noise_level: int) -> bool:
+        """Whether most cells are too small to be found in this noise level of noise."""
         clear = [t for t in self.templates if np.linalg.norm(t.shape) > _CLEAR_SD] or self.templates
-        sizes = [np.linalg.norm(self.front.dampers[grade - 1].on(t.shape, t.first)) for t in clear]
+        sizes = [np.linalg.norm(self.preprocessor.emg_whiteners[noise_level - 1].on(t.shape, t.first)) for t in clear]
         return bool(np.median(sizes) < _FOUND_SD)
 
     def frames(self, templates: np.ndarray) -> Frames | None:
         """The axes of the features of spikes that these templates fitted; None where all spikes share theirs."""
-        layout, size = self.front.layout, self.space.channels
-        if layout.bundles == 1:
+        layout, size = self.preprocessor.layout, self.basis.channels
+        if layout.channel_blocks == 1:
             return None
         homes, sites, axes = sorted(self._axes), [], []
         for home in homes:
@@ -142,29 +148,31 @@ class Describer:
         index = np.searchsorted(homes, self.homes).astype(np.int16)
         return Frames(homes=index[templates], sites=np.array(sites, np.int16), axes=np.array(axes))
 
-    def _spikes(self, piece: Piece, states: np.ndarray) -> Found:
-        """The spikes of a piece, which is overwritten by its residual. Times count from its first row."""
-        window, space = self.front.window, self.space
-        spikes = self._matcher.match(piece.white, piece.peaks, piece.epoch, states, piece.grade)
+    def _spikes(self, whitened: WhitenedBlock, motion_bins: np.ndarray) -> Found:
+        """The spikes of a block, which is overwritten by its residual. Times count from its first row."""
+        window, basis = self.preprocessor.window, self.basis
+        spikes = self._matcher.match(whitened.white, whitened.peaks, whitened.epoch, motion_bins, whitened.noise_level)
         samples = np.rint(spikes["position"] / PHASES + self._lags[spikes["unit"]]).astype(np.int64)
-        wanted = piece.usable[samples] & self._wanted[spikes["unit"]]
+        wanted = whitened.usable[samples] & self._wanted[spikes["unit"]]
         spikes, samples = spikes[wanted], samples[wanted]
         units, amplitudes = spikes["unit"].astype(np.int32), spikes["amplitude"].astype(np.float32)
 
         homes, before = self.homes[units], window.before - window.core_start
-        left = cut_bundles(piece.white, spikes["position"], before, len(space.basis), homes, space.bundles)
-        fitted, projected = amplitudes[:, None] * self._centres[units], space.project(left)
+        left = cut_channel_blocks(
+            whitened.white, spikes["position"], before, len(basis.courses), homes, basis.channel_blocks
+        )
+        fitted, projected = amplitudes[:, None] * self._centres[units], basis.project(left)
         features, energies = fitted.copy(), np.sum(fitted**2, axis=1) + np.float32(1e-9)
         for home in np.unique(homes).tolist():
             features[homes == home] += projected[homes == home] @ self._axes[home]
         # The fitted amplitude leans on its prior; the one that is reported does not.
         sizes_uv = np.abs(amplitudes * np.sum(features * fitted, axis=1) / energies) * self._sizes_uv[units]
         for unit in np.unique(units).tolist():
-            by_epoch, by_state = self._factors[unit]
+            by_epoch, by_motion = self._factors[unit]
             if by_epoch is not None:
-                sizes_uv[units == unit] *= by_epoch[piece.epoch]
-            if by_state is not None:
-                sizes_uv[units == unit] *= by_state[spikes["state"][units == unit]]
+                sizes_uv[units == unit] *= by_epoch[whitened.epoch]
+            if by_motion is not None:
+                sizes_uv[units == unit] *= by_motion[spikes["motion_bin"][units == unit]]
         most = _MISFIT[0] * left.shape[1] * left.shape[2] + _MISFIT[1] + _MISFIT[2] * energies
         misfit = np.einsum("ntc,ntc->n", left, left) > most
         clusters = np.where(misfit, np.int32(len(self._lags)), units)
@@ -172,7 +180,7 @@ class Describer:
 
     def waveforms_uv(self, filtered_uv: np.ndarray, rows: np.ndarray, templates: np.ndarray) -> np.ndarray:
         """The waveforms (n, samples, sites) round these rows of a high-passed block, on their templates' sites."""
-        window = self.front.window
+        window = self.preprocessor.window
         rows = rows[:, None] + np.arange(-window.samples(1), window.samples(3) - window.samples(1))
         if self.sites.shape[1] == filtered_uv.shape[1]:  # whole rows are copied several times faster
             return filtered_uv.take(rows, axis=0, mode="clip")
@@ -180,26 +188,28 @@ class Describer:
 
     @quiet_blas
     def __call__(self, block: Block) -> Stretch:
-        piece, filtered_uv = self.front(block)
-        window, states, n_samples = self.front.window, self._track(piece), len(piece.usable)
-        if self.front.dampers:
-            piece = self._matcher.confirmed(piece, self.front, states)
-        pieces = (own for own in self.front.by_grade(piece) if own.grade not in self._lost_grades)
-        found = Found(*map(np.concatenate, zip(*(self._spikes(own, states) for own in pieces), strict=True)))
+        whitened, filtered_uv = self.preprocessor(block)
+        window, motion_bins, n_samples = self.preprocessor.window, self._track(whitened), len(whitened.usable)
+        if self.preprocessor.emg_whiteners:
+            whitened = self._matcher.confirmed(whitened, self.preprocessor, motion_bins)
+        pieces = (
+            own for own in self.preprocessor.by_noise_level(whitened) if own.noise_level not in self._lost_noise_levels
+        )
+        found = Found(*map(np.concatenate, zip(*(self._spikes(own, motion_bins) for own in pieces), strict=True)))
         order = np.argsort(found.times, kind="stable")
         misfits = order[found.clusters[order] == len(self._lags)]
         repeats = misfits[np.diff(found.times[misfits], prepend=-window.length) < window.length // 2]
         found = Found(*(column[order[~np.isin(order, repeats)]] for column in found))
         waveforms_uv = self.waveforms_uv(filtered_uv, found.times, found.templates)
 
-        starts = np.maximum(piece.offset + np.arange(TICKS) * n_samples // TICKS, block.start)
+        starts = np.maximum(whitened.offset + np.arange(TICKS) * n_samples // TICKS, block.start)
         lost = np.zeros((0, 2), np.int64)
-        if self._lost_grades and len(piece.tiles):
-            lost = piece.offset + runs_of(
-                np.isin(grades(piece.tiles, n_samples, window), self._lost_grades) & piece.usable
+        if self._lost_noise_levels and len(whitened.tiles):
+            lost = whitened.offset + runs_of(
+                np.isin(noise_levels(whitened.tiles, n_samples, window), self._lost_noise_levels) & whitened.usable
             )
-        found = found._replace(times=found.times + piece.offset)
-        ticks = np.column_stack([starts, states])[starts < block.stop]
+        found = found._replace(times=found.times + whitened.offset)
+        ticks = np.column_stack([starts, motion_bins])[starts < block.stop]
         return Stretch(found, np.arange(len(waveforms_uv)), waveforms_uv, ticks, lost)
 
 

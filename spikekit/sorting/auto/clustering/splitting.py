@@ -1,8 +1,8 @@
-"""Split a cloud of spikes at its valleys, recursively, with a fresh PCA on each branch."""
+"""Split a cluster of spikes at its valleys, recursively, with a fresh PCA on each branch."""
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Cloud, Space, noise_edge, principal_axes
+from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, noise_edge, principal_axes
 from spikekit.sorting.auto.clustering.two_gaussians import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
 from spikekit.sorting.valley import find_valley
 
@@ -12,7 +12,7 @@ _MAX_PIECES = 24
 
 
 def k_means(y: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    """Labels of k-means, seeded far apart so that small distant clouds get a centre."""
+    """Labels of k-means, seeded far apart so that small distant clusters get a centre."""
     # scikit-learn's KMeans, with one start and as many rounds, would take 6 ms against 1.4 for 1,000 spikes, and 21
     # against 9 for 20,000, besides the import (see `principal_axes`).
     norms = np.einsum("nd,nd->n", y, y)
@@ -63,26 +63,26 @@ def _sides(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
 
 
 def _join(y: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
-    """Join neighbouring pieces, nearest first, unless a valley parts them. Gives the rows of each cloud."""
-    clouds = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    centres = np.array([y[rows].mean(axis=0) for rows in clouds])
+    """Join neighbouring pieces, nearest first, unless a valley parts them. Gives the rows of each cluster."""
+    clusters = [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    centres = np.array([y[rows].mean(axis=0) for rows in clusters])
     distances = np.linalg.norm(centres[:, None] - centres, axis=2)
     np.fill_diagonal(distances, np.inf)
-    alive, tests = np.ones(len(clouds), bool), np.zeros(len(clouds), int)
+    alive, tests = np.ones(len(clusters), bool), np.zeros(len(clusters), int)
     while np.isfinite(distances.min()):
-        i, j = divmod(int(distances.argmin()), len(clouds))
+        i, j = divmod(int(distances.argmin()), len(clusters))
         distances[i, j] = distances[j, i] = np.inf
         if min(tests[i], tests[j]) >= 3:  # both have been parted from their nearest neighbours
             continue
-        both, sides = np.concatenate([clouds[i], clouds[j]]), _sides(y[clouds[i]], y[clouds[j]])
+        both, sides = np.concatenate([clusters[i], clusters[j]]), _sides(y[clusters[i]], y[clusters[j]])
         if sides is not None:
-            clouds[i], clouds[j] = both[~sides], both[sides]
+            clusters[i], clusters[j] = both[~sides], both[sides]
             tests[[i, j]] += 1
             continue
-        clouds[i], centres[i], alive[j], tests[i] = both, y[both].mean(axis=0), False, 0
+        clusters[i], centres[i], alive[j], tests[i] = both, y[both].mean(axis=0), False, 0
         distances[i] = distances[:, i] = np.where(alive, np.linalg.norm(centres - centres[i], axis=1), np.inf)
         distances[j] = distances[:, j] = distances[i, i] = np.inf
-    return [clouds[i] for i in np.flatnonzero(alive)]
+    return [clusters[i] for i in np.flatnonzero(alive)]
 
 
 def _split_once(x: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
@@ -108,29 +108,29 @@ def _split_at_shoulder(x: np.ndarray, times_ms: np.ndarray) -> list[np.ndarray]:
     return [np.arange(len(x))]
 
 
-def split(cloud: Cloud, space: Space, rng: np.random.Generator, known: bool = False) -> list[Cloud]:
-    """The parts of a cloud that valleys divide. A cloud with one mode stays whole.
+def split(cluster: Cluster, basis: FeatureBasis, rng: np.random.Generator, known: bool = False) -> list[Cluster]:
+    """The parts of a cluster that valleys divide. A cluster with one mode stays whole.
 
-    The spikes of a `known` unit are not parted by the state in which they were seen.
+    The spikes of a `known` unit are not parted by the motion bin in which they were seen.
     """
-    if len(cloud) < 2 * MIN_SPIKES:
-        return [cloud] if len(cloud) else []
-    x = space.features(cloud)
+    if len(cluster) < 2 * MIN_SPIKES:
+        return [cluster] if len(cluster) else []
+    x = basis.features(cluster)
     done, pending = [], [np.arange(len(x))]
     while pending:
         rows = pending.pop()
         parts = [rows]
         if len(rows) >= 2 * MIN_SPIKES:
-            branch, when = x[rows], (cloud.epochs[rows], cloud.states[rows])
-            if known and space.motion is not None:
-                branch = space.steady(branch, *when)
+            branch, when = x[rows], (cluster.epochs[rows], cluster.motion_bins[rows])
+            if known and basis.motion is not None:
+                branch = basis.steady(branch, *when)
             parts = _split_once(branch, rng)
             if len(parts) == 1:
-                still = space.steady(branch, *when)
+                still = basis.steady(branch, *when)
                 parts = parts if still is branch else _split_once(still, rng)
-                parts = parts if len(parts) > 1 else _split_at_shoulder(still, cloud.times_ms[rows])
+                parts = parts if len(parts) > 1 else _split_at_shoulder(still, cluster.times_ms[rows])
         if len(parts) > 1:
             pending += [rows[part] for part in parts]
         elif len(rows):
-            done.append(cloud if len(rows) == len(x) else cloud.take(np.sort(rows)))
+            done.append(cluster if len(rows) == len(x) else cluster.take(np.sort(rows)))
     return done

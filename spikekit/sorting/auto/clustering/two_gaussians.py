@@ -1,7 +1,7 @@
 """Two shapes, or two sizes, without a valley between them.
 
 Cells under about four noise SDs apart, or a small cell beside the background, make a shoulder and no valley. Yet the
-noise is known: one cell, its amplitude set aside, is no wider than that. So a cloud is still two if two Gaussians,
+noise is known: one cell, its amplitude set aside, is no wider than that. So a cluster is still two if two Gaussians,
 each about as narrow as the noise, fit it far better than one. Likewise a cell's sizes tail off below, in bursts, but
 not above: a dense mode with a long shelf above it is the background, or a busy cell, and a larger cell. A shelf
 below is a smaller cell if its spikes come after a rest as often as the others do.

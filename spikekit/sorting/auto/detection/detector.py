@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.sorting.auto.preprocessing.whitening import Whitener
-from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, cut_bundles
+from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, cut_channel_blocks
 from spikekit.sorting.kernels import inner, kernel
 
 _HALF_MS = 0.4
 _TILE = 512
-SPREAD_ZONES = 3
-"""A large spike shows the detector peaks up to this many zones from its centre."""
+SPREAD_NEIGHBOURHOODS = 3
+"""A large spike shows the detector peaks up to this many neighbourhoods from its centre."""
 _BELOW_SD = 1.2  # a template sees more of its spike than the detector does, so fits are tried this far below
 
 
@@ -50,29 +50,31 @@ def fill_energy(flat: np.ndarray, channels: int, taps: np.ndarray, first: int, o
 
 
 class Peaks(NamedTuple):
-    """Local maxima of the detector's energy: ascending positions in PHASES, their heights and their zones.
+    """Local maxima of the detector's energy: ascending positions in PHASES, their heights and their neighbourhoods.
 
     `variance` is that of the noise round them, as a multiple of the usual; the heights are divided by it.
     """
 
     positions: np.ndarray
     heights: np.ndarray
-    zones: np.ndarray
+    neighbourhoods: np.ndarray
     variance: float
 
     def take(self, rows: np.ndarray) -> "Peaks":
-        return Peaks(self.positions[rows], self.heights[rows], self.zones[rows], self.variance)
+        return Peaks(self.positions[rows], self.heights[rows], self.neighbourhoods[rows], self.variance)
 
     def standing_out(self, threshold: float, apart: int) -> "Peaks":
-        """Those above the threshold that are the highest within ± apart samples, in their own and nearby zones."""
+        """Those above the threshold that are the highest within ± apart samples, in their own and nearby
+        neighbourhoods.
+        """
         high = self.take(self.heights > threshold)
-        at, heights, zones, _ = high
+        at, heights, neighbourhoods, _ = high
         keep = np.ones(len(at), bool)
         for step in range(1, len(at)):
             close = at[step:] - at[:-step] <= apart * PHASES
             if not close.any():
                 break
-            close &= np.abs(zones[step:] - zones[:-step]) <= SPREAD_ZONES
+            close &= np.abs(neighbourhoods[step:] - neighbourhoods[:-step]) <= SPREAD_NEIGHBOURHOODS
             rises = heights[step:] > heights[:-step]
             keep[:-step] &= ~(close & rises)
             keep[step:] &= ~(close & ~rises)
@@ -80,24 +82,32 @@ class Peaks(NamedTuple):
 
 
 @inner
-def is_peak(power: np.ndarray, zone: int, zones: int, t: int) -> bool:
-    """Whether this is a maximum of the first `zones` rows of (zones, samples) energies, in time and along the probe."""
-    here = power[zone, t]
-    if not (here >= power[zone, t - 1] and here > power[zone, t + 1]):
+def is_peak(power: np.ndarray, neighbourhood: int, neighbourhoods: int, t: int) -> bool:
+    """Whether this is a maximum of the first `neighbourhoods` rows of (neighbourhoods, samples) energies, in time and
+    along the probe.
+    """
+    here = power[neighbourhood, t]
+    if not (here >= power[neighbourhood, t - 1] and here > power[neighbourhood, t + 1]):
         return False
-    return (zone == 0 or here >= power[zone - 1, t]) and (zone == zones - 1 or here > power[zone + 1, t])
+    return (neighbourhood == 0 or here >= power[neighbourhood - 1, t]) and (
+        neighbourhood == neighbourhoods - 1 or here > power[neighbourhood + 1, t]
+    )
 
 
 @kernel
 def _find_peaks(power: np.ndarray, floor: float, found: np.ndarray) -> int:
-    """Write the position and zone of each peak into the rows of `found`, and count them."""
+    """Write the position and neighbourhood of each peak into the rows of `found`, and count them."""
     n = 0
-    for zone in range(len(power)):
+    for neighbourhood in range(len(power)):
         for t in range(1, power.shape[1] - 1):
-            if power[zone, np.uint64(t)] > floor and is_peak(power, zone, len(power), t):
-                left, middle, right = np.sqrt(power[zone, t - 1]), np.sqrt(power[zone, t]), np.sqrt(power[zone, t + 1])
+            if power[neighbourhood, np.uint64(t)] > floor and is_peak(power, neighbourhood, len(power), t):
+                left, middle, right = (
+                    np.sqrt(power[neighbourhood, t - 1]),
+                    np.sqrt(power[neighbourhood, t]),
+                    np.sqrt(power[neighbourhood, t + 1]),
+                )
                 shift = 0.5 * (right - left) / max(2.0 * middle - left - right, 1e-9)
-                found[n, 0], found[n, 1] = t * PHASES + min(round(PHASES * shift), PHASES // 2 - 1), zone
+                found[n, 0], found[n, 1] = t * PHASES + min(round(PHASES * shift), PHASES // 2 - 1), neighbourhood
                 n += 1
     return n
 
@@ -110,21 +120,25 @@ class Detector(NamedTuple):
     floor: float
 
     def energy(self, white: np.ndarray) -> np.ndarray:
-        """The squared output for (bundles, samples, width), summed over the channels of each zone: (zones, samples)."""
+        """The squared output for (channel blocks, samples, width), summed over the channels of each neighbourhood:
+        (neighbourhoods, samples).
+        """
         power, half = np.empty(white.shape[:2], np.float32), len(self.taps) // 2
         power[:, :half] = power[:, -half:] = 0
-        for bundle in range(len(white)):
-            fill_energy(white[bundle].ravel(), white.shape[2], self.taps, half, power[bundle, half:-half])
-            if bundle:
-                power[bundle - 1] += power[bundle]
+        for channel_block in range(len(white)):
+            fill_energy(white[channel_block].ravel(), white.shape[2], self.taps, half, power[channel_block, half:-half])
+            if channel_block:
+                power[channel_block - 1] += power[channel_block]
         return power[: max(len(white) - 1, 1)]
 
     def peaks(self, power: np.ndarray, variance: float = 1.0) -> Peaks:
         """The maxima of the `energy` at which a fit is worth trying."""
         found = np.empty((np.count_nonzero(power > self.floor * variance * (1 - 1e-6)), 2), np.int64)
         found = found[: _find_peaks(power, self.floor * variance, found)]
-        positions, zones = found[np.argsort(found[:, 0], kind="stable")].T.copy()
-        return Peaks(positions, power[zones, (positions + PHASES // 2) // PHASES] / variance, zones, variance)
+        positions, neighbourhoods = found[np.argsort(found[:, 0], kind="stable")].T.copy()
+        return Peaks(
+            positions, power[neighbourhoods, (positions + PHASES // 2) // PHASES] / variance, neighbourhoods, variance
+        )
 
     def through(self, whiteners: Sequence[Whitener]) -> "Detector":
         """The detector of the same spikes once they have passed these filters."""
@@ -134,13 +148,15 @@ class Detector(NamedTuple):
 
 
 def learn_detector(white: np.ndarray, whiteners: Sequence[Whitener], window: Window, threshold_sd: float) -> Detector:
-    """A detector that matches the spikes in (bundles, samples, width) traces, refined from a whitened generic spike."""
+    """A detector that matches the spikes in (channel blocks, samples, width) traces, refined from a whitened generic
+    spike.
+    """
     half, count = 2 + 5 * round((window.samples(_HALF_MS) - 2) / 5 + 0.2), min(len(white), 2)
     levels = (_energy_threshold(sd, count * white.shape[2]) for sd in (threshold_sd, threshold_sd - _BELOW_SD))
     generic = np.exp(-0.5 * (np.arange(-half, half + 1) / (0.13 * window.per_ms)) ** 2)
     first = Detector(generic, *levels).through(whiteners)
     clear = first.peaks(first.energy(white)).standing_out(1.5 * first.threshold, window.samples(1))
-    events = cut_bundles(white, clear.positions, half, len(generic), clear.zones, count)
+    events = cut_channel_blocks(white, clear.positions, half, len(generic), clear.neighbourhoods, count)
     # Each event counts once, whatever its size: the small cells are those that need the filter.
     scores = np.einsum("ntc,t->nc", events, first.taps)
     scores /= np.sum(scores**2, axis=1, keepdims=True)

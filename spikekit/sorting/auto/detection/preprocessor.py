@@ -7,7 +7,7 @@ import numpy as np
 
 from spikekit.sorting.auto.detection import emg
 from spikekit.sorting.auto.detection.detector import Detector, Peaks, learn_detector
-from spikekit.sorting.auto.preprocessing.group_whitening import Chain, fit_chain
+from spikekit.sorting.auto.preprocessing.group_whitening import GroupWhitener, fit_group_whitener
 from spikekit.sorting.auto.preprocessing.layout import Layout
 from spikekit.sorting.auto.preprocessing.whitening import highpass
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES, Window
@@ -23,8 +23,10 @@ _FEWEST_BLOCKS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """A whitened block, (bundles, samples, width), from sample `offset` on. Spikes count where it is `usable`."""
+class WhitenedBlock:
+    """A whitened block, (channel blocks, samples, width), from sample `offset` on. Spikes count where it is
+    `usable`.
+    """
 
     white: np.ndarray
     offset: int
@@ -35,15 +37,15 @@ class Piece:
     peaks: Peaks
     usual: float  # the median of the detector's energy, were the block quiet
     tiles: np.ndarray  # the loudness of each tile; empty if none is loud
-    grade: int = 0  # of the noise for which it was whitened
+    noise_level: int = 0  # of the noise for which it was whitened
 
     def events(self, threshold: float, window: Window) -> Peaks:
         """What stands out above the threshold."""
         peaks = self.peaks.standing_out(threshold, window.samples(APART_MS))
         return peaks.take(self.whole[peaks.positions // PHASES])
 
-    def only(self, wanted: np.ndarray, window: Window) -> "Piece":
-        """The piece with only these samples usable, and only the peaks in and beside them."""
+    def only(self, wanted: np.ndarray, window: Window) -> "WhitenedBlock":
+        """The block with only these samples usable, and only the peaks in and beside them."""
         at, reach = self.peaks.positions // PHASES, window.length // 2
         near = wanted[at] | wanted[np.maximum(at - reach, 0)] | wanted[np.minimum(at + reach, len(wanted) - 1)]
         return replace(self, usable=self.usable & wanted, peaks=self.peaks.take(near))
@@ -56,27 +58,27 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Front:
+class Preprocessor:
     """The filters of one recording, whose blocks span samples [first, last)."""
 
     window: Window
-    chain: Chain
+    whitening: GroupWhitener
     detector: Detector
     first: int
     last: int
     usual_power: float  # the median of the detector's energy
     usual_hiss: float
-    dampers: tuple[emg.Damper, ...] = ()
+    emg_whiteners: tuple[emg.EmgWhitener, ...] = ()
 
     @property
     def layout(self) -> Layout:
-        return self.chain.layout
+        return self.whitening.layout
 
     @quiet_blas
-    def __call__(self, block: Block) -> tuple[Piece, np.ndarray]:
+    def __call__(self, block: Block) -> tuple[WhitenedBlock, np.ndarray]:
         """The whitened block, and the high-passed one in microvolts."""
         filtered_uv = highpass(block.data_uv, 1000 * self.window.per_ms)
-        white = self.chain.apply(filtered_uv)
+        white = self.whitening.apply(filtered_uv)
         for start, stop in block.skipped:
             white[:, start:stop] = 0
         epoch = ((block.start + block.stop) // 2 - self.first) * EPOCHS // (self.last - self.first)
@@ -85,37 +87,44 @@ class Front:
         # A higher gain raises the hiss as well, and is no burst.
         usual = self.usual_power * max(_hiss(white, usable) / self.usual_hiss, 1.0) ** 2
         tiles, quiet = self._loud(emg.medians(power, self.window) / usual, usable)
-        peaks = self.detector.peaks(power, _variance(white, quiet if self.dampers else usable))
-        piece = Piece(white, block.start - block.pad, usable, sound, sound & quiet, epoch, peaks, usual, tiles)
-        return piece, filtered_uv
+        peaks = self.detector.peaks(power, _variance(white, quiet if self.emg_whiteners else usable))
+        whitened = WhitenedBlock(
+            white, block.start - block.pad, usable, sound, sound & quiet, epoch, peaks, usual, tiles
+        )
+        return whitened, filtered_uv
 
     def _loud(self, ratios: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loudness of each tile, and the usable samples that are quiet."""
-        tiles = emg.loudness(ratios, self.layout.width * min(self.layout.bundles, 2))
-        return tiles, usable & (emg.grades(tiles, len(usable), self.window) == 0) if len(tiles) else usable
+        tiles = emg.loudness(ratios, self.layout.width * min(self.layout.channel_blocks, 2))
+        return tiles, usable & (emg.noise_levels(tiles, len(usable), self.window) == 0) if len(tiles) else usable
 
-    def confirmed(self, piece: Piece, residual: np.ndarray) -> Piece:
-        """The piece, loud only where most of that is left once the spikes are subtracted: many spikes are loud too."""
-        if not len(piece.tiles):
-            return piece
+    def confirmed(self, whitened: WhitenedBlock, residual: np.ndarray) -> WhitenedBlock:
+        """The block, loud only where most of that is left once the spikes are subtracted: many spikes are loud too."""
+        if not len(whitened.tiles):
+            return whitened
         before, after = (
-            emg.medians(self.detector.energy(white), self.window) / piece.usual for white in (piece.white, residual)
+            emg.medians(self.detector.energy(white), self.window) / whitened.usual
+            for white in (whitened.white, residual)
         )
-        tiles, whole = self._loud(np.where(after**2 > before, before, 0), piece.sound)
-        return replace(piece, tiles=tiles, whole=whole)
+        tiles, whole = self._loud(np.where(after**2 > before, before, 0), whitened.sound)
+        return replace(whitened, tiles=tiles, whole=whole)
 
-    def by_grade(self, piece: Piece) -> Iterator[Piece]:
-        """A piece for each grade of noise in this one, whitened for it. The quiet one, which is no copy, comes last."""
-        if not self.dampers or not len(piece.tiles):
-            yield piece
+    def by_noise_level(self, whitened: WhitenedBlock) -> Iterator[WhitenedBlock]:
+        """A block for each noise level of noise in this one, whitened for it. The quiet one, which is no copy, comes
+        last.
+        """
+        if not self.emg_whiteners or not len(whitened.tiles):
+            yield whitened
             return
-        grades = emg.grades(piece.tiles, len(piece.usable), self.window)
-        for grade in np.unique(grades[grades > 0]).tolist():
-            damper, own = self.dampers[grade - 1], grades == grade
-            white = damper.apply(piece.white)
-            peaks = damper.detector.peaks(damper.detector.energy(white), _variance(white, piece.usable & own))
-            yield replace(piece, white=white, peaks=peaks, grade=grade).only(own, self.window)
-        yield piece.only(grades == 0, self.window)
+        noise_levels = emg.noise_levels(whitened.tiles, len(whitened.usable), self.window)
+        for noise_level in np.unique(noise_levels[noise_levels > 0]).tolist():
+            emg_whitener, own = self.emg_whiteners[noise_level - 1], noise_levels == noise_level
+            white = emg_whitener.apply(whitened.white)
+            peaks = emg_whitener.detector.peaks(
+                emg_whitener.detector.energy(white), _variance(white, whitened.usable & own)
+            )
+            yield replace(whitened, white=white, peaks=peaks, noise_level=noise_level).only(own, self.window)
+        yield whitened.only(noise_levels == 0, self.window)
 
 
 def _rows(white: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -156,7 +165,7 @@ def _typical(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([p for p, level in zip(parts, levels, strict=True) if usual / 2 <= level <= 1.5 * usual])
 
 
-def learn_front(traces: Traces, threshold_sd: float) -> Front | None:
+def fit_preprocessor(traces: Traces, threshold_sd: float) -> Preprocessor | None:
     """Fit the filters to a few seconds spread over the recording; None if there is no signal to fit them to."""
 
     def own_rows(block: Block) -> np.ndarray:
@@ -168,11 +177,13 @@ def learn_front(traces: Traces, threshold_sd: float) -> Front | None:
         parts = [part for part in traces.map(own_rows, traces.spread(share * seconds)) if len(part) > window.samples(1)]
         if sum(map(len, parts)) > window.samples(10) and np.abs(rows := _typical(parts)).max() > 1e-15:
             del parts
-            chain = fit_chain(rows, layout, traces.rate_hz)
-            white = chain.apply(rows)
-            detector = learn_detector(white, chain.whiteners, window, threshold_sd)
+            whitening = fit_group_whitener(rows, layout, traces.rate_hz)
+            white = whitening.apply(rows)
+            detector = learn_detector(white, whitening.whiteners, window, threshold_sd)
             # No lower than white noise gives, so that a recording without noise has no bursts.
             power = max(float(np.median(emg.medians(detector.energy(white), window))), 0.45 * white[:2, 0].size)
             hiss = _hiss(white, np.ones(len(rows), bool)) or np.inf
-            return Front(window, chain, detector, int(traces.spans[0, 0]), int(traces.spans[-1, 1]), power, hiss)
+            return Preprocessor(
+                window, whitening, detector, int(traces.spans[0, 0]), int(traces.spans[-1, 1]), power, hiss
+            )
     return None

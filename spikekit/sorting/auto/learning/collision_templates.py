@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Cloud
+from spikekit.sorting.auto.clustering.clusters import Cluster
 from spikekit.sorting.auto.clustering.two_gaussians import fire_after_rest
-from spikekit.sorting.auto.detection.preprocessor import Front
+from spikekit.sorting.auto.detection.preprocessor import Preprocessor
 from spikekit.sorting.auto.matching.matcher import Matcher
-from spikekit.sorting.auto.matching.templates import Template, as_bundles
+from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES
 
 _COMMONER = 4.0  # by chance, a collision is at least so many times rarer than its parts
@@ -17,7 +17,7 @@ _LARGEST_COPY = 1.25  # a cell's spikes shrink, but a much larger one of the sam
 _SMALLEST_COPY = 0.65  # below this size only the shrinking in a burst makes a copy
 _SAME_SHAPE, _SAME_TIME_MS, _MANY = 0.93, 0.1, 25  # a cosine, a lag and a count: see `_is_rare_sum`
 _USUAL_SIZE, _USUAL_SPREADS = 0.18, 1.5  # how far from 1 the amplitude of a part may be
-_TRIED = 10  # spikes of a cloud that are matched with the other templates
+_TRIED = 10  # spikes of a cluster that are matched with the other templates
 _BETTER = 2.0  # the energy that a spike's own template must save over a sum of others, to be worth having
 _BETTER_AT_ONCE = -4.0  # the same if they coincide, as parts of any cell could: the sum must beat its extra freedom
 _SAME_LAG_MS = 0.3
@@ -26,26 +26,30 @@ _LEAST_PART = 0.06  # of the energy: a smaller part is a patch on a misfit, and 
 
 
 class _Trial:
-    """Matches waveforms of one cloud or another with chosen templates, all as they are in the commonest state."""
+    """Matches waveforms of one cluster or another with chosen templates, all as they are in the commonest motion
+    bin.
+    """
 
-    def __init__(self, templates: Sequence[Template], front: Front, state: int) -> None:
-        self.templates, self.front, self.state = templates, front, state
-        self._matcher = Matcher(templates, front.window, front.detector, front.layout.width)
+    def __init__(self, templates: Sequence[Template], preprocessor: Preprocessor, motion_bin: int) -> None:
+        self.templates, self.preprocessor, self.motion_bin = templates, preprocessor, motion_bin
+        self._matcher = Matcher(templates, preprocessor.window, preprocessor.detector, preprocessor.layout.width)
 
     def shape(self, unit: int) -> np.ndarray:
-        return self.templates[unit].at(EPOCHS // 2, self.state)
+        return self.templates[unit].at(EPOCHS // 2, self.motion_bin)
 
     def __call__(self, waveforms: np.ndarray, first: int, allowed: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """The SPIKEs in each of (n, length, places) waveforms from bundle `first` on, and what is left of them."""
-        (n, length, places), layout, detector = waveforms.shape, self.front.layout, self.front.detector
+        """The SPIKEs in each of (n, length, places) waveforms from channel block `first` on, and what is left of
+        them.
+        """
+        (n, length, places), layout, detector = waveforms.shape, self.preprocessor.layout, self.preprocessor.detector
         slots = np.zeros((n + 2, 2 * length, places), np.float32)
         slots[1:-1, :length] = waveforms
-        traces = np.zeros((layout.bundles, (n + 2) * 2 * length, layout.width), np.float32)
+        traces = np.zeros((layout.channel_blocks, (n + 2) * 2 * length, layout.width), np.float32)
         own = traces[first : first + places // layout.width]
-        own[:] = as_bundles(slots.reshape(-1, places), layout.width)
+        own[:] = as_channel_blocks(slots.reshape(-1, places), layout.width)
         peaks = detector.peaks(detector.energy(own))
-        peaks = peaks._replace(zones=np.minimum(peaks.zones + first, layout.zones - 1))
-        found = self._matcher.match(traces, peaks, EPOCHS // 2, self.state, allowed=allowed)
+        peaks = peaks._replace(neighbourhoods=np.minimum(peaks.neighbourhoods + first, layout.neighbourhoods - 1))
+        found = self._matcher.match(traces, peaks, EPOCHS // 2, self.motion_bin, allowed=allowed)
         slot = (found["position"] // PHASES + length // 2) // (2 * length) - 1
         return [found[slot == i] for i in range(n)], own.swapaxes(0, 1).reshape(slots.shape)[1:-1, :length]
 
@@ -55,9 +59,9 @@ class _Trial:
         return bool(np.all(np.abs(found["amplitude"] - 1) < limits))
 
 
-def _is_rare_sum(unit: int, clouds: Sequence[Cloud], trial: _Trial, allowed: np.ndarray) -> bool:
+def _is_rare_sum(unit: int, clusters: Sequence[Cluster], trial: _Trial, allowed: np.ndarray) -> bool:
     """Whether much commoner templates explain this one: as a shifted copy, or as a collision."""
-    template, window, layout = trial.templates[unit], trial.front.window, trial.front.layout
+    template, window, layout = trial.templates[unit], trial.preprocessor.window, trial.preprocessor.layout
     allowed = allowed & [other.odds > _COMMONER * template.odds for other in trial.templates]
     if not allowed.any():
         return False
@@ -69,7 +73,7 @@ def _is_rare_sum(unit: int, clouds: Sequence[Cloud], trial: _Trial, allowed: np.
     if len(found) == 1:
         other = found["unit"][0]
         if np.linalg.norm(trial.shape(unit)) < _SMALLEST_COPY * np.linalg.norm(trial.shape(other)):
-            return not fire_after_rest(clouds[unit].times_ms, clouds[other].times_ms)
+            return not fire_after_rest(clusters[unit].times_ms, clusters[other].times_ms)
         return bool(found["amplitude"][0] < _LARGEST_COPY)
     # Two spikes of one shape at one instant add up to a larger cell of that shape, which is the likelier if common.
     count = core.shape[1] // layout.width
@@ -81,13 +85,13 @@ def _is_rare_sum(unit: int, clouds: Sequence[Cloud], trial: _Trial, allowed: np.
     return trial.usual(found)
 
 
-def _is_sum(unit: int, cloud: Cloud, trial: _Trial, allowed: np.ndarray) -> bool:
-    """Whether two other cells explain most of a cloud's spikes as well as its own template, however common it is."""
-    rows = np.argsort(np.abs(cloud.states - trial.state), kind="stable")[
-        : max(_TRIED, np.sum(cloud.states == trial.state))
+def _is_sum(unit: int, cluster: Cluster, trial: _Trial, allowed: np.ndarray) -> bool:
+    """Whether two other cells explain most of a cluster's spikes as well as its own template, however common it is."""
+    rows = np.argsort(np.abs(cluster.motion_bins - trial.motion_bin), kind="stable")[
+        : max(_TRIED, np.sum(cluster.motion_bins == trial.motion_bin))
     ]
-    waveforms, window = cloud.waveforms[rows[:: max(1, len(rows) // _TRIED)][:_TRIED]], trial.front.window
-    spikes, left = trial(waveforms, cloud.first, allowed)
+    waveforms, window = cluster.waveforms[rows[:: max(1, len(rows) // _TRIED)][:_TRIED]], trial.preprocessor.window
+    spikes, left = trial(waveforms, cluster.first, allowed)
     energy, lags_ms = np.sum(trial.shape(unit) ** 2), np.full(len(spikes), np.inf)
     for row, found in enumerate(spikes):
         large = found[[np.sum(trial.shape(u) ** 2) > _LEAST_PART * energy for u in found["unit"]]]
@@ -97,20 +101,22 @@ def _is_sum(unit: int, cloud: Cloud, trial: _Trial, allowed: np.ndarray) -> bool
     agree = np.abs(lags_ms[:, None] - np.where(np.isfinite(lags_ms), lags_ms, -np.inf)) < _SAME_LAG_MS
     if (sums := agree[agree.sum(axis=1).argmax()]).mean() < 0.5:
         return False
-    own = trial(waveforms, cloud.first, np.arange(len(allowed)) == unit)[1]
+    own = trial(waveforms, cluster.first, np.arange(len(allowed)) == unit)[1]
     saved = np.median(np.sum(left[sums] ** 2, axis=(1, 2)) - np.sum(own[sums] ** 2, axis=(1, 2)))
     return bool(saved < (_BETTER if np.median(lags_ms[sums]) > _OWN_LAG_MS else _BETTER_AT_ONCE))
 
 
-def own_cells(clouds: Sequence[Cloud], templates: Sequence[Template], front: Front) -> np.ndarray:
+def own_cells(clusters: Sequence[Cluster], templates: Sequence[Template], preprocessor: Preprocessor) -> np.ndarray:
     """Which templates no others explain. The largest are tried first, since a sum is larger than its parts."""
     kept = np.ones(len(templates), bool)
     if len(templates) < 2:
         return kept
-    trial = _Trial(templates, front, int(np.bincount(np.concatenate([c.states for c in clouds])).argmax()))
+    trial = _Trial(
+        templates, preprocessor, int(np.bincount(np.concatenate([c.motion_bins for c in clusters])).argmax())
+    )
     energies = np.array([np.sum(t.shape**2) for t in templates])
     for unit in np.argsort(-energies, kind="stable").tolist():
         kept[unit] = False
         smaller = kept & (energies < energies[unit])
-        kept[unit] = not (_is_rare_sum(unit, clouds, trial, kept) or _is_sum(unit, clouds[unit], trial, smaller))
+        kept[unit] = not (_is_rare_sum(unit, clusters, trial, kept) or _is_sum(unit, clusters[unit], trial, smaller))
     return kept

@@ -1,7 +1,7 @@
 """Fit one template, or two at once, to whitened traces.
 
 A fit's gain is its log posterior odds against "no spike", with a Gaussian prior on the amplitude and the firing
-rate as prior odds. Traces are flat (bundles, samples, width), and positions count in PHASES.
+rate as prior odds. Traces are flat (channel blocks, samples, width), and positions count in PHASES.
 """
 
 from typing import NamedTuple
@@ -20,13 +20,13 @@ _PROMISE = 0.85  # the share of the best gain so far that a pair must reach befo
 class Bank(NamedTuple):
     """Templates made ready for matching. Arrays are float32, and lengths are in samples."""
 
-    shapes: np.ndarray  # flat: for each template (PHASES, its bundles, width), each delayed by phase / PHASES
+    shapes: np.ndarray  # flat: for each template (PHASES, its channel blocks, width), each delayed by phase / PHASES
     table: np.ndarray  # (templates, PHASES + 3): the energy at each phase, then CORE, STIFFNESS and BIAS
     places: np.ndarray  # int64, (templates, 5): FIRST, STOP, CORE_FIRST, CORE_STOP and OFFSET
     allowed: np.ndarray  # bool, (templates,)
-    pitch: int  # the values in one bundle of the traces
-    channels: int  # of a bundle
-    width: int  # a template's length times the channels of a bundle
+    pitch: int  # the values in one channel block of the traces
+    channels: int  # of a channel block
+    width: int  # a template's length times the channels of a channel block
     before: int
     core_start: int
     core_stop: int
@@ -37,7 +37,7 @@ class Bank(NamedTuple):
 CORE = PHASES  # the energy within the core
 STIFFNESS = PHASES + 1  # 1 / variance of the amplitude
 BIAS = PHASES + 2  # the log odds of a spike before any data are seen
-FIRST, STOP = 0, 1  # the bundles on which a template lives
+FIRST, STOP = 0, 1  # the channel blocks on which a template lives
 CORE_FIRST, CORE_STOP = 2, 3  # those that hold most of its energy
 OFFSET = 4  # where it begins in `shapes`
 
@@ -68,18 +68,18 @@ def dot(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> float:
 
 
 @inner
-def _offsets(bank: Bank, unit: int, position: int, bundle: int) -> tuple[int, int]:
-    """Where one bundle of the template starts in the traces, and in `shapes`."""
+def _offsets(bank: Bank, unit: int, position: int, channel_block: int) -> tuple[int, int]:
+    """Where one channel block of the template starts in the traces, and in `shapes`."""
     first, stop, offset = bank.places[unit, FIRST], bank.places[unit, STOP], bank.places[unit, OFFSET]
-    in_traces = bundle * bank.pitch + (position // PHASES - bank.before) * bank.channels
-    return in_traces, offset + (position % PHASES * (stop - first) + bundle - first) * bank.width
+    in_traces = channel_block * bank.pitch + (position // PHASES - bank.before) * bank.channels
+    return in_traces, offset + (position % PHASES * (stop - first) + channel_block - first) * bank.width
 
 
 @inner
 def add(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitude: float) -> None:
     scale, shapes = np.float32(amplitude), bank.shapes
-    for bundle in range(bank.places[unit, FIRST], bank.places[unit, STOP]):
-        i, j = _offsets(bank, unit, position, bundle)
+    for channel_block in range(bank.places[unit, FIRST], bank.places[unit, STOP]):
+        i, j = _offsets(bank, unit, position, channel_block)
         for step in range(np.uint64(bank.width)):
             traces[np.uint64(i) + step] += scale * shapes[np.uint64(j) + step]
 
@@ -87,8 +87,8 @@ def add(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitude: flo
 @inner
 def product(traces: np.ndarray, bank: Bank, unit: int, position: int) -> float:
     total = 0.0
-    for bundle in range(bank.places[unit, FIRST], bank.places[unit, STOP]):
-        i, j = _offsets(bank, unit, position, bundle)
+    for channel_block in range(bank.places[unit, FIRST], bank.places[unit, STOP]):
+        i, j = _offsets(bank, unit, position, channel_block)
         total += dot(traces, i, bank.shapes, j, bank.width)
     return total
 
@@ -100,8 +100,8 @@ def _core_products(traces: np.ndarray, bank: Bank, unit: int, first: int, count:
     size = bank.core_stop * bank.channels - skip
     for t in range(count):
         out[t] = 0
-    for bundle in range(bank.places[unit, CORE_FIRST], bank.places[unit, CORE_STOP]):
-        i, j = _offsets(bank, unit, first * PHASES, bundle)
+    for channel_block in range(bank.places[unit, CORE_FIRST], bank.places[unit, CORE_STOP]):
+        i, j = _offsets(bank, unit, first * PHASES, channel_block)
         for t in range(0, count - 4, 5):
             p0, q = np.uint64(i + skip + t * bank.channels), np.uint64(j + skip)
             p1, p2, p3, p4 = p0 + lag, p0 + lag + lag, p0 + np.uint64(3) * lag, p0 + np.uint64(4) * lag
@@ -124,8 +124,8 @@ def _core_products(traces: np.ndarray, bank: Bank, unit: int, first: int, count:
 def cross(bank: Bank, j: int, u: int, k: int, v: int) -> float:
     """The product of template j at position u with template k at v."""
     total, places = 0.0, bank.places
-    for bundle in range(max(places[j, FIRST], places[k, FIRST]), min(places[j, STOP], places[k, STOP])):
-        (i1, j1), (i2, j2) = _offsets(bank, j, u, bundle), _offsets(bank, k, v, bundle)
+    for channel_block in range(max(places[j, FIRST], places[k, FIRST]), min(places[j, STOP], places[k, STOP])):
+        (i1, j1), (i2, j2) = _offsets(bank, j, u, channel_block), _offsets(bank, k, v, channel_block)
         both = max(i1, i2)
         total += dot(bank.shapes, j1 + both - i1, bank.shapes, j2 + both - i2, max(bank.width - abs(i1 - i2), 0))
     return total

@@ -1,4 +1,4 @@
-"""Match a block of traces with a set of templates, as they are at that time, in that state and in that noise."""
+"""Match a block of traces with a set of templates, as they are at that time, in that motion bin and in that noise."""
 
 import threading
 from collections.abc import Sequence
@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from spikekit.sorting.auto.detection.detector import Detector, Peaks
-from spikekit.sorting.auto.detection.emg import Damper
-from spikekit.sorting.auto.detection.preprocessor import Front, Piece
+from spikekit.sorting.auto.detection.emg import EmgWhitener
+from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock
 from spikekit.sorting.auto.matching.fitting import (
     BIAS,
     CORE_FIRST,
@@ -21,10 +21,10 @@ from spikekit.sorting.auto.matching.fitting import (
 )
 from spikekit.sorting.auto.matching.overlaps import make_room
 from spikekit.sorting.auto.matching.pursuit import SPIKE, find_runs, match_runs
-from spikekit.sorting.auto.matching.templates import Template, as_bundles
+from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
 from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, delay, phased
 
-_CORE_SHARE = 0.9  # of a template's energy lies on the bundles by which it is first judged
+_CORE_SHARE = 0.9  # of a template's energy lies on the channel blocks by which it is first judged
 _SPARE = 5  # lags, which interpolation needs
 _KEPT_BYTES, _FEWEST_KEPT = 6e7, 3  # of banks that are ready; blocks come in order of time, so the latest serve
 
@@ -37,7 +37,7 @@ def _between_lags(count: int) -> np.ndarray:
 
 
 def core_of(energies: np.ndarray) -> tuple[int, int]:
-    """The [first, stop) of a short run of bundles that holds most of these energies."""
+    """The [first, stop) of a short run of channel blocks that holds most of these energies."""
     values, first = energies.tolist(), int(energies.argmax())
     stop, wanted = first + 1, _CORE_SHARE * sum(values)
     while sum(values[first:stop]) < wanted:
@@ -49,19 +49,22 @@ def core_of(energies: np.ndarray) -> tuple[int, int]:
 
 
 def _overlaps(shapes: list[np.ndarray], places: np.ndarray, window: Window) -> Overlaps:
-    """From each template's (bundles, length, width), and the `places` of their bank."""
+    """From each template's (channel blocks, length, width), and the `places` of their bank."""
     count = 4 * window.near + 11  # a first guess may climb a few samples out of the range that is searched
     most, width, size = count // 2 + _SPARE, shapes[0].shape[2], window.core_stop - window.core_start
     touch = (places[:, None, 0] < places[:, CORE_STOP]) & (places[:, CORE_FIRST] < places[:, None, 1])
     rows = (np.cumsum(touch).reshape(touch.shape) * touch).astype(np.int32)
     products = np.zeros((rows.max() + 1, 2 * most + 1), np.float32)
-    for bundle in range(places[:, CORE_STOP].max()):
-        there, cores = (np.flatnonzero((places[:, a] <= bundle) & (bundle < places[:, a + 1])) for a in (0, CORE_FIRST))
+    for channel_block in range(places[:, CORE_STOP].max()):
+        there, cores = (
+            np.flatnonzero((places[:, a] <= channel_block) & (channel_block < places[:, a + 1]))
+            for a in (0, CORE_FIRST)
+        )
         if not len(cores):
             continue
         padded = np.zeros((len(there), window.length + 2 * most, width), np.float32)
-        padded[:, most:-most] = [shapes[j][bundle - places[j, 0]] for j in there]
-        own = np.array([shapes[k][bundle - places[k, 0], window.core].ravel() for k in cores])
+        padded[:, most:-most] = [shapes[j][channel_block - places[j, 0]] for j in there]
+        own = np.array([shapes[k][channel_block - places[k, 0], window.core].ravel() for k in cores])
         # For each lag, a view of the stretch that lies under the cores.
         under = sliding_window_view(padded[:, window.core_start :].reshape(len(there), -1), size * width, axis=1)
         both = under[:, : (2 * most + 1) * width : width].swapaxes(0, 1) @ own.T
@@ -70,7 +73,7 @@ def _overlaps(shapes: list[np.ndarray], places: np.ndarray, window: Window) -> O
 
 
 class Matcher:
-    """Matches whitened traces, whose bundles have `width` channels, with a set of templates."""
+    """Matches whitened traces, whose channel blocks have `width` channels, with a set of templates."""
 
     def __init__(
         self,
@@ -78,30 +81,31 @@ class Matcher:
         window: Window,
         detector: Detector,
         width: int,
-        dampers: Sequence[Damper] = (),
+        emg_whiteners: Sequence[EmgWhitener] = (),
     ) -> None:
-        self.templates, self.window, self.detector, self._width, self._dampers = (
+        self.templates, self.window, self.detector, self._width, self._emg_whiteners = (
             templates,
             window,
             detector,
             width,
-            dampers,
+            emg_whiteners,
         )
         self._drifts = any(t.path is not None for t in templates)
         self._banks: dict[tuple[int, int, int], tuple[Bank, Overlaps]] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Matcher, (self.templates, self.window, self.detector, self._width, self._dampers)
+        return Matcher, (self.templates, self.window, self.detector, self._width, self._emg_whiteners)
 
-    def _bank(self, epoch: int, state: int, grade: int) -> tuple[Bank, Overlaps]:
-        key = epoch * self._drifts, state, grade
+    def _bank(self, epoch: int, motion_bin: int, noise_level: int) -> tuple[Bank, Overlaps]:
+        key = epoch * self._drifts, motion_bin, noise_level
         with self._lock:
             if (ready := self._banks.pop(key, None)) is None:
-                shapes = [t.at(epoch, state) for t in self.templates]
-                if grade:
+                shapes = [t.at(epoch, motion_bin) for t in self.templates]
+                if noise_level:
                     shapes = [
-                        self._dampers[grade - 1].on(s, t.first) for s, t in zip(shapes, self.templates, strict=True)
+                        self._emg_whiteners[noise_level - 1].on(s, t.first)
+                        for s, t in zip(shapes, self.templates, strict=True)
                     ]
                 ready = self._prepare(shapes)
             self._banks[key] = ready
@@ -112,7 +116,7 @@ class Matcher:
     def _prepare(self, shapes: list[np.ndarray]) -> tuple[Bank, Overlaps]:
         """The templates in these shapes made ready, and their overlaps."""
         window, width = self.window, self._width
-        bundled = [as_bundles(shape, width) for shape in shapes]
+        bundled = [as_channel_blocks(shape, width) for shape in shapes]
         flat = phased(bundled)
         places, table = np.zeros((len(shapes), 5), np.int64), np.zeros((len(shapes), PHASES + 3), np.float32)
         offset = 0
@@ -131,47 +135,50 @@ class Matcher:
         )  # fmt: skip
         return bank, _overlaps(bundled, places, window)
 
-    def confirmed(self, piece: Piece, front: Front, states: np.ndarray) -> Piece:
-        """See `Front.confirmed`. Templates fit noise too, so only what stands out of it is subtracted."""
-        if not len(piece.tiles):
-            return piece
-        residual, peaks = piece.white.copy(), piece.only(~piece.whole, self.window).peaks
-        variance = max(float(np.median(piece.tiles[piece.tiles > 0])), peaks.variance)
+    def confirmed(self, whitened: WhitenedBlock, preprocessor: Preprocessor, motion_bins: np.ndarray) -> WhitenedBlock:
+        """See `Preprocessor.confirmed`. Templates fit noise too, so only what stands out of it is subtracted."""
+        if not len(whitened.tiles):
+            return whitened
+        residual, peaks = whitened.white.copy(), whitened.only(~whitened.whole, self.window).peaks
+        variance = max(float(np.median(whitened.tiles[whitened.tiles > 0])), peaks.variance)
         peaks = peaks.take(peaks.heights * peaks.variance > variance * self.detector.floor)
-        self.match(residual, peaks._replace(variance=variance), piece.epoch, states)
-        return front.confirmed(piece, residual)
+        self.match(residual, peaks._replace(variance=variance), whitened.epoch, motion_bins)
+        return preprocessor.confirmed(whitened, residual)
 
     def match(
         self,
         white: np.ndarray,
         peaks: Peaks,
         epoch: int,
-        states: np.ndarray | int = 0,
-        grade: int = 0,
+        motion_bins: np.ndarray | int = 0,
+        noise_level: int = 0,
         allowed: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The SPIKEs round the peaks of float32 (bundles, samples, width) traces, in order.
+        """The SPIKEs round the peaks of float32 (channel blocks, samples, width) traces, in order.
 
         They are subtracted in place.
-        `states` holds for equal parts of the traces, and `grade` is that of the noise for which they were whitened.
+        `motion_bins` holds for equal parts of the traces, and `noise_level` is that of the noise for which they were
+        whitened.
         """
-        window, n_samples, states = self.window, white.shape[1], np.atleast_1d(states)
+        window, n_samples, motion_bins = self.window, white.shape[1], np.atleast_1d(motion_bins)
         events, margin = (peaks.positions + PHASES // 2) // PHASES, 2 * window.length
         inside = (events >= margin) & (events < n_samples - margin)
-        runs = find_runs(events[inside], peaks.zones[inside], max(len(white) - 1, 1), window.length, window.near)
-        taps, _, floor = self._dampers[grade - 1].detector if grade else self.detector
-        in_state, parts = states[runs[:, 0] * len(states) // n_samples], [np.empty(0, SPIKE)]
-        for state in np.unique(in_state).tolist():
-            bank, overlaps = self._bank(epoch, state, grade)
+        runs = find_runs(
+            events[inside], peaks.neighbourhoods[inside], max(len(white) - 1, 1), window.length, window.near
+        )
+        taps, _, floor = self._emg_whiteners[noise_level - 1].detector if noise_level else self.detector
+        in_motion_bin, parts = motion_bins[runs[:, 0] * len(motion_bins) // n_samples], [np.empty(0, SPIKE)]
+        for motion_bin in np.unique(in_motion_bin).tolist():
+            bank, overlaps = self._bank(epoch, motion_bin, noise_level)
             bank = bank._replace(pitch=white[0].size, allowed=bank.allowed if allowed is None else allowed)
             if peaks.variance > 1:  # louder noise weakens the data, which is to strengthen the priors
                 bank = bank._replace(table=bank.table.copy())
                 bank.table[:, [STIFFNESS, BIAS]] *= peaks.variance
-            own = runs[in_state == state]
+            own = runs[in_motion_bin == motion_bin]
             found = np.empty(own[:, 4].sum(), SPIKE)
             scratch, lowest = make_room(overlaps, 2 * window.near + 1), floor * peaks.variance
             found = found[: match_runs(white.ravel(), bank, overlaps, taps, lowest, own, scratch, found)]
-            found["state"] = state
+            found["motion_bin"] = motion_bin
             parts.append(found[found["unit"] >= 0])
         found = np.concatenate(parts)
         return found[np.argsort(found["position"], kind="stable")]

@@ -6,7 +6,7 @@ stays doubtful try every pair of templates in its place. Larger clumps go to `cl
 
 import numpy as np
 
-from spikekit.sorting.auto.detection.detector import SPREAD_ZONES, fill_energy, is_peak
+from spikekit.sorting.auto.detection.detector import SPREAD_NEIGHBOURHOODS, fill_energy, is_peak
 from spikekit.sorting.auto.matching.fitting import (
     CORE_FIRST,
     CORE_STOP,
@@ -26,7 +26,7 @@ from spikekit.sorting.auto.matching.overlaps import MOST_SPIKES, Room, fit_clump
 from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.kernels import inner, kernel
 
-SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64), ("state", np.int64)])
+SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64), ("motion_bin", np.int64)])
 """A matched spike. Its position counts in PHASES."""
 _LONGEST_RUN = 12  # in template lengths
 _TANGLED_ENERGY, _ALIKE = 100.0, 0.35  # below this energy, or this cosine of two spikes, a clump has one solution
@@ -53,14 +53,16 @@ def _lift(traces: np.ndarray, bank: Bank, spikes: np.ndarray, slot: int) -> Fit:
 
 @inner
 def _touch(bank: Bank, j: int, k: int) -> bool:
-    """Whether the cores of two templates share a bundle."""
+    """Whether the cores of two templates share a channel block."""
     places = bank.places
     return places[j, CORE_FIRST] < places[k, CORE_STOP] and places[k, CORE_FIRST] < places[j, CORE_STOP]
 
 
 @inner
 def _candidates(bank: Bank, spikes: np.ndarray, position: int, first: int, stop: int, room: np.ndarray) -> int:
-    """List in `room`, and count, the templates with a core on these bundles, but for those that have just fired."""
+    """List in `room`, and count, the templates with a core on these channel blocks, but for those that have just
+    fired.
+    """
     n = 0
     for unit in range(len(room)):
         if bank.places[unit, CORE_FIRST] < stop and first < bank.places[unit, CORE_STOP] and bank.allowed[unit]:
@@ -99,8 +101,8 @@ def _doubtful(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitud
     """Whether the amplitude is odd, or more than noise is left under the spike."""
     start = (position // PHASES - bank.before + bank.core_start) * bank.channels
     run, left, size = (bank.core_stop - bank.core_start) * bank.channels * 2 // 3, 0.0, 0
-    for bundle in range(bank.places[unit, CORE_FIRST], bank.places[unit, CORE_STOP]):
-        left += dot(traces, bundle * bank.pitch + start, traces, bundle * bank.pitch + start, run)
+    for channel_block in range(bank.places[unit, CORE_FIRST], bank.places[unit, CORE_STOP]):
+        left += dot(traces, channel_block * bank.pitch + start, traces, channel_block * bank.pitch + start, run)
         size += run
     return left > size + 3 * np.sqrt(2 * size) or (amplitude - 1) ** 2 * bank.table[unit, STIFFNESS] > 9
 
@@ -180,21 +182,21 @@ def _untangle(
     for slot in range(n):
         if spikes[slot].unit < 0 or n + MOST_SPIKES > len(spikes) or not _is_tangled(traces, bank, spikes[:n], slot):
             continue
-        # The free slots hold the old spikes meanwhile, each with its own slot as its state.
+        # The free slots hold the old spikes meanwhile, each with its own slot as its motion bin.
         unit, old, gain, total, size = spikes[slot].unit, spikes[n:], 0.0, 0, 0
         for other in range(n):
             if other != slot and _in_clump(bank, spikes, slot, other):
-                old[size].state, size = other, size + 1
-        old[size].state, size = slot, size + 1
+                old[size].motion_bin, size = other, size + 1
+        old[size].motion_bin, size = slot, size + 1
         for member in old[:size]:
-            fit = _lift(traces, bank, spikes, member.state)
+            fit = _lift(traces, bank, spikes, member.motion_bin)
             member.unit, member.position, member.amplitude = fit.unit, fit.position, fit.amplitude
             gain, total = gain + fit.gain, total + fit.position
         centre, places = total // size, bank.places
         units = room[: _candidates(bank, spikes[:n], centre, places[unit, CORE_FIRST], places[unit, CORE_STOP], room)]
         found = fit_clump(traces, bank, overlaps, centre // PHASES - bank.near, units, gain + 0.5, scratch)
         for member in old[: size * (found == 0)]:
-            _place(traces, bank, spikes, member.state, Fit(member.unit, member.position, member.amplitude, 1.0))
+            _place(traces, bank, spikes, member.motion_bin, Fit(member.unit, member.position, member.amplitude, 1.0))
         for new in scratch.fits[0, :found]:
             _place(traces, bank, spikes, n, Fit(int(new[0]), int(new[1]), new[2], 1.0))
             n += 1
@@ -202,16 +204,22 @@ def _untangle(
 
 
 @kernel
-def find_runs(events: np.ndarray, zones: np.ndarray, n_zones: int, length: int, near: int) -> np.ndarray:
+def find_runs(
+    events: np.ndarray, neighbourhoods: np.ndarray, n_neighbourhoods: int, length: int, near: int
+) -> np.ndarray:
     """The boxes round events (ascending samples) that lie close in time and on the probe, (runs, 5).
 
-    Each has its first sample and the one after its last, the same of its zones, and the most spikes it may hold.
+    Each has its first sample and the one after its last, the same of its neighbourhoods, and the most spikes it may
+    hold.
     """
     runs, alive, n = np.empty((len(events), 5), np.int64), np.ones(len(events), np.bool_), 0
-    owner, last = np.full(n_zones, -1), np.zeros(n_zones, np.int64)
+    owner, last = np.full(n_neighbourhoods, -1), np.zeros(n_neighbourhoods, np.int64)
     for event in range(len(events)):
-        t, zone = events[event], zones[event]
-        low, high = max(zone - SPREAD_ZONES, 0), min(zone + SPREAD_ZONES + 1, n_zones)
+        t, neighbourhood = events[event], neighbourhoods[event]
+        low, high = (
+            max(neighbourhood - SPREAD_NEIGHBOURHOODS, 0),
+            min(neighbourhood + SPREAD_NEIGHBOURHOODS + 1, n_neighbourhoods),
+        )
         runs[n, 0], runs[n, 1], runs[n, 2], runs[n, 3] = t - 2 * near, t + 2 * near, low, high
         for beside in range(low, high):
             old = owner[beside]
@@ -222,7 +230,7 @@ def find_runs(events: np.ndarray, zones: np.ndarray, n_zones: int, length: int, 
                     if owner[held] == old:
                         owner[held] = n
         runs[n, 4] = (MOST_SPIKES + 2 + (runs[n, 1] - runs[n, 0]) // near) * (1 + (runs[n, 3] - runs[n, 2]) // 4)
-        owner[zone], last[zone], n = n, t, n + 1
+        owner[neighbourhood], last[neighbourhood], n = n, t, n + 1
     return runs[alive]
 
 
@@ -230,12 +238,18 @@ def find_runs(events: np.ndarray, zones: np.ndarray, n_zones: int, length: int, 
 def _highest(
     power: np.ndarray, tried: np.ndarray, rows: tuple[int, int, int], count: int, floor: float
 ) -> tuple[int, int]:
-    """The zone and sample of the highest untried peak in rows [low, high) of so many; sample 0 if there is none."""
-    (low, high, zones), row, top = rows, 0, 0
-    for zone in range(low, high):
+    """The neighbourhood and sample of the highest untried peak in rows [low, high) of so many; sample 0 if there is
+    none.
+    """
+    (low, high, neighbourhoods), row, top = rows, 0, 0
+    for neighbourhood in range(low, high):
         for t in range(1, count - 1):
-            if power[zone, np.uint64(t)] > floor and not tried[zone, t] and is_peak(power, zone, zones, t):
-                row, top, floor = zone, t, power[zone, t]
+            if (
+                power[neighbourhood, np.uint64(t)] > floor
+                and not tried[neighbourhood, t]
+                and is_peak(power, neighbourhood, neighbourhoods, t)
+            ):
+                row, top, floor = neighbourhood, t, power[neighbourhood, t]
     return row, top
 
 
@@ -254,22 +268,22 @@ def match_runs(
 
     Slots with unit -1 are empty. Events must keep two template lengths away from the ends.
     """
-    n_units, length, bundles = len(bank.table), bank.width // bank.channels, len(traces) // bank.pitch
+    n_units, length, channel_blocks = len(bank.table), bank.width // bank.channels, len(traces) // bank.pitch
     room, work = np.zeros(n_units, np.int64), np.zeros((n_units, 2 * max(bank.near, bank.reach) + 3), np.float32)
-    power = np.empty((bundles, (_LONGEST_RUN + 2) * length), np.float32)
-    tried, both = np.empty(power.shape, np.bool_), min(bundles, 2)
+    power = np.empty((channel_blocks, (_LONGEST_RUN + 2) * length), np.float32)
+    tried, both = np.empty(power.shape, np.bool_), min(channel_blocks, 2)
     total = 0
     for run in range(len(runs)):
         start, count = runs[run, 0], runs[run, 1] - runs[run, 0]
-        # One zone more on each side shows whether a maximum at the edge is the flank of a spike outside.
+        # One neighbourhood more on each side shows whether a maximum at the edge is the flank of a spike outside.
         base = max(runs[run, 2] - 1, 0)
-        zones = min(runs[run, 3] + 1, bundles + 1 - both) - base
-        rows = (runs[run, 2] - base, runs[run, 3] - base, zones)
+        neighbourhoods = min(runs[run, 3] + 1, channel_blocks + 1 - both) - base
+        rows = (runs[run, 2] - base, runs[run, 3] - base, neighbourhoods)
         spikes, n = found[total : total + runs[run, 4]], np.int64(0)
         for _ in range(2):
             stale = True
             while n < len(spikes) - MOST_SPIKES:
-                for row in range((zones + both - 1) * stale):
+                for row in range((neighbourhoods + both - 1) * stale):
                     fill_energy(traces[(base + row) * bank.pitch :], bank.channels, detector, start, power[row, :count])
                     tried[row, :count] = False
                     for t in range(np.uint64(count * (row > 0))):
@@ -279,8 +293,10 @@ def match_runs(
                     break
                 # A spike may show the detector two lobes, so its origin need not lie at the higher one.
                 best = Fit(-1, 0, 0.0, NO_GAIN)
-                zone = base + row
-                units = room[: _candidates(bank, spikes[:n], (start + top) * PHASES, zone, zone + both, room)]
+                neighbourhood = base + row
+                units = room[
+                    : _candidates(bank, spikes[:n], (start + top) * PHASES, neighbourhood, neighbourhood + both, room)
+                ]
                 for t in range(max(top - bank.near, 1), min(top + bank.near, count - 1)):
                     if power[row, t] > 0.4 * power[row, top] and not tried[row, t] and is_peak(power[row:], 0, 1, t):
                         tried[row, t] = True

@@ -1,11 +1,11 @@
-"""Templates, and estimating them from a cloud of spikes."""
+"""Templates, and estimating them from a cluster of spikes."""
 
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Cloud, Space
+from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis
 from spikekit.sorting.auto.detection.detector import Detector
 from spikekit.sorting.auto.preprocessing.layout import Layout
 from spikekit.sorting.auto.preprocessing.windows import Window, delay
@@ -13,15 +13,15 @@ from spikekit.sorting.auto.preprocessing.windows import Window, delay
 _LEAST_SPREAD = 0.05
 _MOST_SPREAD = 0.25
 _RANKS = (2, 8)  # the fewest and the most time courses of a template on a probe
-_LEAST_ENERGY = 2.0  # on a bundle, in noise variances; less neither makes an event nor sways a fit
+_LEAST_ENERGY = 2.0  # on a channel block, in noise variances; less neither makes an event nor sways a fit
 
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """A unit's whitened mean, (length, places), from bundle `first` on.
+    """A unit's whitened mean, (length, places), from channel block `first` on.
 
-    `path` is its drift round that, (EPOCHS, length, places), and `moves` its change in each state, or None. On a probe
-    both hold weights of a few time `courses`, (length, rank), in place of samples.
+    `path` is its drift round that, (EPOCHS, length, places), and `moves` its change in each motion bin, or None. On a
+    probe both hold weights of a few time `courses`, (length, rank), in place of samples.
     """
 
     shape: np.ndarray
@@ -39,10 +39,10 @@ class Template:
             return self.shape
         return self.shape + (by if self.courses is None else self.courses @ by)
 
-    def at(self, epoch: int, state: int | np.ndarray = 0) -> np.ndarray:
+    def at(self, epoch: int, motion_bin: int | np.ndarray = 0) -> np.ndarray:
         by = None if self.path is None else self.path[epoch]
         if self.moves is not None:
-            by = self.moves[state] if by is None else by + self.moves[state]
+            by = self.moves[motion_bin] if by is None else by + self.moves[motion_bin]
         return self.changed(by)
 
 
@@ -63,36 +63,36 @@ def _denoise(mean: np.ndarray, n_spikes: float, window: Window) -> np.ndarray:
     return out
 
 
-def _time_courses(cloud: Cloud, window: Window) -> np.ndarray:
-    """The few orthonormal time courses, (length, rank), in which a cloud's mean exceeds its error."""
-    courses, sizes, _ = np.linalg.svd(cloud.mean, full_matrices=False)
-    rank = np.clip(np.sum(sizes > np.sum(np.sqrt(cloud.mean.shape)) / len(cloud) ** 0.5), *_RANKS)
-    faded = _denoise(courses[:, :rank] * sizes[:rank], len(cloud), window) + 1e-3 * courses[:, :rank]
+def _time_courses(cluster: Cluster, window: Window) -> np.ndarray:
+    """The few orthonormal time courses, (length, rank), in which a cluster's mean exceeds its error."""
+    courses, sizes, _ = np.linalg.svd(cluster.mean, full_matrices=False)
+    rank = np.clip(np.sum(sizes > np.sum(np.sqrt(cluster.mean.shape)) / len(cluster) ** 0.5), *_RANKS)
+    faded = _denoise(courses[:, :rank] * sizes[:rank], len(cluster), window) + 1e-3 * courses[:, :rank]
     return np.linalg.qr(faded)[0]
 
 
-def as_bundles(shape: np.ndarray, width: int) -> np.ndarray:
-    """A waveform (samples, places) as traces are laid out, (bundles, samples, width)."""
+def as_channel_blocks(shape: np.ndarray, width: int) -> np.ndarray:
+    """A waveform (samples, places) as traces are laid out, (channel blocks, samples, width)."""
     return np.ascontiguousarray(shape.reshape(len(shape), -1, width).transpose(1, 0, 2))
 
 
 def _support(shapes: np.ndarray, error: float, layout: Layout) -> slice:
-    """The places of the bundles on which any of (k, rank, places) shapes is worth subtracting."""
+    """The places of the channel blocks on which any of (k, rank, places) shapes is worth subtracting."""
     energies = np.max([layout.energies(shape) for shape in shapes], axis=0) - error * layout.width
     kept = np.flatnonzero(energies >= min(_LEAST_ENERGY, energies.max()))
     return slice(kept[0] * layout.width, (kept[-1] + 1) * layout.width)
 
 
-def estimate(cloud: Cloud, n_samples: int, space: Space, detector: Detector) -> Template:
-    """The template of a cloud that was found in `n_samples`, with its origin on the detector's peak.
+def estimate(cluster: Cluster, n_samples: int, basis: FeatureBasis, detector: Detector) -> Template:
+    """The template of a cluster that was found in `n_samples`, with its origin on the detector's peak.
 
-    On a probe it is of low rank, and lives only on the bundles where it exceeds the noise.
+    On a probe it is of low rank, and lives only on the channel blocks where it exceeds the noise.
     """
-    (n, length, places), window, layout = cloud.waveforms.shape, space.window, space.layout
-    courses = _time_courses(cloud, window) if layout.bundles > 1 else None
-    x = (cloud.waveforms if courses is None else courses.T @ cloud.waveforms).reshape(n, -1)
-    paths = space.paths(x, cloud.epochs, cloud.states)
-    x = paths.removed(x, cloud.epochs, cloud.states)
+    (n, length, places), window, layout = cluster.waveforms.shape, basis.window, basis.layout
+    courses = _time_courses(cluster, window) if layout.channel_blocks > 1 else None
+    x = (cluster.waveforms if courses is None else courses.T @ cluster.waveforms).reshape(n, -1)
+    paths = basis.paths(x, cluster.epochs, cluster.motion_bins)
+    x = paths.removed(x, cluster.epochs, cluster.motion_bins)
     mean = np.ones(n, np.float32) @ x / n
     size = float(mean @ mean) + 1e-9
     amplitudes = x @ mean / size
@@ -107,13 +107,13 @@ def estimate(cloud: Cloud, n_samples: int, space: Space, detector: Detector) -> 
         shape, kept, to_time = _denoise(shape, n, window), slice(0, places), np.eye(length, dtype=np.float32)
         moves, path = (None if own is None else _denoise(own, n / 2, window) for own in (moves, path))
     else:
-        seen = shape[None] if moves is None else shape + moves[np.unique(cloud.states)]
+        seen = shape[None] if moves is None else shape + moves[np.unique(cluster.motion_bins)]
         kept, to_time = _support(seen, len(shape) / n, layout), courses
-    power = detector.energy(as_bundles(to_time @ shape[:, kept], layout.width))
+    power = detector.energy(as_channel_blocks(to_time @ shape[:, kept], layout.width))
     to_time = delay(length, window.before - int(power.max(axis=0).argmax())) @ to_time
     if courses is None:
         moves, path = (None if own is None else to_time @ own for own in (moves, path))
     else:
         moves, path, courses = *(None if own is None else own[:, :, kept].copy() for own in (moves, path)), to_time
-    first, odds = cloud.first + kept.start // layout.width, n * cloud.weight / n_samples
+    first, odds = cluster.first + kept.start // layout.width, n * cluster.weight / n_samples
     return Template(to_time @ shape[:, kept], path, float(spread), n, odds, int(first), moves, courses)

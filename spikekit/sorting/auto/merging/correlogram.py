@@ -1,4 +1,4 @@
-"""What spike times say about whether two clouds are one cell."""
+"""What spike times say about whether two clusters are one cell."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 _REFRACTORY_MS = 2.0
 _BURST_MS = 12.0
-_IN_BURSTS = 0.25  # a cloud with fewer followers than this share is background that holds the ends of some bursts
+_IN_BURSTS = 0.25  # a cluster with fewer followers than this share is background that holds the ends of some bursts
 _TIRED_PER_BURST = 3  # a tired cell's small spikes follow each other at most so many times as often as a large one
 _RECOVERY_MS = (12.0, 35.0, 110.0)  # cells differ in how long a spike leaves the next one smaller
 
@@ -16,7 +16,7 @@ def _count_after(a_ms: np.ndarray, b_ms: np.ndarray, low_ms: float, high_ms: flo
 
 
 class Coincidences(NamedTuple):
-    """Counts of the small cloud's spikes round the large one's."""
+    """Counts of the small cluster's spikes round the large one's."""
 
     after: int  # within a burst's reach after, but outside the refractory period
     before: int

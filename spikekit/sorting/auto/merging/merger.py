@@ -1,4 +1,4 @@
-"""Merge clouds that are one cell: shifted copies, stretches of a drift, and the shrinking spikes of a burst."""
+"""Merge clusters that are one cell: shifted copies, stretches of a drift, and the shrinking spikes of a burst."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.auto.clustering.clusters import Cloud, Space, gather
+from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, gather
 from spikekit.sorting.auto.clustering.two_gaussians import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
 from spikekit.sorting.auto.merging.correlogram import coincidences
 from spikekit.sorting.auto.merging.separation import Separation, WaveletSearch
@@ -18,13 +18,15 @@ from spikekit.sorting.auto.preprocessing.windows import Window, delay
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
 _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
-_CLOSE = 7.0  # the distance in noise SDs beyond which two tight clouds surely have a valley
+_CLOSE = 7.0  # the distance in noise SDs beyond which two tight clusters surely have a valley
 _SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
 _NORMAL = NormalDist()
 _STEP, _TRIED = 0.25, 9  # samples between the shifts that are tried, and their number
-_CONCURRENT = 0.55  # the share of their time, or of their states, that two clouds have in common if they fire together
-_SAME_SITES = 0.75  # on a probe, clouds whose sizes on the sites have a smaller cosine are not compared
-_OTHER_PHASE = 0.4  # the least distance of two clouds' mean phases between samples, on the unit circle
+_CONCURRENT = (
+    0.55  # the share of their time, or of their motion bins, that two clusters have in common if they fire together
+)
+_SAME_SITES = 0.75  # on a probe, clusters whose sizes on the sites have a smaller cosine are not compared
+_OTHER_PHASE = 0.4  # the least distance of two clusters' mean phases between samples, on the unit circle
 _ALIASED_ENERGY = 0.6  # no phase takes more of a spike's energy than this leaves
 _ALIASED_SHAPE, _ALIASED_EXPECTED = 0.97, 2.5  # a cosine, or else so many coincidences that two cells would have shown
 
@@ -32,15 +34,15 @@ _ALIASED_SHAPE, _ALIASED_EXPECTED = 0.97, 2.5  # a cosine, or else so many coinc
 class Likeness(NamedTuple):
     distance: float
     cosine: float
-    shift: float  # the delay in samples that lays the second cloud on the first
+    shift: float  # the delay in samples that lays the second cluster on the first
 
 
-def _concurrent(a: Cloud, b: Cloud) -> bool:
+def _concurrent(a: Cluster, b: Cluster) -> bool:
     return bool(np.minimum(a.presence, b.presence).sum() > _CONCURRENT)
 
 
-def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
-    """Of clouds that follow each other in time, the ends that face each other; else the whole clouds."""
+def _where_they_meet(a: Cluster, b: Cluster) -> tuple[Cluster, Cluster]:
+    """Of clusters that follow each other in time, the ends that face each other; else the whole clusters."""
     if _concurrent(a, b) or min(len(a), len(b)) < 40:
         return a, b
     first, second = (
@@ -51,7 +53,7 @@ def _where_they_meet(a: Cloud, b: Cloud) -> tuple[Cloud, Cloud]:
 
 
 def _by_chance(features: np.ndarray, n_first: int) -> bool:
-    """Whether noise alone, cut where it happens to be widest, would put two such clouds as far apart."""
+    """Whether noise alone, cut where it happens to be widest, would put two such clusters as far apart."""
     (n, d), share = features.shape, n_first / len(features)
     gap = np.linalg.norm(features[:n_first].mean(axis=0) - features[n_first:].mean(axis=0))
     by_cutting = _NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share))
@@ -59,7 +61,7 @@ def _by_chance(features: np.ndarray, n_first: int) -> bool:
 
 
 def _shoulder(found: Separation, times_ms: np.ndarray) -> bool:
-    """Whether two clouds that show no valley are still two shapes, or two sizes."""
+    """Whether two clusters that show no valley are still two shapes, or two sizes."""
     sides = np.arange(len(found.features)) >= found.n_first
     if two_shapes(*without_amplitude(found.features), sides) is not None:
         return True
@@ -68,7 +70,7 @@ def _shoulder(found: Separation, times_ms: np.ndarray) -> bool:
     return cut is not None and (np.median(sizes[sides]) > cut) != (np.median(sizes[~sides]) > cut)
 
 
-def _aliased(large: Cloud, small: Cloud, window: Window) -> bool:
+def _aliased(large: Cluster, small: Cluster, window: Window) -> bool:
     """Whether these may be one undersampled spike, which looks different at different phases between two samples."""
     first, second = window.turns(large.times_ms).mean(), window.turns(small.times_ms).mean()
     apart = abs(first - second) > max(_OTHER_PHASE, 3 * (1 / len(large) + 1 / len(small)) ** 0.5)
@@ -79,12 +81,12 @@ def _aliased(large: Cloud, small: Cloud, window: Window) -> bool:
 
 
 class Merger:
-    """Compares clouds at their best relative shift, and remembers what it found."""
+    """Compares clusters at their best relative shift, and remembers what it found."""
 
-    def __init__(self, space: Space, wavelet: str) -> None:
-        self.space, self._search = space, WaveletSearch(space, wavelet)
-        window = space.window
-        most = max(min(window.samples(0.6), len(space.basis) // 3), 1)
+    def __init__(self, basis: FeatureBasis, wavelet: str) -> None:
+        self.basis, self._search = basis, WaveletSearch(basis, wavelet)
+        window = basis.window
+        most = max(min(window.samples(0.6), len(basis.courses) // 3), 1)
         self._shifts = np.arange(-most, most + _STEP, _STEP)
         self._known = np.stack([self._inside(shift)[window.core] for shift in self._shifts]).astype(np.float32)
         self._delays = delay(window.length, self._shifts)[:, window.core] * self._known[:, :, None]
@@ -98,46 +100,46 @@ class Merger:
         self._separations: dict[tuple[int, int], Separation] = {}
         self._joined: dict[int, int] = {}
 
-    def _known_of(self, cloud: Cloud) -> tuple[np.ndarray, int, np.ndarray]:
-        """A cloud's mean at rest, its home, and its size on every place as a unit vector."""
-        if cloud.key not in self._means:
-            mean, layout = self.space.mean(cloud), self.space.layout
-            core = mean[self.space.window.core]
-            sizes = np.sqrt(np.maximum(np.sum(core**2, axis=0) - len(core) / len(cloud), 1e-9))
-            sizes = layout.moved(sizes / np.linalg.norm(sizes), cloud.first, 0, layout.bundles)
-            self._means[cloud.key] = mean, self.space.home(mean, cloud.first), sizes
-        return self._means[cloud.key]
+    def _known_of(self, cluster: Cluster) -> tuple[np.ndarray, int, np.ndarray]:
+        """A cluster's mean at rest, its home, and its size on every place as a unit vector."""
+        if cluster.key not in self._means:
+            mean, layout = self.basis.mean(cluster), self.basis.layout
+            core = mean[self.basis.window.core]
+            sizes = np.sqrt(np.maximum(np.sum(core**2, axis=0) - len(core) / len(cluster), 1e-9))
+            sizes = layout.moved(sizes / np.linalg.norm(sizes), cluster.first, 0, layout.channel_blocks)
+            self._means[cluster.key] = mean, self.basis.home(mean, cluster.first), sizes
+        return self._means[cluster.key]
 
-    def on(self, cloud: Cloud, home: int) -> np.ndarray:
-        """A cloud's mean at rest on the bundles of the features, from `home` on."""
-        return self.space.layout.moved(self._known_of(cloud)[0], cloud.first, home, self.space.bundles)
+    def on(self, cluster: Cluster, home: int) -> np.ndarray:
+        """A cluster's mean at rest on the channel blocks of the features, from `home` on."""
+        return self.basis.layout.moved(self._known_of(cluster)[0], cluster.first, home, self.basis.channel_blocks)
 
-    def centre(self, cloud: Cloud) -> tuple[np.ndarray, int]:
+    def centre(self, cluster: Cluster) -> tuple[np.ndarray, int]:
         """The same at its own home, and that home."""
-        home = self._known_of(cloud)[1]
-        return self.on(cloud, home), home
+        home = self._known_of(cluster)[1]
+        return self.on(cluster, home), home
 
-    def neighbours(self, cloud: Cloud, others: Iterable[Cloud], cosine: float = _SAME_SITES) -> list[Cloud]:
+    def neighbours(self, cluster: Cluster, others: Iterable[Cluster], cosine: float = _SAME_SITES) -> list[Cluster]:
         """Those of the others that lie on about the same sites."""
-        if self.space.layout.bundles == 1:
+        if self.basis.layout.channel_blocks == 1:
             return list(others)
-        sizes = self._known_of(cloud)[2]
-        near = (other for other in others if abs(other.first - cloud.first) < 2 * self.space.bundles)
+        sizes = self._known_of(cluster)[2]
+        near = (other for other in others if abs(other.first - cluster.first) < 2 * self.basis.channel_blocks)
         return [other for other in near if self._known_of(other)[2] @ sizes > cosine]
 
     def _inside(self, shift: float) -> np.ndarray:
         """The samples that a waveform still covers after a delay. Only pre-cut spikes lose any of their core."""
-        source = np.arange(self.space.window.length) - shift
+        source = np.arange(self.basis.window.length) - shift
         return (source >= min(abs(shift), 2) - 0.5) & (source <= len(source) - 0.5 - min(abs(shift), 1))
 
-    def likeness(self, a: Cloud, b: Cloud) -> Likeness:
+    def likeness(self, a: Cluster, b: Cluster) -> Likeness:
         if (keys := (a.key, b.key)) not in self._likenesses:
             self._likenesses[keys] = self.compare(*_where_they_meet(a, b))
         return self._likenesses[keys]
 
-    def compare(self, a: Cloud, b: Cloud) -> Likeness:
+    def compare(self, a: Cluster, b: Cluster) -> Likeness:
         mean, home = self.centre(a)
-        other_mean, core = self.on(b, home), mean[self.space.window.core]
+        other_mean, core = self.on(b, home), mean[self.basis.window.core]
         # The best whole lag comes from one small product, and only the fractions round it are tried exactly.
         by_lag = np.bincount(self._lags, (core @ other_mean.T).ravel())[1:-1]
         first = min(max(round((int(by_lag.argmax()) - 1) / _STEP), 0), len(self._shifts) - _TRIED)
@@ -152,26 +154,26 @@ class Merger:
         distance, cosine = max(own + other - 2 * product, 0) ** 0.5, product / max(own * other, 1e-12) ** 0.5
         return Likeness(distance, cosine, self._shifts[first + best] + step * _STEP)
 
-    def _side_by_side(self, a: Cloud, b: Cloud) -> np.ndarray:
+    def _side_by_side(self, a: Cluster, b: Cluster) -> np.ndarray:
         """The features of a, then those of b shifted into line, without the paths that they follow."""
-        space, shift, home = self.space, self.likeness(a, b).shift, self._known_of(a)[1]
-        window, basis = space.window, space.basis.T * self._inside(shift)[space.window.core]
+        basis, shift, home = self.basis, self.likeness(a, b).shift, self._known_of(a)[1]
+        window, courses = basis.window, basis.courses.T * self._inside(shift)[basis.window.core]
         parts = [
-            space.features(cloud, home, basis @ delay(window.length, by)[window.core])
-            for cloud, by in ((a, 0.0), (b, shift))
+            basis.features(cluster, home, courses @ delay(window.length, by)[window.core])
+            for cluster, by in ((a, 0.0), (b, shift))
         ]
-        common = np.minimum(space.occupancy(a), space.occupancy(b))
+        common = np.minimum(basis.occupancy(a), basis.occupancy(b))
         if not _concurrent(a, b) or common.sum() <= _CONCURRENT:  # stretches of one drifting cell lie on one path
-            x, when = np.concatenate(parts), (np.r_[a.epochs, b.epochs], np.r_[a.states, b.states])
-            return space.paths(x, *when, np.arange(len(x)) >= len(a)).removed(x, *when)
-        for index, cloud in enumerate((a, b)):
-            paths = space.paths(parts[index], cloud.epochs, cloud.states)
-            parts[index] = paths.removed(parts[index], cloud.epochs, cloud.states)
-            if paths.by_state is not None:  # both as they are in the states that they share
-                parts[index] += (common / common.sum()) @ paths.by_state
+            x, when = np.concatenate(parts), (np.r_[a.epochs, b.epochs], np.r_[a.motion_bins, b.motion_bins])
+            return basis.paths(x, *when, np.arange(len(x)) >= len(a)).removed(x, *when)
+        for index, cluster in enumerate((a, b)):
+            paths = basis.paths(parts[index], cluster.epochs, cluster.motion_bins)
+            parts[index] = paths.removed(parts[index], cluster.epochs, cluster.motion_bins)
+            if paths.by_motion is not None:  # both as they are in the motion bins that they share
+                parts[index] += (common / common.sum()) @ paths.by_motion
         return np.concatenate(parts)
 
-    def _one_cell(self, a: Cloud, b: Cloud, dead_ms: float) -> bool:
+    def _one_cell(self, a: Cluster, b: Cluster, dead_ms: float) -> bool:
         if _by_chance(features := self._side_by_side(a, b), len(a)):
             return True
         self._separations[a.key, b.key] = found = self._search.separate(features, len(a))
@@ -180,14 +182,14 @@ class Merger:
         cosine = self.likeness(a, b).cosine
         if cosine < _SAME_SHAPE:
             return False
-        large, small = sorted((a, b), key=lambda cloud: -np.sum(cloud.mean**2))
+        large, small = sorted((a, b), key=lambda cluster: -np.sum(cluster.mean**2))
         timing = coincidences(large.times_ms, small.times_ms, dead_ms)
-        aliased = _aliased(large, small, self.space.window) and timing.allow_one_cell
+        aliased = _aliased(large, small, self.basis.window) and timing.allow_one_cell
         return timing.show_one_cell or (aliased and (cosine > _ALIASED_SHAPE or timing.expected > _ALIASED_EXPECTED))
 
-    def join(self, a: Cloud, b: Cloud) -> Cloud:
-        """One cloud on the places of a. What is not known of b's spikes is filled in from a's."""
-        window, layout, shift = self.space.window, self.space.layout, self.likeness(a, b).shift
+    def join(self, a: Cluster, b: Cluster) -> Cluster:
+        """One cluster on the places of a. What is not known of b's spikes is filled in from a's."""
+        window, layout, shift = self.basis.window, self.basis.layout, self.likeness(a, b).shift
         count = a.waveforms.shape[2] // layout.width
         moved = delay(window.length, shift) @ layout.moved(b.waveforms, b.first, a.first, count)
         lost = ~self._inside(shift)
@@ -198,44 +200,44 @@ class Merger:
         self._joined[a.key] = self._joined[b.key] = both.key
         return both
 
-    def merge(self, clouds: Iterable[Cloud], dead_ms: float) -> list[Cloud]:
+    def merge(self, clusters: Iterable[Cluster], dead_ms: float) -> list[Cluster]:
         """Join the closest pair that is one cell, until there is none. Lags under `dead_ms` could not be seen."""
         self.forget()
-        alive: dict[int, Cloud] = {}
+        alive: dict[int, Cluster] = {}
         queue: list[tuple[float, int, int, int]] = []
         ticket = count()
 
-        def admit(new: Cloud) -> None:
+        def admit(new: Cluster) -> None:
             for old in self.neighbours(new, alive.values()):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
                 distance, cosine, _ = self.likeness(*pair)
                 # The errors of two means of few spikes add to their distance.
-                error = self._known.shape[1] * self.space.channels * (1 / len(old) + 1 / len(new))
+                error = self._known.shape[1] * self.basis.channels * (1 / len(old) + 1 / len(new))
                 if cosine > _ALIKE or distance**2 < _CLOSE**2 + error:
                     heappush(queue, (distance, next(ticket), pair[0].key, pair[1].key))
             alive[new.key] = new
 
-        for cloud in clouds:
-            if len(cloud) >= 4:
-                admit(cloud)
+        for cluster in clusters:
+            if len(cluster) >= 4:
+                admit(cluster)
         while queue:
             _, _, a, b = heappop(queue)
             if a in alive and b in alive and self._one_cell(alive[a], alive[b], dead_ms):
                 admit(self.join(alive.pop(a), alive.pop(b)))
         return sorted(alive.values(), key=len, reverse=True)
 
-    def decisions(self, clouds: Sequence[Cloud], highpass_hz: float) -> list[PairDecision]:
-        """The records of the last merge that concern these clouds, and of each with its nearest. Units index them."""
-        units = {cloud.key: unit for unit, cloud in enumerate(clouds)}
-        for cloud in clouds:
-            others = (other for other in self.neighbours(cloud, clouds) if other is not cloud)
-            if pairs := [(cloud, o) if units[cloud.key] < units[o.key] else (o, cloud) for o in others]:
+    def decisions(self, clusters: Sequence[Cluster], highpass_hz: float) -> list[PairDecision]:
+        """The records of the last merge that concern these clusters, and of each with its nearest. Units index them."""
+        units = {cluster.key: unit for unit, cluster in enumerate(clusters)}
+        for cluster in clusters:
+            others = (other for other in self.neighbours(cluster, clusters) if other is not cluster)
+            if pairs := [(cluster, o) if units[cluster.key] < units[o.key] else (o, cluster) for o in others]:
                 one, two = min(pairs, key=lambda pair: self.likeness(*pair))
                 if (one.key, two.key) not in self._separations:
                     self._separations[one.key, two.key] = self._search.separate(self._side_by_side(one, two), len(one))
-        records, layout = [], self.space.layout
+        records, layout = [], self.basis.layout
         for (a, b), found in self._separations.items():
-            wires = layout.order.take(self._means[a][1] * layout.width + np.arange(self.space.channels), mode="clip")
+            wires = layout.order.take(self._means[a][1] * layout.width + np.arange(self.basis.channels), mode="clip")
             if a in self._joined and self._joined[a] == self._joined.get(b):
                 while a in self._joined:
                     a = b = self._joined[a]

@@ -1,8 +1,8 @@
-"""Find the movement of a tetrode or a wire: a state over time with which nearly all cells change.
+"""Find the movement of a tetrode or a wire: a motion bin over time with which nearly all cells change.
 
-Each cell is a witness. Its waveforms are regressed on the state that the other cells give, so none can vouch for
-itself. Cells that take turns while others stay as they are, as place cells do, are outvoted. Licks and flashes
-stay as they are whatever the electrode does, so what may be one of those has no vote against.
+Each cell is a reference unit. Its waveforms are regressed on the motion bin that the other cells give, so none can
+vouch for itself. Cells that take turns while others stay as they are, as place cells do, are outvoted. Licks and
+flashes stay as they are whatever the electrode does, so what may be one of those has no vote against.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Cloud, Space, principal_axes
+from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, principal_axes
 from spikekit.sorting.auto.motion.bins import Motion, quantise
 
 _FEWEST = 40
-_CLEAR_SD = 12.0  # smaller clouds are mostly background, whose many cells average any change away
+_CLEAR_SD = 12.0  # smaller clusters are mostly background, whose many cells average any change away
 _TICKS, _TICK_SPIKES = 600, 6
 _SMOOTH_MS = (100.0, 500.0, 2500.0, 12_000.0)
 _STRAY = 1.7  # a spike that differs from both its neighbours by so many times the usual energy was hit by something
 _RESTED_MS = 20.0
-_OWN_AXES, _AXES = 4, 3  # of each witness's changes, and of the state
-_SURE = 25.0  # the χ² on those axes from which a witness has changed
+_OWN_AXES, _AXES = 4, 3  # of each reference unit's changes, and of the motion bin
+_SURE = 25.0  # the χ² on those axes from which a reference unit has changed
 _STILL = 0.15  # one that surely changes by less than this share of the typical change has stayed as it was
-_QUORUM = 0.4  # the share of the witnesses that must surely change
-_MAJORITY = 3  # more than so many witnesses must change for each that stays
+_QUORUM = 0.4  # the share of the reference units that must surely change
+_MAJORITY = 3  # more than so many reference units must change for each that stays
 _LEAST_CHANGE = 0.02  # the SD of a typical waveform, as a share of its size, from which movement is worth following
 _EVEN = 0.75  # a voltage from outside has at least this share of its size on every wire,
 _REGULAR, _BEAT, _BOUT_MS = 0.4, 1.35, 400.0  # or this share of its intervals in bouts lie within this ratio
@@ -53,7 +53,7 @@ def _is_cell(sizes: np.ndarray, times_ms: np.ndarray) -> bool:
     return bool(alike.max(initial=0) < _REGULAR * max(len(intervals_ms), len(times_ms) / 2))
 
 
-def _witness(x: np.ndarray, ticks: np.ndarray, n_ticks: int, is_cell: bool) -> _Witness:
+def _reference(x: np.ndarray, ticks: np.ndarray, n_ticks: int, is_cell: bool) -> _Witness:
     """From features (n, d) in order of time."""
     size, centred = np.linalg.norm(x.mean(axis=0)), x - x.mean(axis=0)
     # The axes are chosen blind to time: those on which noise happens to change slowly would pass for movement.
@@ -66,9 +66,9 @@ def _witness(x: np.ndarray, ticks: np.ndarray, n_ticks: int, is_cell: bool) -> _
 
 
 class _Factor(NamedTuple):
-    state: np.ndarray  # (ticks,), of SD 1
-    slopes: np.ndarray  # (witnesses, axes), on the state that the others give
-    information: np.ndarray  # (witnesses,): 1 / variance of each slope
+    motion_bin: np.ndarray  # (ticks,), of SD 1
+    slopes: np.ndarray  # (reference units, axes), on the motion bin that the others give
+    information: np.ndarray  # (reference units,): 1 / variance of each slope
 
     @property
     def evidence(self) -> np.ndarray:
@@ -76,7 +76,7 @@ class _Factor(NamedTuple):
 
 
 def _factor(sums: np.ndarray, counts: np.ndarray, smooth: np.ndarray) -> _Factor:
-    """The state that sums (witnesses, ticks, axes) with counts (witnesses, ticks) share most."""
+    """The motion bin that sums (reference units, ticks, axes) with counts (reference units, ticks) share most."""
     n, _, axes = sums.shape
     weights = counts @ smooth
     courses = (smooth @ sums / (weights[:, :, None] + 1)).transpose(1, 0, 2).reshape(len(smooth), -1)
@@ -85,20 +85,20 @@ def _factor(sums: np.ndarray, counts: np.ndarray, smooth: np.ndarray) -> _Factor
     slopes = (np.linalg.eigh(shared)[1][:, -1] * spreads).reshape(n, axes) * (n / len(smooth)) ** 0.5
     for _ in range(6):
         pulls, sureness = np.einsum("wta,wa->wt", sums, slopes) @ smooth, weights * np.sum(slopes**2, axis=1)[:, None]
-        state = pulls.sum(axis=0) / (sureness.sum(axis=0) + 1)
-        others = (pulls.sum(axis=0) - pulls) / (sureness.sum(axis=0) - sureness + 1) / (state.std() + 1e-9)
+        motion_bin = pulls.sum(axis=0) / (sureness.sum(axis=0) + 1)
+        others = (pulls.sum(axis=0) - pulls) / (sureness.sum(axis=0) - sureness + 1) / (motion_bin.std() + 1e-9)
         others -= (np.sum(others * counts, axis=1) / counts.sum(axis=1))[:, None]
         information = np.sum(counts * others**2, axis=1) + 1
         slopes = np.einsum("wta,wt->wa", sums, others) / information[:, None]
-    return _Factor((state - state.mean()) / (state.std() + 1e-9), slopes, information)
+    return _Factor((motion_bin - motion_bin.mean()) / (motion_bin.std() + 1e-9), slopes, information)
 
 
-def _typical_change(factor: _Factor, witnesses: Sequence[_Witness]) -> float:
+def _typical_change(factor: _Factor, references: Sequence[_Witness]) -> float:
     """The median change of the cells, as a share of their size; 0 if they do not agree that there is one."""
-    shares = np.array([np.linalg.norm(slope @ w.to_share) for slope, w in zip(factor.slopes, witnesses, strict=True)])
-    errors = np.array([np.linalg.norm(w.to_share) for w in witnesses]) / np.sqrt(factor.information)
+    shares = np.array([np.linalg.norm(slope @ w.to_share) for slope, w in zip(factor.slopes, references, strict=True)])
+    errors = np.array([np.linalg.norm(w.to_share) for w in references]) / np.sqrt(factor.information)
     changed = factor.evidence > _SURE
-    is_cell = np.array([w.is_cell for w in witnesses])
+    is_cell = np.array([w.is_cell for w in references])
     if changed.sum() < max(2, _QUORUM * np.sum(changed | is_cell)):
         return 0.0
     typical = float(np.median(shares[changed]))
@@ -107,13 +107,13 @@ def _typical_change(factor: _Factor, witnesses: Sequence[_Witness]) -> float:
 
 
 def find_motion(
-    cells: Sequence[Cloud], space: Space, misfit: float, sizes_of: Callable[[Cloud], np.ndarray]
+    cells: Sequence[Cluster], basis: FeatureBasis, misfit: float, sizes_of: Callable[[Cluster], np.ndarray]
 ) -> Motion | None:
-    """The movement that these clouds, each perhaps one cell in all its states, bear witness to.
+    """The movement that these clusters, each perhaps one cell in all its motion bins, bear reference unit to.
 
-    `sizes_of` gives a cloud's size on each wire.
+    `sizes_of` gives a cluster's size on each wire.
     """
-    cells = [c for c in cells if len(c) >= _FEWEST and np.linalg.norm(c.mean[space.window.core]) > _CLEAR_SD]
+    cells = [c for c in cells if len(c) >= _FEWEST and np.linalg.norm(c.mean[basis.window.core]) > _CLEAR_SD]
     if len(cells) < 2 or not np.isfinite(times_ms := np.sort(np.concatenate([c.times_ms for c in cells]))).all():
         return None
     step = max(_TICK_SPIKES, len(times_ms) // _TICKS)
@@ -121,28 +121,28 @@ def find_motion(
         times_ms[step::step],
         times_ms[np.arange(step // 2, len(times_ms) + step // 2, step).clip(max=len(times_ms) - 1)],
     )
-    witnesses = []
+    references = []
     for cell in cells:
         order = np.argsort(cell.times_ms, kind="stable")
-        x, own_ms = space.features(cell)[order], cell.times_ms[order]
+        x, own_ms = basis.features(cell)[order], cell.times_ms[order]
         if (telling := _telling(x, own_ms)).sum() >= _FEWEST // 2:
             ticks = np.searchsorted(edges_ms, own_ms[telling], "right")
-            witnesses.append(_witness(x[telling], ticks, len(ticks_ms), _is_cell(sizes_of(cell), own_ms)))
-    if len(witnesses) < 2:
+            references.append(_reference(x[telling], ticks, len(ticks_ms), _is_cell(sizes_of(cell), own_ms)))
+    if len(references) < 2:
         return None
-    sums, counts = np.stack([w.sums for w in witnesses]), np.stack([w.counts for w in witnesses])
+    sums, counts = np.stack([w.sums for w in references]), np.stack([w.counts for w in references])
     smoothers = [np.exp(-np.abs(np.subtract.outer(ticks_ms, ticks_ms) / ms).clip(max=50)) for ms in _SMOOTH_MS]
-    states = []
+    motion_bins = []
     for _ in range(_AXES):
         factors = (_factor(sums, counts, smooth) for smooth in smoothers)
         factor = max(factors, key=lambda factor: np.log1p(factor.evidence / _SURE).sum())
-        if (change := _typical_change(factor, witnesses)) < _LEAST_CHANGE:
+        if (change := _typical_change(factor, references)) < _LEAST_CHANGE:
             break
-        states.append(change * factor.state)
-        own = factor.state - (counts @ factor.state / counts.sum(axis=1))[:, None]
+        motion_bins.append(change * factor.motion_bin)
+        own = factor.motion_bin - (counts @ factor.motion_bin / counts.sum(axis=1))[:, None]
         slopes = np.einsum("wta,wt->wa", sums, own) / (np.sum(counts * own**2, axis=1)[:, None] + 1e-9)
         sums = sums - (counts * own)[:, :, None] * slopes[:, None]
-    if not states:
+    if not motion_bins:
         return None
-    levels, guesses = quantise(np.column_stack(states), _STEP)
+    levels, guesses = quantise(np.column_stack(motion_bins), _STEP)
     return Motion(levels, ticks_ms, guesses, np.zeros(0), _REACH, misfit) if len(levels) > 1 else None

@@ -1,11 +1,11 @@
-"""Decide a pair of clouds: the wavelet search, with as many coefficients as help, then the valley."""
+"""Decide a pair of clusters: the wavelet search, with as many coefficients as help, then the valley."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from spikekit.core.spikes import Coefficient, PairDecision
-from spikekit.sorting.auto.clustering.clusters import Space, principal_axes
+from spikekit.sorting.auto.clustering.clusters import FeatureBasis, principal_axes
 from spikekit.sorting.auto.clustering.splitting import cut_between, scatter
 from spikekit.sorting.pair import Choice, choose_coefficients, discriminability, record_decision
 from spikekit.sorting.wavelets import kernel_bank, spike_scales
@@ -16,12 +16,12 @@ _SCALES = 8
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """The features (n, d) of two clouds, the first `n_first` rows being one, and how they part."""
+    """The features (n, d) of two clusters, the first `n_first` rows being one, and how they part."""
 
     features: np.ndarray
     n_first: int
     chosen: np.ndarray  # indexes of the coefficients
-    values: np.ndarray  # each spike's weighted sum of them, in SDs of the clouds' own scatter
+    values: np.ndarray  # each spike's weighted sum of them, in SDs of the clusters' own scatter
     delta: float
     cut: float | None
 
@@ -29,18 +29,20 @@ class Separation:
 class WaveletSearch:
     """Every wavelet coefficient (channel, a, b) of the whitened core, as a linear function of the features."""
 
-    def __init__(self, space: Space, wavelet: str) -> None:
-        window = space.window
+    def __init__(self, basis: FeatureBasis, wavelet: str) -> None:
+        window = basis.window
         scales = spike_scales(1000 * window.per_ms, _SCALES)
-        positions = np.arange(0, len(space.basis), window.samples(0.07))
-        in_time = kernel_bank(len(space.basis), scales, positions, wavelet) @ space.basis
-        self._grid = space.channels, *in_time.shape[:2]
+        positions = np.arange(0, len(basis.courses), window.samples(0.07))
+        in_time = kernel_bank(len(basis.courses), scales, positions, wavelet) @ basis.courses
+        self._grid = basis.channels, *in_time.shape[:2]
         self._in_time = in_time.reshape(-1, in_time.shape[2]).astype(np.float32)
         self._scales_ms = scales / window.per_ms
         self._positions_ms = (positions + window.core_start - window.before) / window.per_ms
 
     def _candidates(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """D of each coefficient, the kernels in a space where the clouds' scatter is white, and that scatter's root."""
+        """D of each coefficient, the kernels in a space where the clusters' scatter is white, and that scatter's
+        root.
+        """
         difference, covariance = scatter(a, b)
         root = np.linalg.cholesky(covariance).astype(np.float32)
         return self._coefficients(difference[:, None])[:, 0] / 2, self._coefficients(root), root

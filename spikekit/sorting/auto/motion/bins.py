@@ -1,4 +1,4 @@
-"""The state of the electrode: one for the whole group at each moment, out of a few levels."""
+"""The motion bin of the electrode: one for the whole group at each moment, out of a few levels."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +17,7 @@ _ROUGH = 0.005  # the share of its variance that no neighbour predicts
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """The `levels` that the state takes, (levels, dimensions), and a first guess of the level at ascending times.
+    """The `levels` that the motion bin takes, (levels, dimensions), and a first guess of the level at ascending times.
 
     On a probe a level is the cells' shift in micrometres at each of `depths_um`. Elsewhere `depths_um` is empty, and
     the distance of two levels is the change of a typical waveform, as a share of its size. A waveform's path over the
@@ -66,10 +66,10 @@ class Motion:
             self._undoers[first, places] = matrices.astype(np.float32)
         return self._undoers[first, places]
 
-    def record(self, times: np.ndarray, states: np.ndarray) -> Movement:
+    def record(self, times: np.ndarray, motion_bins: np.ndarray) -> Movement:
         """What a result keeps of the level from each of these ascending samples on."""
-        changes = np.flatnonzero(np.diff(states, prepend=-1))
-        shown = self.levels[states[changes], : max(len(self.depths_um), 1)]
+        changes = np.flatnonzero(np.diff(motion_bins, prepend=-1))
+        shown = self.levels[motion_bins[changes], : max(len(self.depths_um), 1)]
         return Movement(
             times=times[changes].astype(np.int64),
             state=shown.astype(np.float32),

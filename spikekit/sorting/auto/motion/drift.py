@@ -1,4 +1,4 @@
-"""How a unit's mean waveform changes: slowly from epoch to epoch, and with the state of the electrode."""
+"""How a unit's mean waveform changes: slowly from epoch to epoch, and with the motion bin of the electrode."""
 
 from typing import NamedTuple
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.sorting.auto.detection.detector import Peaks
-from spikekit.sorting.auto.detection.preprocessor import Front, Piece
+from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock
 from spikekit.sorting.auto.motion.bins import Motion, quantise
-from spikekit.sorting.auto.preprocessing.layout import FEATURE_BUNDLES
-from spikekit.sorting.auto.preprocessing.windows import cut_bundles
+from spikekit.sorting.auto.preprocessing.layout import FEATURE_CHANNEL_BLOCKS
+from spikekit.sorting.auto.preprocessing.windows import cut_channel_blocks
 
 _BIN_UM, _BLUR_UM, _MOST_UM = 1.0, 4.0, 100.0
 _SIZE_STEP, _SIZES = 0.35, 10  # bins of the logarithm of a spike's size, which tells neighbouring cells apart
@@ -29,15 +29,17 @@ class Sighting(NamedTuple):
     sizes: np.ndarray
 
 
-def sight(piece: Piece, events: Peaks, front: Front) -> Sighting:
-    layout, taps = front.layout, front.detector.taps
-    firsts, count = layout.around(events.zones, FEATURE_BUNDLES)
-    waveforms = cut_bundles(piece.white, events.positions, len(taps) // 2, len(taps), firsts, count)
+def sight(whitened: WhitenedBlock, events: Peaks, preprocessor: Preprocessor) -> Sighting:
+    layout, taps = preprocessor.layout, preprocessor.detector.taps
+    firsts, count = layout.around(events.neighbourhoods, FEATURE_CHANNEL_BLOCKS)
+    waveforms = cut_channel_blocks(whitened.white, events.positions, len(taps) // 2, len(taps), firsts, count)
     energies = np.maximum(np.einsum("ntc,t->nc", waveforms, taps) ** 2 - 1, 0) + 1e-9
     depths_um = layout.places_um[firsts[:, None] * layout.width + np.arange(energies.shape[1]), 1]
     totals = energies.sum(axis=1)
-    time_ms = (piece.offset + len(piece.usable) / 2) / front.window.per_ms
-    return Sighting(time_ms, np.sum(energies * depths_um, axis=1) / totals, np.log(totals / front.detector.floor) / 2)
+    time_ms = (whitened.offset + len(whitened.usable) / 2) / preprocessor.window.per_ms
+    return Sighting(
+        time_ms, np.sum(energies * depths_um, axis=1) / totals, np.log(totals / preprocessor.detector.floor) / 2
+    )
 
 
 def smoothest_path(scores: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -82,7 +84,7 @@ class _Map:
                 bins = (rest[rows, None] - steps).clip(0, self._n_bins - 1)
                 scores[block] = density[self._sizes[rows, None], bins].sum(axis=0)
         costs = np.minimum(_COST_PER_UM * _BIN_UM * np.abs(np.subtract.outer(steps, steps)), _JUMP_COST)
-        # A cell fires several times in a block, so its spikes are not that many witnesses.
+        # A cell fires several times in a block, so its spikes are not that many reference units.
         return steps[smoothest_path(scores / 2 - 1e-3 * np.abs(steps), costs)] * _BIN_UM
 
 

@@ -1,15 +1,15 @@
-"""Give each snippet to the likeliest unit, and each moment to the likeliest state of the electrode."""
+"""Give each snippet to the likeliest unit, and each moment to the likeliest motion bin of the electrode."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Paths, Space
+from spikekit.sorting.auto.clustering.clusters import FeatureBasis, Paths
 from spikekit.sorting.auto.motion.registration import smoothest_path
 
 _TAILS = 6.0  # degrees of freedom of a unit's t distribution: collisions and bursts give it heavy tails
-_TICK_SPIKES = 3  # so many snippets in a row share their state
+_TICK_SPIKES = 3  # so many snippets in a row share their motion bin
 _CHANGE_COST = 8.0  # in log likelihood, of a change by `_FAR` steps or more
 _FAR = 3
 _BATCH = 10_000 * _TICK_SPIKES
@@ -26,38 +26,47 @@ class _Unit(NamedTuple):
 
 
 class Classifier:
-    """Each unit as a t distribution of features (n, k), whose centre may drift and follow the state."""
+    """Each unit as a t distribution of features (n, k), whose centre may drift and follow the motion bin."""
 
     def __init__(
-        self, x: np.ndarray, epochs: np.ndarray, states: np.ndarray, members: Sequence[np.ndarray], space: Space
+        self,
+        x: np.ndarray,
+        epochs: np.ndarray,
+        motion_bins: np.ndarray,
+        members: Sequence[np.ndarray],
+        basis: FeatureBasis,
     ) -> None:
-        self._motion, self._units, prior = space.motion, [], 2 * x.shape[1]
+        self._motion, self._units, prior = basis.motion, [], 2 * x.shape[1]
         for rows in members:
-            paths, mean = space.paths(x[rows], epochs[rows], states[rows]), x[rows].mean(axis=0)
-            centred = paths.removed(x[rows] - mean, epochs[rows], states[rows])
+            paths, mean = basis.paths(x[rows], epochs[rows], motion_bins[rows]), x[rows].mean(axis=0)
+            centred = paths.removed(x[rows] - mean, epochs[rows], motion_bins[rows])
             root = np.linalg.cholesky((centred.T @ centred + prior * np.eye(x.shape[1])) / (len(rows) + prior))
             odds = np.log(len(rows)) - np.log(np.diag(root)).sum()
             self._units.append(_Unit(mean, paths, np.linalg.inv(root).T.astype(np.float32), float(odds)))
 
-    def __call__(self, x: np.ndarray, epochs: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, epochs: np.ndarray, motion_bins: np.ndarray) -> np.ndarray:
         labels, best = np.zeros(len(x), np.int32), np.full(len(x), -np.inf)
         for label, unit in enumerate(self._units):
-            scores = unit.score(np.sum((unit.paths.removed(x - unit.mean, epochs, states) @ unit.unmix) ** 2, axis=1))
+            scores = unit.score(
+                np.sum((unit.paths.removed(x - unit.mean, epochs, motion_bins) @ unit.unmix) ** 2, axis=1)
+            )
             labels[scores > best], best = label, np.maximum(best, scores)
         return labels
 
-    def at_rest(self, x: np.ndarray, labels: np.ndarray, states: np.ndarray, twins: np.ndarray) -> np.ndarray:
-        """The features without what the state did to them, and as in the window of each unit's twin."""
+    def at_rest(self, x: np.ndarray, labels: np.ndarray, motion_bins: np.ndarray, duplicates: np.ndarray) -> np.ndarray:
+        """The features without what the motion bin did to them, and as in the window of each unit's shifted
+        duplicate.
+        """
         x = x.copy()
         for label, unit in enumerate(self._units):
             own = labels == label
-            x[own] += self._units[twins[label]].mean - unit.mean
-            if unit.paths.by_state is not None:
-                x[own] -= unit.paths.by_state[states[own]]
+            x[own] += self._units[duplicates[label]].mean - unit.mean
+            if unit.paths.by_motion is not None:
+                x[own] -= unit.paths.by_motion[motion_bins[own]]
         return x
 
     def track(self, x: np.ndarray, epochs: np.ndarray) -> np.ndarray:
-        """The state of each snippet, of which there are features in order of time."""
+        """The motion bin of each snippet, of which there are features in order of time."""
         if self._motion is None:
             return np.zeros(len(x), np.int64)
         gaps = self._motion.gaps
@@ -69,9 +78,9 @@ class Classifier:
         """The log likelihood of each level in each tick."""
         best = np.full((len(x), n_levels), -np.inf, np.float32)
         for unit in self._units:
-            by_state, by_epoch = unit.paths
+            by_motion, by_epoch = unit.paths
             z = (x - unit.mean - (0 if by_epoch is None else by_epoch[epochs])) @ unit.unmix
-            moves = np.zeros((1, z.shape[1]), np.float32) if by_state is None else by_state @ unit.unmix
+            moves = np.zeros((1, z.shape[1]), np.float32) if by_motion is None else by_motion @ unit.unmix
             squares = np.sum(z**2, axis=1, keepdims=True) - 2 * z @ moves.T + np.sum(moves**2, axis=1)
             np.maximum(best, unit.score(np.maximum(squares, 0)), out=best)
         return np.add.reduceat(best, np.arange(0, len(x), _TICK_SPIKES))

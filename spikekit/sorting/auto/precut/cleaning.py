@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Cloud, Space
+from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis
 from spikekit.sorting.auto.motion.drift import fit_drift
 from spikekit.sorting.auto.precut.alignment import best_shifts, realign
 from spikekit.sorting.auto.precut.collisions import Explainer, Shape
@@ -30,36 +30,36 @@ class Course(NamedTuple):
         return self.shape._replace(mean_uv=self.shape.mean_uv + self.changes_uv[stage])
 
 
-def course_of(cloud: Cloud, cleaned: np.ndarray, frame: Frame, space: Space) -> Course:
-    """From the cloud's rows of the whole sample's cleaned snippets, which lie as they were cut."""
-    white = cleaned[cloud.rows]
-    shifts = best_shifts(white, cloud.mean[None], frame.most_shift)
+def course_of(cluster: Cluster, cleaned: np.ndarray, frame: Frame, basis: FeatureBasis) -> Course:
+    """From the cluster's rows of the whole sample's cleaned snippets, which lie as they were cut."""
+    white = cleaned[cluster.rows]
+    shifts = best_shifts(white, cluster.mean[None], frame.most_shift)
     waveforms_uv = realign(frame.undo(white), shifts - np.median(shifts), hold=True)
     y, changes_uv = flat(frame.whiten(waveforms_uv)), None
-    bins = cloud.epochs if space.motion is None else cloud.states
-    path = fit_drift(y, bins) if space.motion is None else fit_drift(y, bins, prior=space.motion.prior)
+    bins = cluster.epochs if basis.motion is None else cluster.motion_bins
+    path = fit_drift(y, bins) if basis.motion is None else fit_drift(y, bins, prior=basis.motion.prior)
     if path is not None:
         y, changes_uv = y - path[bins], frame.undo(path.reshape(-1, *white.shape[1:]))
     mean = y.mean(axis=0)
     energy = max(float(mean @ mean), 1e-9)
     sizes = y @ mean / energy
     spread = float(np.clip(max(sizes.var() - 1 / energy, 0) ** 0.5, *_SPREADS))
-    shape = Shape(waveforms_uv.mean(axis=0), spread, len(cloud) / len(cleaned))
+    shape = Shape(waveforms_uv.mean(axis=0), spread, len(cluster) / len(cleaned))
     return Course(shape, changes_uv, np.sum((y - sizes[:, None] * mean) ** 2, axis=1))
 
 
 class Cleaner:
-    """A stage is the state where the electrode moves, and else an epoch. `per_s` is the rate of snippets."""
+    """A stage is the motion bin where the electrode moves, and else an epoch. `per_s` is the rate of snippets."""
 
     def __init__(self, courses: Sequence[Course], frame: Frame, moves: bool, per_s: float) -> None:
         self.courses, self._frame, self._moves, self._per_s = courses, frame, moves, per_s
         self._typical = max(float(np.median(np.concatenate([course.left for course in courses]))), 1.0)
 
-    def stages(self, epochs: np.ndarray, states: np.ndarray) -> np.ndarray:
+    def stages(self, epochs: np.ndarray, motion_bins: np.ndarray) -> np.ndarray:
         if all(course.changes_uv is None for course in self.courses):
             return np.zeros(len(epochs), np.int64)
         era = EPOCHS // _ERAS
-        return states if self._moves else epochs // era * era + era // 2
+        return motion_bins if self._moves else epochs // era * era + era // 2
 
     def at(self, stage: int) -> Explainer:
         shapes, frame = [course.at(stage) for course in self.courses], self._frame

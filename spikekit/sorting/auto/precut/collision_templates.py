@@ -1,15 +1,15 @@
-"""Clouds of snippets that other units explain: collisions, late triggers, and two cells that fire at a fixed lag."""
+"""Clusters of snippets that other units explain: collisions, late triggers, and two cells that fire at a fixed lag."""
 
 from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Cloud
+from spikekit.sorting.auto.clustering.clusters import Cluster
 from spikekit.sorting.auto.precut.cleaning import Cleaner
 from spikekit.sorting.auto.precut.collisions import TRIGGER_MS
 
-_FEWEST, _TRIED = 12, 32  # snippets of a cloud that are tried, at its commonest stage
+_FEWEST, _TRIED = 12, 32  # snippets of a cluster that are tried, at its commonest stage
 _COMMONER = 3.0  # by chance, a collision is at least so many times rarer than its parts
 _BETTER = 2.0  # the log likelihood that a snippet's own shape must gain over a sum of others, to be worth having
 _PLAIN = 15.0  # and that which a second spike must gain over one alone: a lesser one is a patch on a misfit
@@ -17,17 +17,17 @@ _OWN_LAG_MS = 0.2  # a sum of spikes that are further apart than this looks like
 _CLEAR_SD = 10.0  # the least size of a spike that is worth calling a partner
 
 
-def own_cells(clouds: Sequence[Cloud], white: np.ndarray, cleaned: np.ndarray, cleaner: Cleaner) -> np.ndarray:
-    """Which clouds no others explain. Their rows are those of the whitened snippets, (n, d), as cut and cleaned."""
-    kept, counts, at = np.ones(len(clouds), bool), np.array([len(cloud) for cloud in clouds]), cache(cleaner.at)
+def own_cells(clusters: Sequence[Cluster], white: np.ndarray, cleaned: np.ndarray, cleaner: Cleaner) -> np.ndarray:
+    """Which clusters no others explain. Their rows are those of the whitened snippets, (n, d), as cut and cleaned."""
+    kept, counts, at = np.ones(len(clusters), bool), np.array([len(cluster) for cluster in clusters]), cache(cleaner.at)
     for unit in np.argsort(counts, kind="stable").tolist():
         n, itself, stages = (
             counts[unit],
-            np.arange(len(clouds)) == unit,
-            cleaner.stages(clouds[unit].epochs, clouds[unit].states),
+            np.arange(len(clusters)) == unit,
+            cleaner.stages(clusters[unit].epochs, clusters[unit].motion_bins),
         )
         stage = int(np.bincount(stages).argmax())
-        rows = clouds[unit].rows[
+        rows = clusters[unit].rows[
             np.argsort(np.abs(stages - stage), kind="stable")[: max(_FEWEST, np.sum(stages == stage))]
         ]
         rows, others, explain = rows[:: 1 + len(rows) // _TRIED], kept & ~itself, at(stage)

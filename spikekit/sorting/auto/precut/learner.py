@@ -7,7 +7,7 @@ import numpy as np
 
 from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.auto.clustering.clusters import N_FEATURES, Cloud, Space, principal_axes
+from spikekit.sorting.auto.clustering.clusters import N_FEATURES, Cluster, FeatureBasis, principal_axes
 from spikekit.sorting.auto.clustering.splitting import MIN_SPIKES, split
 from spikekit.sorting.auto.merging.merger import Merger
 from spikekit.sorting.auto.merging.pairing import Pairer
@@ -17,20 +17,20 @@ from spikekit.sorting.auto.precut.classifier import Classifier
 from spikekit.sorting.auto.precut.cleaning import Cleaner, course_of
 from spikekit.sorting.auto.precut.collision_templates import own_cells
 from spikekit.sorting.auto.precut.frame import Frame, flat
-from spikekit.sorting.auto.precut.tails import join_shadowed
+from spikekit.sorting.auto.precut.tails import join_in_tails
 
 _ROUNDS = 4
 _DISCOVERY = (1, 2)  # the rounds in which movement is sought: once collisions are out, and once more if none showed
 _LEAST_MOVE_SD, _COMMON = 1.0, 40  # see `_shows`
 
 
-def _shows(motion: Motion, clouds: Sequence[Cloud]) -> bool:
+def _shows(motion: Motion, clusters: Sequence[Cluster]) -> bool:
     """Whether a movement shifts the largest common cell by more than its noise. Small cells mimic a lesser one."""
-    size_sd = max((np.linalg.norm(cloud.mean) for cloud in clouds if len(cloud) >= _COMMON), default=0.0)
+    size_sd = max((np.linalg.norm(cluster.mean) for cluster in clusters if len(cluster) >= _COMMON), default=0.0)
     return bool(size_sd * np.linalg.norm(motion.levels[motion.guesses].std(axis=0)) > _LEAST_MOVE_SD)
 
 
-class Model:
+class SnippetLearner:
     """What a sample teaches: the units, the electrode's movement, and how to tell the units apart.
 
     The sample's waveforms are in µV. `before_uv` has for each of them the snippet in whose tail it lies, or zeros.
@@ -38,7 +38,13 @@ class Model:
     """
 
     def __init__(
-        self, sample: Cloud, before_uv: np.ndarray, per_ms: float, per_s: float, dead_ms: float, parameters: Parameters
+        self,
+        sample: Cluster,
+        before_uv: np.ndarray,
+        per_ms: float,
+        per_s: float,
+        dead_ms: float,
+        parameters: Parameters,
     ) -> None:
         self._rng, self._wavelet = np.random.default_rng(parameters.seed), parameters.wavelet
         self._per_s, self._dead_ms = per_s, dead_ms
@@ -49,57 +55,63 @@ class Model:
         middles = centres(sample.waveforms)
         aligned = realign(self._white, np.clip(middles - np.median(middles), -frame.most_shift, frame.most_shift))
         self.sample, self._labels = replace(sample, waveforms=aligned), np.zeros(len(sample), np.int32)
-        self._use(Space.learn(aligned, frame.window))
+        self._use(FeatureBasis.learn(aligned, frame.window))
         for done in range(_ROUNDS):
-            self._adopt(self._own(self._cluster(discover=done in _DISCOVERY and self.space.motion is None)))
+            self._adopt(self._own(self._cluster(discover=done in _DISCOVERY and self.basis.motion is None)))
 
-    def _use(self, space: Space) -> None:
-        self.space, self._merger = space, Merger(space, self._wavelet)
+    def _use(self, basis: FeatureBasis) -> None:
+        self.basis, self._merger = basis, Merger(basis, self._wavelet)
         self._pairer = Pairer(self._merger, self.frame.by_wire)
 
-    def _cells(self, clouds: Sequence[Cloud]) -> list[Cloud]:
-        return [cloud for cloud in self._merger.merge(clouds, self._dead_ms) if len(cloud) >= MIN_SPIKES]
+    def _cells(self, clusters: Sequence[Cluster]) -> list[Cluster]:
+        return [cluster for cluster in self._merger.merge(clusters, self._dead_ms) if len(cluster) >= MIN_SPIKES]
 
-    def _cluster(self, discover: bool) -> list[Cloud]:
+    def _cluster(self, discover: bool) -> list[Cluster]:
         units = [self.sample.take(np.flatnonzero(self._labels == unit)) for unit in np.unique(self._labels)]
-        clouds = self._cells([part for unit in units for part in split(unit, self.space, self._rng, known=True)])
-        if discover and (motion := self._pairer.discover(clouds)) is not None and _shows(motion, clouds):
-            self._use(replace(self.space, motion=motion))
-            self.sample = replace(self.sample, states=motion.guess(self.sample.times_ms))
-            clouds = self._cells([replace(cloud, states=self.sample.states[cloud.rows]) for cloud in clouds])
-        return join_shadowed(self._pairer.pair(clouds), self._before_sd, self._merger) or [self.sample]
+        clusters = self._cells([part for unit in units for part in split(unit, self.basis, self._rng, known=True)])
+        if discover and (motion := self._pairer.discover(clusters)) is not None and _shows(motion, clusters):
+            self._use(replace(self.basis, motion=motion))
+            self.sample = replace(self.sample, motion_bins=motion.guess(self.sample.times_ms))
+            clusters = self._cells(
+                [replace(cluster, motion_bins=self.sample.motion_bins[cluster.rows]) for cluster in clusters]
+            )
+        return join_in_tails(self._pairer.pair(clusters), self._before_sd, self._merger) or [self.sample]
 
-    def _own(self, clouds: Sequence[Cloud]) -> list[Cloud]:
-        """The clouds that are no sums of others. Their shapes clean the snippets from now on."""
-        courses = [course_of(cloud, self._cleaned, self.frame, self.space) for cloud in clouds]
-        moves = self.space.motion is not None
+    def _own(self, clusters: Sequence[Cluster]) -> list[Cluster]:
+        """The clusters that are no sums of others. Their shapes clean the snippets from now on."""
+        courses = [course_of(cluster, self._cleaned, self.frame, self.basis) for cluster in clusters]
+        moves = self.basis.motion is not None
         every = Cleaner(courses, self.frame, moves, self._per_s)
-        kept = np.flatnonzero(own_cells(clouds, flat(self._white), flat(self._cleaned), every)).tolist()
+        kept = np.flatnonzero(own_cells(clusters, flat(self._white), flat(self._cleaned), every)).tolist()
         self.cleaner = Cleaner([courses[unit] for unit in kept], self.frame, moves, self._per_s)
-        return [clouds[unit] for unit in kept]
+        return [clusters[unit] for unit in kept]
 
-    def _adopt(self, clouds: list[Cloud]) -> None:
+    def _adopt(self, clusters: list[Cluster]) -> None:
         """Clean, align and assign the sample's snippets by these units."""
         sample, most = self.sample, self.frame.most_shift
-        for rows, cleaned in self.cleaner(self.cleaner.stages(sample.epochs, sample.states), self._white.__getitem__):
+        for rows, cleaned in self.cleaner(
+            self.cleaner.stages(sample.epochs, sample.motion_bins), self._white.__getitem__
+        ):
             self._cleaned[rows] = cleaned
-        means = np.stack([cloud.mean for cloud in clouds])
+        means = np.stack([cluster.mean for cluster in clusters])
         # One origin for all, or the features would jump with the mean that a spike was aligned to.
-        self.clouds, self._means = clouds, realign(means, best_shifts(means, sample.mean[None], most))
+        self.clusters, self._means = clusters, realign(means, best_shifts(means, sample.mean[None], most))
         aligned = self._aligned(self._cleaned)
-        x = self.space.project(aligned[:, self.frame.window.core])
+        x = self.basis.project(aligned[:, self.frame.window.core])
         self._axes = principal_axes(x, N_FEATURES)[1]
         x, self.n_features = x @ self._axes, self._axes.shape[1]
-        self.classify = Classifier(x, sample.epochs, sample.states, [cloud.rows for cloud in clouds], self.space)
-        self.sample = replace(sample, waveforms=aligned, states=self.classify.track(x, sample.epochs))
-        self._labels = self.classify(x, sample.epochs, self.sample.states)
+        self.classify = Classifier(
+            x, sample.epochs, sample.motion_bins, [cluster.rows for cluster in clusters], self.basis
+        )
+        self.sample = replace(sample, waveforms=aligned, motion_bins=self.classify.track(x, sample.epochs))
+        self._labels = self.classify(x, sample.epochs, self.sample.motion_bins)
 
     def _aligned(self, cleaned: np.ndarray) -> np.ndarray:
         return realign(cleaned, best_shifts(cleaned, self._means, self.frame.most_shift))
 
     def features(self, cleaned: np.ndarray) -> np.ndarray:
         """Of whitened snippets that hold one spike each."""
-        return self.space.project(self._aligned(cleaned)[:, self.frame.window.core]) @ self._axes
+        return self.basis.project(self._aligned(cleaned)[:, self.frame.window.core]) @ self._axes
 
     def decisions(self) -> list[PairDecision]:
-        return self._merger.decisions(self.clouds, highpass_hz=0.0)
+        return self._merger.decisions(self.clusters, highpass_hz=0.0)

@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.clusters import Cloud
+from spikekit.sorting.auto.clustering.clusters import Cluster
 from spikekit.sorting.auto.merging.correlogram import coincidences
 from spikekit.sorting.auto.precut.cleaning import Cleaner
 from spikekit.sorting.auto.precut.frame import Frame, flat
@@ -41,11 +41,15 @@ def _lag(early: np.ndarray, late: np.ndarray, lags: np.ndarray, error: float, fr
     return max(squares[best] - error * common[best].sum(), 0) ** 0.5 / allowed, float(lags[best])
 
 
-def twins_of(clouds: Sequence[Cloud], cleaner: Cleaner, frame: Frame, dead_ms: float) -> tuple[np.ndarray, np.ndarray]:
-    """For each cloud, its largest twin or itself, and how many samples later than that one's its window begins."""
-    twins, lags = np.arange(len(clouds), dtype=np.int32), np.zeros(len(clouds))
-    stages = [int(np.bincount(cleaner.stages(cloud.epochs, cloud.states)).argmax()) for cloud in clouds]
-    nearest, most = np.ones(len(clouds)), _MOST_LAG * frame.window.length
+def duplicates_of(
+    clusters: Sequence[Cluster], cleaner: Cleaner, frame: Frame, dead_ms: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each cluster, its largest shifted duplicate or itself, and how many samples later than that one's its window
+    begins.
+    """
+    duplicates, lags = np.arange(len(clusters), dtype=np.int32), np.zeros(len(clusters))
+    stages = [int(np.bincount(cleaner.stages(cluster.epochs, cluster.motion_bins)).argmax()) for cluster in clusters]
+    nearest, most = np.ones(len(clusters)), _MOST_LAG * frame.window.length
     tried = np.linspace(0, most, min(round(most / _STEP), _MOST_LAGS) + 1)
     advance = delay(frame.window.length + 2 * _PAD, -tried)[:, _PAD:-_PAD]
 
@@ -54,13 +58,13 @@ def twins_of(clouds: Sequence[Cloud], cleaner: Cleaner, frame: Frame, dead_ms: f
         mean_uv = cleaner.courses[unit].at(stage).mean_uv
         return flat(frame.whiten(advance @ np.pad(mean_uv, ((_PAD, _PAD), (0, 0)), "reflect", reflect_type="odd")))
 
-    for large, small in combinations(sorted(range(len(clouds)), key=lambda unit: -len(clouds[unit])), 2):
-        a, b = clouds[large], clouds[small]
-        if twins[large] != large or not coincidences(a.times_ms, b.times_ms, dead_ms).allow_bursts:
+    for large, small in combinations(sorted(range(len(clusters)), key=lambda unit: -len(clusters[unit])), 2):
+        a, b = clusters[large], clusters[small]
+        if duplicates[large] != large or not coincidences(a.times_ms, b.times_ms, dead_ms).allow_bursts:
             continue
         first, second = advanced(large, stages[small]), advanced(small, stages[small])
         for sign, early, late in ((1, first, second), (-1, second, first)):
             apart, lag = _lag(early, late, tried, 1 / len(a) + 1 / len(b), frame)
             if apart < nearest[small]:
-                nearest[small], twins[small], lags[small] = apart, large, sign * lag
-    return twins, lags
+                nearest[small], duplicates[small], lags[small] = apart, large, sign * lag
+    return duplicates, lags

@@ -8,12 +8,12 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
 from spikekit.sorting.auto.bursts import cells_of
-from spikekit.sorting.auto.clustering.clusters import Cloud
+from spikekit.sorting.auto.clustering.clusters import Cluster
 from spikekit.sorting.auto.matching.templates import Template
 from spikekit.sorting.auto.numbering import by_size
 from spikekit.sorting.auto.precut.alignment import realign
-from spikekit.sorting.auto.precut.learner import Model
-from spikekit.sorting.auto.precut.shifted_duplicates import twins_of
+from spikekit.sorting.auto.precut.learner import SnippetLearner
+from spikekit.sorting.auto.precut.shifted_duplicates import duplicates_of
 from spikekit.sorting.auto.precut.tails import TAIL_MS
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS
 from spikekit.sorting.kernels import quiet_blas
@@ -31,14 +31,18 @@ def _trigger_levels(sizes_uv: np.ndarray) -> np.ndarray:
     return np.array([np.quantile(sizes, 0.005) if len(sizes) >= 100 else 0 for sizes in own], np.float32)
 
 
-def _cells(model: Model, twins: np.ndarray, labels: np.ndarray, times_ms: np.ndarray, dead_ms: float) -> np.ndarray:
-    """For each unit of the model, the one that stands for its cell: twins are one, and so are the stages of a burst."""
+def _cells(
+    model: SnippetLearner, duplicates: np.ndarray, labels: np.ndarray, times_ms: np.ndarray, dead_ms: float
+) -> np.ndarray:
+    """For each unit of the model, the one that stands for its cell: shifted duplicates are one, and so are the stages
+    of a burst.
+    """
     if np.isnan(times_ms[0]):
-        return twins
-    units, index = np.unique(twins, return_inverse=True)
-    templates = [Template(model.clouds[unit].mean, None, 0.0, len(model.clouds[unit]), 0.0) for unit in units]
-    trains_ms = [times_ms[(twins == unit)[labels]] for unit in units]
-    return units[cells_of(templates, trains_ms, model.frame.window, model.space.layout, dead_ms)][index]
+        return duplicates
+    units, index = np.unique(duplicates, return_inverse=True)
+    templates = [Template(model.clusters[unit].mean, None, 0.0, len(model.clusters[unit]), 0.0) for unit in units]
+    trains_ms = [times_ms[(duplicates == unit)[labels]] for unit in units]
+    return units[cells_of(templates, trains_ms, model.frame.window, model.basis.layout, dead_ms)][index]
 
 
 @quiet_blas
@@ -61,20 +65,20 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
 
     rows = sample_rows(times, limit=_SAMPLE)
     rows = rows[original_rows(group.waveforms_uv[rows])]
-    sample = Cloud(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows)
+    sample = Cluster(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows)
     before_uv = waveforms(rows - 1) * (intervals_ms[rows] < TAIL_MS)[:, None, None]
-    model = Model(sample, before_uv, per_ms, per_s, dead_ms, parameters)
+    model = SnippetLearner(sample, before_uv, per_ms, per_s, dead_ms, parameters)
 
-    # Until all features are known, a snippet has the state of the next one in the sample.
-    states = model.sample.states[np.searchsorted(rows[:-1], np.arange(n))]
+    # Until all features are known, a snippet has the motion bin of the next one in the sample.
+    motion_bins = model.sample.motion_bins[np.searchsorted(rows[:-1], np.arange(n))]
     features, sizes_uv = np.empty((n, model.n_features), np.float32), np.empty((n, channels), np.float32)
-    stages = model.cleaner.stages(epochs, states)
+    stages = model.cleaner.stages(epochs, motion_bins)
     for rows, cleaned in model.cleaner(stages, lambda rows: model.frame.whiten(waveforms(rows))):
         features[rows], sizes_uv[rows] = model.features(cleaned), np.abs(waveforms(rows)).max(axis=1)
-    states = model.classify.track(features, epochs)
-    labels = model.classify(features, epochs, states)
-    twins, lags = twins_of(model.clouds, model.cleaner, model.frame, dead_ms)
-    cells = _cells(model, twins, labels, times_ms, dead_ms)
+    motion_bins = model.classify.track(features, epochs)
+    labels = model.classify(features, epochs, motion_bins)
+    duplicates, lags = duplicates_of(model.clusters, model.cleaner, model.frame, dead_ms)
+    cells = _cells(model, duplicates, labels, times_ms, dead_ms)
     rows = sample_rows(times, cells[labels])
     kept_uv, late = waveforms(rows), lags[labels[rows]] != 0
     if late.any():
@@ -83,13 +87,13 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
         times=times,
         clusters=cells[labels],
         amplitudes_uv=sizes_uv.max(axis=1),
-        features=model.classify.at_rest(features, labels, states, twins),
+        features=model.classify.at_rest(features, labels, motion_bins, duplicates),
         waveforms_uv=kept_uv.transpose(0, 2, 1).copy(),
         waveform_rows=rows,
         peak_index=model.frame.window.before,
         noise_uv=model.frame.noise_uv,
         threshold_uv=_trigger_levels(sizes_uv),
         pairs=tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in model.decisions()),
-        movement=None if model.space.motion is None else model.space.motion.record(times, states),
+        movement=None if model.basis.motion is None else model.basis.motion.record(times, motion_bins),
     )
     return by_size(spikes)

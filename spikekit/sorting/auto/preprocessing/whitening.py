@@ -123,7 +123,7 @@ class Whitener:
         return out[:, memory * channels :].reshape(white.shape)
 
 
-def noise_levels(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def noise_sds(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The SD of the noise on each channel of (samples, channels) traces, and which values are surely spikes."""
     size = np.abs(traces)
     noise = np.median(np.ascontiguousarray(size[:: max(1, len(traces) // 30_000)].T), axis=1) / 0.6745
@@ -147,7 +147,7 @@ def lagged(traces: np.ndarray, starts: np.ndarray, lags: int) -> np.ndarray:
 
 def fit_whitener(traces: np.ndarray, rate_hz: float, most: int = _MAX_ROWS) -> Whitener:
     """Fit a vector autoregression between the spikes of high-passed (samples, channels) traces."""
-    lags, (noise_uv, loud) = max(2, round(MEMORY_MS * rate_hz / 1000)) + 1, noise_levels(traces)
+    lags, (noise_uv, loud) = max(2, round(MEMORY_MS * rate_hz / 1000)) + 1, noise_sds(traces)
     starts = between_spikes(np.flatnonzero(loud) // traces.shape[1], len(traces), lags, rate_hz, most)
     rows = lagged((traces / noise_uv).astype(np.float32), starts, lags)
     taps = regress(np.asarray(rows.T @ rows, float) / len(rows), traces.shape[1])

@@ -74,33 +74,37 @@ def _cut(flat: np.ndarray, channels: int, starts: np.ndarray, taps: np.ndarray, 
 
 
 @kernel
-def _cut_bundles(white: np.ndarray, starts: np.ndarray, firsts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+def _cut_channel_blocks(
+    white: np.ndarray, starts: np.ndarray, firsts: np.ndarray, taps: np.ndarray, out: np.ndarray
+) -> None:
     _, samples, width = white.shape
     flat, length = white.ravel(), out.shape[1]
     run = np.empty(length * width, np.float32)
     for n in range(len(starts)):
         sample, phase = divmod(starts[n], PHASES)
-        for bundle in range(out.shape[2] // width):
+        for channel_block in range(out.shape[2] // width):
             run[:] = 0
             for tap in range(2 * _HALF):
                 row = sample + tap + 1 - _HALF
                 if row >= 0 and row + length <= samples:
-                    weight, at = taps[phase, tap], np.uint64(((firsts[n] + bundle) * samples + row) * width)
+                    weight, at = taps[phase, tap], np.uint64(((firsts[n] + channel_block) * samples + row) * width)
                     for i in range(np.uint64(len(run))):
                         run[i] += weight * flat[at + i]
             for t in range(np.uint64(length)):
                 for lane in range(np.uint64(width)):
-                    out[n, t, np.uint64(bundle * width) + lane] = run[t * np.uint64(width) + lane]
+                    out[n, t, np.uint64(channel_block * width) + lane] = run[t * np.uint64(width) + lane]
 
 
-def cut_bundles(
+def cut_channel_blocks(
     white: np.ndarray, positions: np.ndarray, before: int, length: int, firsts: np.ndarray | int, count: int
 ) -> np.ndarray:
-    """Waveforms (n, length, count * width) of (bundles, samples, width) traces, each from its first bundle on."""
+    """Waveforms (n, length, count * width) of (channel blocks, samples, width) traces, each from its first channel
+    block on.
+    """
     if len(white) == 1:
         return cut(white[0], positions, before, length)
     out = np.empty((len(positions), length, count * white.shape[2]), np.float32)
-    _cut_bundles(white, positions - before * PHASES, firsts + np.zeros(len(positions), np.int64), _TAPS, out)
+    _cut_channel_blocks(white, positions - before * PHASES, firsts + np.zeros(len(positions), np.int64), _TAPS, out)
     return out
 
 
@@ -113,7 +117,9 @@ def cut(traces: np.ndarray, positions: np.ndarray, before: int, length: int) -> 
 
 
 def phased(shapes: list[np.ndarray]) -> np.ndarray:
-    """Waveforms (bundles, length, width), each delayed by every phase: (PHASES, bundles, length, width), flat."""
+    """Waveforms (channel blocks, length, width), each delayed by every phase: (PHASES, channel blocks, length, width),
+    flat.
+    """
     _, length, width = shapes[0].shape
     rows = np.pad(np.concatenate(shapes), ((0, 0), (_HALF + 1, _HALF + 1), (0, 0)))
     origins = (np.arange(len(rows)) * rows.shape[1] + _HALF + 1) * PHASES

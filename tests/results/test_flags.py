@@ -86,7 +86,7 @@ def test_the_spikes_of_a_cell_on_its_way_are_no_cell(rng):
     assert (rows[4].label, rows[4].partner) == ("multi", 0) and "between units 0 and 1" in rows[4].reason
 
 
-def test_one_cell_on_one_wire_has_no_witness(rng):
+def test_one_cell_on_one_wire_has_no_reference(rng):
     rows = units(halves(train(rng, 8, 60)), [cell(20), cell(13)])
     assert [(row.label, row.partner, "unsure" in row.reason) for row in rows] == [
         ("multi", 1, True),
@@ -102,7 +102,7 @@ def test_the_late_spikes_of_bursts_name_the_first(rng, wires, lags_ms):
     result = handmade.sorting(handmade.group([first, late, train(rng, 8, 60)], [A[wires], 0.6 * A[wires], -B[wires]]))
     assert [(row.label, row.partner) for row in result.units[:2]] == [("multi", 1), ("multi", 0)]
     assert result.unit(0).predicted_accuracy == pytest.approx(2 / 3, abs=0.05)
-    assert [(doubt.remedy, doubt.unit, doubt.partner) for doubt in quality.suggestions(result)] == [("merge", 0, 1)]
+    assert [(flag.remedy, flag.unit, flag.partner) for flag in quality.suggestions(result)] == [("merge", 0, 1)]
     assert curation.merge(result, [0, 1]).unit(0).label == "single"
 
 
