@@ -91,6 +91,7 @@ def assemble(whole: Stretch, model: Model, pairs: list[PairDecision], traces: Tr
         threshold_uv=np.zeros_like(preprocessor.whitening.noise_uv),
         threshold_norm=preprocessor.detector.floor**0.5,
         pairs=tuple(replace(pair, units=(int(cells[pair.units[0]]), int(cells[pair.units[1]]))) for pair in pairs),
+        components=found.templates,
         frames=model.frames(found.templates),
         movement=None if motion is None else motion.record(*whole.ticks.T),
     )

@@ -94,6 +94,7 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
         noise_uv=model.frame.noise_uv,
         threshold_uv=_trigger_levels(sizes_uv),
         pairs=tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in model.decisions()),
+        components=labels.astype(np.int16),
         movement=None if model.basis.motion is None else model.basis.motion.record(times, motion_bins),
     )
     return by_size(spikes)
