@@ -108,6 +108,8 @@ def _only(spikes: Spikes, keep: np.ndarray) -> Spikes:
         waveforms_uv=spikes.waveforms_uv[kept],
         waveform_rows=(np.cumsum(keep) - 1)[spikes.waveform_rows[kept]],
         waveform_sites=spikes.waveform_sites[kept] if spikes.waveform_sites.size else spikes.waveform_sites,
+        components=spikes.components[keep] if len(spikes.components) else spikes.components,
+        clipped=spikes.clipped[keep] if len(spikes.clipped) else spikes.clipped,
         frames=spikes.frames and replace(spikes.frames, homes=spikes.frames.homes[keep]),
     )
 
