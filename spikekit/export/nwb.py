@@ -38,6 +38,10 @@ _COLUMNS = {
     "l_ratio": "the chi-squared tail probabilities of all other spikes, summed, per spike of the unit",
     "presence_ratio": "the share of time bins that hold a spike",
     "amplitude_cutoff": "the share of spikes missing from the low end of the amplitude histogram",
+    "trough_to_peak_ms": "the time from the extremum of the filtered mean waveform to the opposite peak after it",
+    "half_width_ms": "the width of that extremum at half its size",
+    "burst_index": "the share of spikes that have another within 6 ms",
+    "missed_share": "the estimated share of the cell's spikes that were too small to be detected",
 }
 
 

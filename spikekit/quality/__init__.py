@@ -6,6 +6,7 @@ from math import nan
 
 import numpy as np
 
+from spikekit.core import physiology
 from spikekit.core.clock import Segment
 from spikekit.core.contents import Contents
 from spikekit.core.spikes import Group
@@ -96,6 +97,7 @@ def _measured(profiles: Sequence[Profile], index: int, checks: Checks, segments:
             else metrics.isolation(components, profile.rows)
         )
         x_um, y_um = position_um(profile.peaks_uv, group.positions_um)
+        widths = physiology.widths(profile.template[profile.wire], profile.sampled_hz)
         row = Unit(
             unit=profile.unit,
             group=index,
@@ -111,6 +113,10 @@ def _measured(profiles: Sequence[Profile], index: int, checks: Checks, segments:
             peak_uv=float(profile.template[profile.wire, np.abs(profile.template[profile.wire]).argmax()]),
             x_um=x_um,
             y_um=y_um,
+            trough_to_peak_ms=widths.trough_to_peak_ms,
+            half_width_ms=widths.half_width_ms,
+            burst_index=physiology.burst_index(profile.times, checks.rate_hz),
+            missed_share=checks.errors(profile.unit).lost,
         )
         intervals_ms = checks.intervals_ms(profile.unit)
         if intervals_ms is not None and checks.rate_hz:

@@ -11,6 +11,7 @@ import numpy as np
 from spikekit.quality.flags import Flag
 from spikekit.quality.metrics import REFRACTORY_MS
 from spikekit.quality.profiles import DEAD_MS, Neighbourhood, Profile
+from spikekit.quality.threshold import missed_share
 from spikekit.sorting.bound import error_bound
 
 SINGLE_ACCURACY = 0.9
@@ -19,15 +20,7 @@ SINGLE_ACCURACY = 0.9
 _NORMAL = NormalDist()
 _PAIRED = 0.5  # as in scoring, less agreement than half counts as none
 _SD_OF_COUNTS, _SD_OF_ERRORS = 0.02, 0.16  # a prediction's SD: the least, and its growth with the estimated errors
-# These stand in for the false spikes that the background brings near the threshold. On many sites, few fit a template.
-_SOFT_SD, _SOFT_ON_PROBES_SD = 0.3, 0.1
-_MOST_BY_SHAPE = 0.3  # matching's threshold is soft, and sizes that pile up at it are in part the background's
 _WEIGHED = 5  # the costliest flags, of which every combination is weighed
-
-# A standard Gaussian cut off below each of _CUTS: the share lost, and the median and lower decile of the rest.
-_CUTS = np.linspace(-6, 3, 91)
-_BELOW = np.array([_NORMAL.cdf(cut) for cut in _CUTS])
-_MEDIAN, _DECILE = (np.array([_NORMAL.inv_cdf(b + share * (1 - b)) for b in _BELOW]) for share in (0.5, 0.1))
 
 # Shares of foreign spikes. Most sorted units are clean, so that one short interval alone condemns none.
 _SHARES = np.geomspace(1e-4, 0.7, 60)
@@ -62,12 +55,11 @@ def errors_of(
     """Estimate the errors of a unit that is made of these modes. `intervals_ms` is None where there are no times."""
     others, duration_s = place.near(profile.unit), place.group.duration_s
     swapped = _swapped(profile, others, place)
-    fired = sum(len(mode) / (1 - _lost_at_threshold(mode, duration_s * (place.rate_hz or 0))) for mode in modes)
     # About half of a pair's errors are this unit's misses, and half its false spikes.
     return Errors(
         confused=min(float(swapped.sum()) / (2 * len(profile)), 1.0),
         nearest=others[swapped.argmax()].unit if others else -1,
-        lost=max(1 - len(profile) / fired, 0.0),
+        lost=missed_share(modes, duration_s * (place.rate_hz or 0)),
         foreign=0.0 if intervals_ms is None else _contamination(intervals_ms, len(profile), duration_s),
     )
 
@@ -128,37 +120,6 @@ def _delta(gaps: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarra
     # No cell is tighter than the noise: a narrower cloud has been cut out of a larger one.
     spread = sum(np.sqrt(np.maximum(np.sum(axes * (side @ axes), axis=(1, 2)), 1.0)) for side in (first, second))
     return np.maximum(np.sum(axes[:, :, 0] * gaps, axis=1), 0.0) / (math.sqrt(2) * spread)
-
-
-def _lost_at_threshold(profile: Profile, n_samples: float) -> float:
-    """The share of a cell's spikes that were too small for the amplitude threshold or for template matching."""
-    spikes, lost = profile.spikes, 0.0
-    if spikes.threshold_norm > 0 and profile.size_sd > 0:
-        # The firing rate is matching's prior odds, which a spike must outweigh: the rarer, the larger it has to be.
-        by_odds = math.sqrt(2 * math.log(n_samples / len(profile))) if n_samples > len(profile) else 0.0
-        sizes = profile.features @ (profile.cloud.mean / profile.size_sd)
-        # On a probe the features hold only a part of what the floor was applied to.
-        least, low, median, high = np.quantile(sizes, [0.01, 0.1, 0.5, 0.9]).tolist()
-        soft_sd = _SOFT_SD if spikes.frames is None else _SOFT_ON_PROBES_SD
-        threshold = max(min(spikes.threshold_norm, least), by_odds + soft_sd)
-        by_noise, by_shape = _cut_off(sizes, threshold, 1.0)
-        by_width, _ = _cut_off(sizes, threshold, max(high - median, median - low) / _NORMAL.inv_cdf(0.9))
-        lost = max(by_noise, min(by_shape, by_width, _MOST_BY_SHAPE))
-    live = spikes.threshold_uv > 0
-    if live.any():
-        wire = np.flatnonzero(live)[spikes.threshold_uv[live].argmin()]
-        sizes_uv = spikes.amplitudes_uv[profile.sample]
-        lost = max(lost, *_cut_off(sizes_uv, spikes.threshold_uv[wire], spikes.noise_uv[wire]))
-    return lost
-
-
-def _cut_off(sizes: np.ndarray, threshold: float, noise: float) -> tuple[float, float]:
-    """The share that a Gaussian has below the threshold: if it is as wide as the noise, and as these sizes show."""
-    decile, median = np.sort(sizes)[[len(sizes) // 10, len(sizes) // 2]].astype(float)
-    depth = threshold - median
-    by_shape = np.interp(depth / max(median - decile, 1e-30), (_CUTS - _MEDIAN) / (_MEDIAN - _DECILE), _BELOW)
-    by_noise = np.interp(depth / max(noise, 1e-30), _CUTS - _MEDIAN, _BELOW)
-    return float(by_noise), float(by_shape)
 
 
 def _contamination(intervals_ms: np.ndarray, n_spikes: int, duration_s: float) -> float:
