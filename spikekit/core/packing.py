@@ -27,10 +27,13 @@ _hints = cache(get_type_hints)
 def pack(value: Any, arrays: Arrays, key: str) -> Any:
     """The JSON-safe part of a value. Its arrays go into `arrays`, each under `key` and its path from there.
 
-    NaN becomes null, and an infinity its name.
+    NaN becomes null, and an infinity its name. A field whose name begins with an underscore is left out.
     """
+    if isinstance(value, np.ndarray):
+        arrays[key] = value
+        return None
     if is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in fields(value)}
+        value = {field.name: getattr(value, field.name) for field in fields(value) if field.name[0] != "_"}
     elif hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, Mapping):
@@ -49,11 +52,12 @@ def unpack(kind: Any, value: Any, arrays: Arrays, key: str) -> Any:
     if kind is np.ndarray:
         return arrays[key]
     if get_origin(kind) is UnionType:
-        return None if value is None else unpack(get_args(kind)[0], value, arrays, key)
+        return None if value is None and key not in arrays else unpack(get_args(kind)[0], value, arrays, key)
     if get_origin(kind) is tuple:
         if not isinstance(value, list):
             raise TypeError(f"{key} is {value!r:.40}, not a list")
-        return tuple(unpack(get_args(kind)[0], item, arrays, f"{key}.{index}") for index, item in enumerate(value))
+        kinds = get_args(kind)[:1] * len(value) if get_args(kind)[-1] is ... else get_args(kind)
+        return tuple(unpack(*each, arrays, f"{key}.{i}") for i, each in enumerate(zip(kinds, value, strict=True)))
     if isinstance(kind, type) and (is_dataclass(kind) or issubclass(kind, tuple)):
         hints = {name: hint for name, hint in _hints(kind).items() if name in value or f"{key}.{name}" in arrays}
         return kind(**{name: unpack(hint, value.get(name), arrays, f"{key}.{name}") for name, hint in hints.items()})

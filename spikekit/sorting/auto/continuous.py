@@ -161,7 +161,7 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
     learner = learn(traces, preprocessor, parameters, progress)
     if learner is None:
         return replace(Spikes.empty(traces.n_channels), noise_uv=preprocessor.whitening.noise_uv)
-    model, pairs = Model(learner, parameters.polarity), learner.decisions()
+    model, pairs = Model.of(learner, parameters.polarity), learner.decisions()
     del learner  # frees the sample's waveforms
 
     def tell(block: int) -> None:

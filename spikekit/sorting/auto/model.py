@@ -1,17 +1,20 @@
-"""The one pass over the whole recording: match each block, and describe its spikes."""
+"""What is learnt from traces, and applying it: match each block, and describe its spikes."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from spikekit.core.packing import Arrays
 from spikekit.core.spikes import Frames
-from spikekit.sorting.auto.clustering.clusters import N_FEATURES, principal_axes
+from spikekit.sorting.auto.clustering.clusters import N_FEATURES, FeatureBasis, principal_axes
 from spikekit.sorting.auto.detection.emg import noise_levels
-from spikekit.sorting.auto.detection.preprocessor import WhitenedBlock
+from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock
 from spikekit.sorting.auto.learning.learner import Learner
 from spikekit.sorting.auto.matching.matcher import Matcher
+from spikekit.sorting.auto.matching.templates import Template
 from spikekit.sorting.auto.matching.tracking import TICKS, Tracker
 from spikekit.sorting.auto.preprocessing.windows import PHASES, cut_channel_blocks
 from spikekit.sorting.kernels import quiet_blas
@@ -71,58 +74,108 @@ def _peaks_uv(shapes_uv: np.ndarray, sign: int) -> np.ndarray:
     return np.maximum((sign * shapes_uv).max(axis=(1, 2)), 1e-30)
 
 
+class Extrema(NamedTuple):
+    """Each template's extremum: its lag after the origin in samples, its size, and its place."""
+
+    lags: np.ndarray
+    sizes_uv: np.ndarray
+    places: np.ndarray
+    wanted: np.ndarray  # whether it has the sign that was asked for
+    factors: list[list[np.ndarray | None]]  # by which the size changes with the epoch, and with the motion bin
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
-    """Turns a block into spikes. Events that no sum of templates explains go to one extra cluster, the last."""
+    """Turns a block into spikes. Events that no sum of templates explains go to one extra cluster, the last.
 
-    def __init__(self, learner: Learner, polarity: str) -> None:
-        self.preprocessor, self.basis, self.templates = preprocessor, basis, templates = (
-            learner.preprocessor,
-            learner.basis,
-            learner.templates,
-        )
-        window, layout = preprocessor.window, preprocessor.layout
-        self._matcher = Matcher(templates, window, preprocessor.detector, layout.width, preprocessor.emg_whiteners)
-        self._track = Tracker(templates, basis, preprocessor.detector.threshold)
-        means_uv = [preprocessor.whitening.undo(t.shape[None], t.first)[0] for t in templates]
-        signs, extrema, places = _extrema(means_uv, np.array([t.odds for t in templates]))
-        self._lags = extrema - window.before
-        self._wanted = signs != {"both": 0, "negative": 1, "positive": -1}[polarity]
-        self._sizes_uv = np.array([np.max(sign * mean_uv) for sign, mean_uv in zip(signs, means_uv, strict=True)])
-        # How the size changes with the epoch and the motion bin, as factors.
-        self._factors = [
-            [
-                None
-                if path is None
-                else _peaks_uv(preprocessor.whitening.undo(t.changed(path), t.first), sign) / size_uv
-                for path in (t.path, t.moves)
-            ]
-            for t, sign, size_uv in zip(templates, signs, self._sizes_uv, strict=True)
-        ]
-        self.sites = self._kept_sites(places + layout.width * np.array([t.first for t in templates]))
-        self.per_unit = _KEPT_SPARSE if len(layout.order) > _DENSE_CHANNELS else PER_UNIT
-        self._lost_noise_levels = [
-            noise_level for noise_level in range(1, len(preprocessor.emg_whiteners) + 1) if self._drowns(noise_level)
-        ]
+    A result stores the fields under their names, and theirs in turn; all else is worked out from them. `channels` are
+    those of the group that it sorts. `homes` has for each template the first channel block of its features, and `axes`
+    their axes for each home that occurs, in ascending order: (homes, d, k).
+    """
 
-        self.homes = np.array([basis.home(basis.mean(cluster), cluster.first) for cluster in learner.clusters])
+    channels: np.ndarray
+    preprocessor: Preprocessor
+    basis: FeatureBasis
+    templates: tuple[Template, ...]
+    homes: np.ndarray
+    axes: np.ndarray
+    polarity: str
+
+    @classmethod
+    def of(cls, learner: Learner, polarity: str) -> "Model":
+        basis, layout = learner.basis, learner.preprocessor.layout
+        homes = np.array([basis.home(basis.mean(cluster), cluster.first) for cluster in learner.clusters])
         even = [cluster.take(np.arange(_EVEN) * len(cluster) // _EVEN) for cluster in learner.clusters]
-        n_features, self._axes = N_FEATURES if layout.channel_blocks == 1 else _PROBE_FEATURES, {}
-        for home in np.unique(self.homes).tolist():
-            near = np.flatnonzero(np.abs(self.homes - home) <= 1)
-            x = [basis.features(even[unit], home) for unit in near]
+        n_features, axes = N_FEATURES if layout.channel_blocks == 1 else _PROBE_FEATURES, []
+        for home in np.unique(homes).tolist():
+            x = [basis.features(even[unit], home) for unit in np.flatnonzero(np.abs(homes - home) <= 1)]
             x = x if layout.channel_blocks == 1 else [own / np.linalg.norm(own.mean(axis=0)) ** 0.5 for own in x]
-            self._axes[home] = principal_axes(np.concatenate(x), n_features)[1]
-        cores = (
-            layout.moved(t.shape[window.core], t.first, home, basis.channel_blocks)
-            for t, home in zip(templates, self.homes, strict=True)
-        )
-        self._centres = np.array(
-            [basis.project(core[None])[0] @ self._axes[home] for core, home in zip(cores, self.homes, strict=True)]
+            axes.append(principal_axes(np.concatenate(x), n_features)[1])
+        return cls(
+            channels=np.arange(len(layout.order)),
+            preprocessor=learner.preprocessor,
+            basis=basis,
+            templates=tuple(learner.templates),
+            homes=homes,
+            axes=np.array(axes),
+            polarity=polarity,
         )
 
-    def _kept_sites(self, places: np.ndarray) -> np.ndarray:
+    @cached_property
+    def matcher(self) -> Matcher:
+        own = self.preprocessor
+        return Matcher(self.templates, own.window, own.detector, own.layout.width, own.emg_whiteners)
+
+    @cached_property
+    def track(self) -> Tracker:
+        return Tracker(self.templates, self.basis, self.preprocessor.detector.threshold)
+
+    @cached_property
+    def extrema(self) -> Extrema:
+        undo = self.preprocessor.whitening.undo
+        means_uv = [undo(t.shape[None], t.first)[0] for t in self.templates]
+        signs, samples, places = _extrema(means_uv, np.array([t.odds for t in self.templates]))
+        sizes_uv = np.array([np.max(sign * mean_uv) for sign, mean_uv in zip(signs, means_uv, strict=True)])
+        factors = [
+            [
+                None if by is None else _peaks_uv(undo(t.changed(by), t.first), sign) / size_uv
+                for by in (t.path, t.moves)
+            ]
+            for t, sign, size_uv in zip(self.templates, signs, sizes_uv, strict=True)
+        ]
+        places = places + self.preprocessor.layout.width * np.array([t.first for t in self.templates])
+        wanted = signs != {"both": 0, "negative": 1, "positive": -1}[self.polarity]
+        return Extrema(samples - self.preprocessor.window.before, sizes_uv, places, wanted, factors)
+
+    @cached_property
+    def axes_at(self) -> dict[int, np.ndarray]:
+        return dict(zip(np.unique(self.homes).tolist(), self.axes, strict=True))
+
+    def features_of(self, shapes: np.ndarray, first: int, home: int) -> np.ndarray:
+        """The features at one home of whitened shapes, (n, length, places), that begin at channel block `first`."""
+        basis = self.basis
+        cores = basis.layout.moved(shapes[:, basis.window.core], first, home, basis.channel_blocks)
+        return basis.project(cores) @ self.axes_at[home]
+
+    @cached_property
+    def centres(self) -> np.ndarray:
+        """The features of each template at rest, (templates, k)."""
+        pairs = zip(self.templates, self.homes.tolist(), strict=True)
+        return np.array([self.features_of(t.shape[None], t.first, home)[0] for t, home in pairs])
+
+    @property
+    def per_unit(self) -> int:
+        """How many waveforms of a unit are kept."""
+        return _KEPT_SPARSE if len(self.channels) > _DENSE_CHANNELS else PER_UNIT
+
+    @cached_property
+    def _lost_noise_levels(self) -> list[int]:
+        return [level for level in range(1, len(self.preprocessor.emg_whiteners) + 1) if self._drowns(level)]
+
+    @cached_property
+    def sites(self) -> np.ndarray:
         """The channels of the group on which each template's waveforms are kept, (templates, sites)."""
-        layout = self.preprocessor.layout
+        layout, places = self.preprocessor.layout, self.extrema.places
         if len(layout.order) <= _DENSE_CHANNELS or layout.positions_um is None:
             return np.tile(np.arange(len(layout.order)), (len(places), 1))
         distances_um = np.linalg.norm(layout.places_um[places, None] - layout.positions_um, axis=2)
@@ -139,10 +192,10 @@ class Model:
         layout, size = self.preprocessor.layout, self.basis.channels
         if layout.channel_blocks == 1:
             return None
-        homes, sites, axes = sorted(self._axes), [], []
+        homes, sites, axes = sorted(self.axes_at), [], []
         for home in homes:
             first = min(home * layout.width, len(layout.order) - size)  # the silent places are left out
-            own = self._axes[home].reshape(-1, size, self._centres.shape[1]).swapaxes(0, 1)
+            own = self.axes_at[home].reshape(-1, size, self.centres.shape[1]).swapaxes(0, 1)
             sites.append(layout.order[first : first + size])
             axes.append(np.pad(own, ((home * layout.width - first, 0), (0, 0), (0, 0)))[:size])
         index = np.searchsorted(homes, self.homes).astype(np.int16)
@@ -151,9 +204,9 @@ class Model:
     def _spikes(self, whitened: WhitenedBlock, motion_bins: np.ndarray) -> Found:
         """The spikes of a block, which is overwritten by its residual. Times count from its first row."""
         window, basis = self.preprocessor.window, self.basis
-        spikes = self._matcher.match(whitened.white, whitened.peaks, whitened.epoch, motion_bins, whitened.noise_level)
-        samples = np.rint(spikes["position"] / PHASES + self._lags[spikes["unit"]]).astype(np.int64)
-        wanted = whitened.usable[samples] & self._wanted[spikes["unit"]]
+        spikes = self.matcher.match(whitened.white, whitened.peaks, whitened.epoch, motion_bins, whitened.noise_level)
+        samples = np.rint(spikes["position"] / PHASES + self.extrema.lags[spikes["unit"]]).astype(np.int64)
+        wanted = whitened.usable[samples] & self.extrema.wanted[spikes["unit"]]
         spikes, samples = spikes[wanted], samples[wanted]
         units, amplitudes = spikes["unit"].astype(np.int32), spikes["amplitude"].astype(np.float32)
 
@@ -161,21 +214,21 @@ class Model:
         left = cut_channel_blocks(
             whitened.white, spikes["position"], before, len(basis.courses), homes, basis.channel_blocks
         )
-        fitted, projected = amplitudes[:, None] * self._centres[units], basis.project(left)
+        fitted, projected = amplitudes[:, None] * self.centres[units], basis.project(left)
         features, energies = fitted.copy(), np.sum(fitted**2, axis=1) + np.float32(1e-9)
         for home in np.unique(homes).tolist():
-            features[homes == home] += projected[homes == home] @ self._axes[home]
+            features[homes == home] += projected[homes == home] @ self.axes_at[home]
         # The fitted amplitude leans on its prior; the one that is reported does not.
-        sizes_uv = np.abs(amplitudes * np.sum(features * fitted, axis=1) / energies) * self._sizes_uv[units]
+        sizes_uv = np.abs(amplitudes * np.sum(features * fitted, axis=1) / energies) * self.extrema.sizes_uv[units]
         for unit in np.unique(units).tolist():
-            by_epoch, by_motion = self._factors[unit]
+            by_epoch, by_motion = self.extrema.factors[unit]
             if by_epoch is not None:
                 sizes_uv[units == unit] *= by_epoch[whitened.epoch]
             if by_motion is not None:
                 sizes_uv[units == unit] *= by_motion[spikes["motion_bin"][units == unit]]
         most = _MISFIT[0] * left.shape[1] * left.shape[2] + _MISFIT[1] + _MISFIT[2] * energies
         misfit = np.einsum("ntc,ntc->n", left, left) > most
-        clusters = np.where(misfit, np.int32(len(self._lags)), units)
+        clusters = np.where(misfit, np.int32(len(self.templates)), units)
         return Found(samples, clusters, sizes_uv.astype(np.float32), features, units.astype(np.int16))
 
     def waveforms_uv(self, filtered_uv: np.ndarray, rows: np.ndarray, templates: np.ndarray) -> np.ndarray:
@@ -189,15 +242,15 @@ class Model:
     @quiet_blas
     def __call__(self, block: Block) -> Stretch:
         whitened, filtered_uv = self.preprocessor(block)
-        window, motion_bins, n_samples = self.preprocessor.window, self._track(whitened), len(whitened.usable)
+        window, motion_bins, n_samples = self.preprocessor.window, self.track(whitened), len(whitened.usable)
         if self.preprocessor.emg_whiteners:
-            whitened = self._matcher.confirmed(whitened, self.preprocessor, motion_bins)
+            whitened = self.matcher.confirmed(whitened, self.preprocessor, motion_bins)
         pieces = (
             own for own in self.preprocessor.by_noise_level(whitened) if own.noise_level not in self._lost_noise_levels
         )
         found = Found(*map(np.concatenate, zip(*(self._spikes(own, motion_bins) for own in pieces), strict=True)))
         order = np.argsort(found.times, kind="stable")
-        misfits = order[found.clusters[order] == len(self._lags)]
+        misfits = order[found.clusters[order] == len(self.templates)]
         repeats = misfits[np.diff(found.times[misfits], prepend=-window.length) < window.length // 2]
         found = Found(*(column[order[~np.isin(order, repeats)]] for column in found))
         waveforms_uv = self.waveforms_uv(filtered_uv, found.times, found.templates)

@@ -1,11 +1,13 @@
 """Give each snippet to the likeliest unit, and each moment to the likeliest motion bin of the electrode."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from spikekit.sorting.auto.clustering.clusters import FeatureBasis, Paths
+from spikekit.sorting.auto.motion.bins import Motion
 from spikekit.sorting.auto.motion.registration import smoothest_path
 
 _TAILS = 6.0  # degrees of freedom of a unit's t distribution: collisions and bursts give it heavy tails
@@ -15,7 +17,9 @@ _FAR = 3
 _BATCH = 10_000 * _TICK_SPIKES
 
 
-class _Unit(NamedTuple):
+class Component(NamedTuple):
+    """Its mean features and how they change, the matrix that whitens them, and the log of its density at the mean."""
+
     mean: np.ndarray
     paths: Paths
     unmix: np.ndarray
@@ -25,28 +29,34 @@ class _Unit(NamedTuple):
         return self.odds - (_TAILS + len(self.mean)) / 2 * np.log1p(squares / _TAILS)
 
 
+@dataclass(frozen=True, eq=False)
 class Classifier:
     """Each unit as a t distribution of features (n, k), whose centre may drift and follow the motion bin."""
 
-    def __init__(
-        self,
+    components: tuple[Component, ...]
+    motion: Motion | None
+
+    @classmethod
+    def fit(
+        cls,
         x: np.ndarray,
         epochs: np.ndarray,
         motion_bins: np.ndarray,
         members: Sequence[np.ndarray],
         basis: FeatureBasis,
-    ) -> None:
-        self._motion, self._units, prior = basis.motion, [], 2 * x.shape[1]
+    ) -> "Classifier":
+        components, prior = [], 2 * x.shape[1]
         for rows in members:
             paths, mean = basis.paths(x[rows], epochs[rows], motion_bins[rows]), x[rows].mean(axis=0)
             centred = paths.removed(x[rows] - mean, epochs[rows], motion_bins[rows])
             root = np.linalg.cholesky((centred.T @ centred + prior * np.eye(x.shape[1])) / (len(rows) + prior))
             odds = np.log(len(rows)) - np.log(np.diag(root)).sum()
-            self._units.append(_Unit(mean, paths, np.linalg.inv(root).T.astype(np.float32), float(odds)))
+            components.append(Component(mean, paths, np.linalg.inv(root).T.astype(np.float32), float(odds)))
+        return cls(tuple(components), basis.motion)
 
     def __call__(self, x: np.ndarray, epochs: np.ndarray, motion_bins: np.ndarray) -> np.ndarray:
         labels, best = np.zeros(len(x), np.int32), np.full(len(x), -np.inf)
-        for label, unit in enumerate(self._units):
+        for label, unit in enumerate(self.components):
             scores = unit.score(
                 np.sum((unit.paths.removed(x - unit.mean, epochs, motion_bins) @ unit.unmix) ** 2, axis=1)
             )
@@ -58,18 +68,18 @@ class Classifier:
         duplicate.
         """
         x = x.copy()
-        for label, unit in enumerate(self._units):
+        for label, unit in enumerate(self.components):
             own = labels == label
-            x[own] += self._units[duplicates[label]].mean - unit.mean
+            x[own] += self.components[duplicates[label]].mean - unit.mean
             if unit.paths.by_motion is not None:
                 x[own] -= unit.paths.by_motion[motion_bins[own]]
         return x
 
     def track(self, x: np.ndarray, epochs: np.ndarray) -> np.ndarray:
         """The motion bin of each snippet, of which there are features in order of time."""
-        if self._motion is None:
+        if self.motion is None:
             return np.zeros(len(x), np.int64)
-        gaps = self._motion.gaps
+        gaps = self.motion.gaps
         votes = [self._votes(x[i : i + _BATCH], epochs[i : i + _BATCH], len(gaps)) for i in range(0, len(x), _BATCH)]
         costs = _CHANGE_COST * np.minimum(gaps / gaps[gaps > 0].min() / _FAR, 1)
         return smoothest_path(np.concatenate(votes), costs).repeat(_TICK_SPIKES)[: len(x)]
@@ -77,7 +87,7 @@ class Classifier:
     def _votes(self, x: np.ndarray, epochs: np.ndarray, n_levels: int) -> np.ndarray:
         """The log likelihood of each level in each tick."""
         best = np.full((len(x), n_levels), -np.inf, np.float32)
-        for unit in self._units:
+        for unit in self.components:
             by_motion, by_epoch = unit.paths
             z = (x - unit.mean - (0 if by_epoch is None else by_epoch[epochs])) @ unit.unmix
             moves = np.zeros((1, z.shape[1]), np.float32) if by_motion is None else by_motion @ unit.unmix

@@ -1,6 +1,7 @@
 """Take second spikes out of snippets, with each unit's shape as it was at the time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +19,10 @@ _BATCH = 2000
 
 
 class Course(NamedTuple):
-    """A unit's shape, its change at each stage or None, and the energy that it leaves of each of its snippets."""
+    """A unit's shape, and its change at each stage or None."""
 
     shape: Shape
     changes_uv: np.ndarray | None
-    left: np.ndarray
 
     def at(self, stage: int) -> Shape:
         if self.changes_uv is None:
@@ -30,8 +30,11 @@ class Course(NamedTuple):
         return self.shape._replace(mean_uv=self.shape.mean_uv + self.changes_uv[stage])
 
 
-def course_of(cluster: Cluster, cleaned: np.ndarray, frame: Frame, basis: FeatureBasis) -> Course:
-    """From the cluster's rows of the whole sample's cleaned snippets, which lie as they were cut."""
+def course_of(cluster: Cluster, cleaned: np.ndarray, frame: Frame, basis: FeatureBasis) -> tuple[Course, np.ndarray]:
+    """From the cluster's rows of the whole sample's cleaned snippets, which lie as they were cut.
+
+    With it comes the energy that it leaves of each of them.
+    """
     white = cleaned[cluster.rows]
     shifts = best_shifts(white, cluster.mean[None], frame.most_shift)
     waveforms_uv = realign(frame.undo(white), shifts - np.median(shifts), hold=True)
@@ -45,25 +48,34 @@ def course_of(cluster: Cluster, cleaned: np.ndarray, frame: Frame, basis: Featur
     sizes = y @ mean / energy
     spread = float(np.clip(max(sizes.var() - 1 / energy, 0) ** 0.5, *_SPREADS))
     shape = Shape(waveforms_uv.mean(axis=0), spread, len(cluster) / len(cleaned))
-    return Course(shape, changes_uv, np.sum((y - sizes[:, None] * mean) ** 2, axis=1))
+    return Course(shape, changes_uv), np.sum((y - sizes[:, None] * mean) ** 2, axis=1)
 
 
+@dataclass(frozen=True, eq=False)
 class Cleaner:
-    """A stage is the motion bin where the electrode moves, and else an epoch. `per_s` is the rate of snippets."""
+    """A stage is the motion bin where the electrode `moves`, and else an epoch. `per_s` is the rate of snippets."""
 
-    def __init__(self, courses: Sequence[Course], frame: Frame, moves: bool, per_s: float) -> None:
-        self.courses, self._frame, self._moves, self._per_s = courses, frame, moves, per_s
-        self._typical = max(float(np.median(np.concatenate([course.left for course in courses]))), 1.0)
+    courses: tuple[Course, ...]
+    frame: Frame
+    moves: bool
+    per_s: float
+    typical_left: float  # the energy that a lone spike leaves
+
+    @classmethod
+    def of(cls, fitted: Sequence[tuple[Course, np.ndarray]], frame: Frame, moves: bool, per_s: float) -> "Cleaner":
+        """From the `course_of` each cluster."""
+        courses, left = zip(*fitted, strict=True)
+        return cls(courses, frame, moves, per_s, max(float(np.median(np.concatenate(left))), 1.0))
 
     def stages(self, epochs: np.ndarray, motion_bins: np.ndarray) -> np.ndarray:
         if all(course.changes_uv is None for course in self.courses):
             return np.zeros(len(epochs), np.int64)
         era = EPOCHS // _ERAS
-        return motion_bins if self._moves else epochs // era * era + era // 2
+        return motion_bins if self.moves else epochs // era * era + era // 2
 
     def at(self, stage: int) -> Explainer:
-        shapes, frame = [course.at(stage) for course in self.courses], self._frame
-        return Explainer(shapes, frame.whitening, frame.window.per_ms, self._per_s, self._typical)
+        shapes, frame = [course.at(stage) for course in self.courses], self.frame
+        return Explainer(shapes, frame.whitening, frame.window.per_ms, self.per_s, self.typical_left)
 
     def __call__(
         self, stages: np.ndarray, white: Callable[[np.ndarray], np.ndarray]

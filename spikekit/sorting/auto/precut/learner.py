@@ -17,6 +17,7 @@ from spikekit.sorting.auto.precut.classifier import Classifier
 from spikekit.sorting.auto.precut.cleaning import Cleaner, course_of
 from spikekit.sorting.auto.precut.collision_templates import own_cells
 from spikekit.sorting.auto.precut.frame import Frame, flat
+from spikekit.sorting.auto.precut.model import SnippetModel
 from spikekit.sorting.auto.precut.tails import join_in_tails
 
 _ROUNDS = 4
@@ -31,7 +32,7 @@ def _shows(motion: Motion, clusters: Sequence[Cluster]) -> bool:
 
 
 class SnippetLearner:
-    """What a sample teaches: the units, the electrode's movement, and how to tell the units apart.
+    """What a sample teaches: the units, the electrode's movement, and the `model` that tells them apart.
 
     The sample's waveforms are in µV. `before_uv` has for each of them the snippet in whose tail it lies, or zeros.
     `per_s` is the rate of all snippets, and lags under `dead_ms` cannot have been seen.
@@ -81,9 +82,9 @@ class SnippetLearner:
         """The clusters that are no sums of others. Their shapes clean the snippets from now on."""
         courses = [course_of(cluster, self._cleaned, self.frame, self.basis) for cluster in clusters]
         moves = self.basis.motion is not None
-        every = Cleaner(courses, self.frame, moves, self._per_s)
+        every = Cleaner.of(courses, self.frame, moves, self._per_s)
         kept = np.flatnonzero(own_cells(clusters, flat(self._white), flat(self._cleaned), every)).tolist()
-        self.cleaner = Cleaner([courses[unit] for unit in kept], self.frame, moves, self._per_s)
+        self.cleaner = Cleaner.of([courses[unit] for unit in kept], self.frame, moves, self._per_s)
         return [clusters[unit] for unit in kept]
 
     def _adopt(self, clusters: list[Cluster]) -> None:
@@ -95,23 +96,15 @@ class SnippetLearner:
             self._cleaned[rows] = cleaned
         means = np.stack([cluster.mean for cluster in clusters])
         # One origin for all, or the features would jump with the mean that a spike was aligned to.
-        self.clusters, self._means = clusters, realign(means, best_shifts(means, sample.mean[None], most))
-        aligned = self._aligned(self._cleaned)
+        self.clusters, means = clusters, realign(means, best_shifts(means, sample.mean[None], most))
+        aligned = realign(self._cleaned, best_shifts(self._cleaned, means, most))
         x = self.basis.project(aligned[:, self.frame.window.core])
-        self._axes = principal_axes(x, N_FEATURES)[1]
-        x, self.n_features = x @ self._axes, self._axes.shape[1]
-        self.classify = Classifier(
-            x, sample.epochs, sample.motion_bins, [cluster.rows for cluster in clusters], self.basis
-        )
-        self.sample = replace(sample, waveforms=aligned, motion_bins=self.classify.track(x, sample.epochs))
-        self._labels = self.classify(x, sample.epochs, self.sample.motion_bins)
-
-    def _aligned(self, cleaned: np.ndarray) -> np.ndarray:
-        return realign(cleaned, best_shifts(cleaned, self._means, self.frame.most_shift))
-
-    def features(self, cleaned: np.ndarray) -> np.ndarray:
-        """Of whitened snippets that hold one spike each."""
-        return self.basis.project(self._aligned(cleaned)[:, self.frame.window.core]) @ self._axes
+        axes = principal_axes(x, N_FEATURES)[1]
+        x, members = x @ axes, [cluster.rows for cluster in clusters]
+        classifier = Classifier.fit(x, sample.epochs, sample.motion_bins, members, self.basis)
+        self.model = SnippetModel(self.cleaner, means, self.basis, axes, classifier)
+        self.sample = replace(sample, waveforms=aligned, motion_bins=classifier.track(x, sample.epochs))
+        self._labels = classifier(x, sample.epochs, self.sample.motion_bins)
 
     def decisions(self) -> list[PairDecision]:
         return self._merger.decisions(self.clusters, highpass_hz=0.0)

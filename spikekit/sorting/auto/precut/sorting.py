@@ -67,18 +67,13 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
     rows = rows[original_rows(group.waveforms_uv[rows])]
     sample = Cluster(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows)
     before_uv = waveforms(rows - 1) * (intervals_ms[rows] < TAIL_MS)[:, None, None]
-    model = SnippetLearner(sample, before_uv, per_ms, per_s, dead_ms, parameters)
+    learner = SnippetLearner(sample, before_uv, per_ms, per_s, dead_ms, parameters)
 
     # Until all features are known, a snippet has the motion bin of the next one in the sample.
-    motion_bins = model.sample.motion_bins[np.searchsorted(rows[:-1], np.arange(n))]
-    features, sizes_uv = np.empty((n, model.n_features), np.float32), np.empty((n, channels), np.float32)
-    stages = model.cleaner.stages(epochs, motion_bins)
-    for rows, cleaned in model.cleaner(stages, lambda rows: model.frame.whiten(waveforms(rows))):
-        features[rows], sizes_uv[rows] = model.features(cleaned), np.abs(waveforms(rows)).max(axis=1)
-    motion_bins = model.classify.track(features, epochs)
-    labels = model.classify(features, epochs, motion_bins)
-    duplicates, lags = duplicates_of(model.clusters, model.cleaner, model.frame, dead_ms)
-    cells = _cells(model, duplicates, labels, times_ms, dead_ms)
+    model, guesses = learner.model, learner.sample.motion_bins[np.searchsorted(rows[:-1], np.arange(n))]
+    labels, features, sizes_uv, motion_bins = model(waveforms, epochs, guesses)
+    duplicates, lags = duplicates_of(learner.clusters, model.cleaner, model.frame, dead_ms)
+    cells = _cells(learner, duplicates, labels, times_ms, dead_ms)
     rows = sample_rows(times, cells[labels])
     kept_uv, late = waveforms(rows), lags[labels[rows]] != 0
     if late.any():
@@ -87,13 +82,13 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
         times=times,
         clusters=cells[labels],
         amplitudes_uv=sizes_uv.max(axis=1),
-        features=model.classify.at_rest(features, labels, motion_bins, duplicates),
+        features=model.classifier.at_rest(features, labels, motion_bins, duplicates),
         waveforms_uv=kept_uv.transpose(0, 2, 1).copy(),
         waveform_rows=rows,
         peak_index=model.frame.window.before,
         noise_uv=model.frame.noise_uv,
         threshold_uv=_trigger_levels(sizes_uv),
-        pairs=tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in model.decisions()),
+        pairs=tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in learner.decisions()),
         components=labels.astype(np.int16),
         movement=None if model.basis.motion is None else model.basis.motion.record(times, motion_bins),
     )
