@@ -10,12 +10,11 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Result, Sorting, as_sorting
 from spikekit.core.spikes import Frames, Spikes
 from spikekit.core.unit import Unit
-from spikekit.plots.clouds import at_peak_uv
+from spikekit.plots.clouds import Space
 from spikekit.plots.lags import count_lags
 from spikekit.plots.shapes import has_map
 from spikekit.plots.style import GREY, amplitude_unit, axis, colour_of, dots, find_group, frame, name_cloud, padded
 from spikekit.quality.metrics import evenly, principal_components
-from spikekit.quality.rebuild import WaveformMap
 
 MOST_CORRELOGRAMS = 20
 _MOST_DOTS, _MOST_DOTS_IN_ALL = 400, 12_000
@@ -51,8 +50,7 @@ def peaks(sorting: Result, group: int | str = 0, ax: Axes | None = None, *, wire
         raise SpikekitError(f"wires is {wires}: give two numbers below {len(own.channels)}.")
     rows, points = _sample(own.spikes, units), np.zeros((2, 0))
     if units:
-        points = at_peak_uv(WaveformMap.around(own.spikes), rows).T
-        points = points[list(wires)] * (-1 if points.sum() < 0 else 1)
+        points = Space(own.spikes, [rows], sorting.precut).peaks_uv(rows).T[list(wires)]
     labels = [f"wire {own.channel_names[wire]} ({amplitude_unit(sorting)})" for wire in wires]
     return _clouds(axis(ax), sorting, units, own.spikes.clusters[rows], points, labels)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spikekit.core.spikes import Group
+from spikekit.quality.rebuild import mean_waveform_uv
 
 MOST_WIRES = 8
 """A larger group is a probe: its units are drawn on their own sites, and not all against all."""
@@ -23,7 +24,7 @@ def largest_wires(group: Group, units: Sequence[int], most: int) -> np.ndarray:
     sizes = np.zeros(len(group.channel_names))
     for unit in units:
         channels = group.spikes.channels_of(unit)
-        own = np.abs(group.spikes.waveforms_of(unit, channels).mean(axis=0)).max(axis=1)
+        own = np.abs(mean_waveform_uv(group.spikes, unit, channels)).max(axis=1)
         sizes[channels] = np.maximum(sizes[channels], own / max(own.max(), 1e-30))
     return np.sort(np.argsort(-sizes, kind="stable")[:most])
 

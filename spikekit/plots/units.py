@@ -9,6 +9,7 @@ from spikekit.core.result import Result, as_sorting
 from spikekit.plots.lags import count_lags
 from spikekit.plots.style import GREY, INK, WARNING, amplitude_unit, axis, colour_of, dots, frame, padded
 from spikekit.quality.metrics import REFRACTORY_MS, evenly
+from spikekit.quality.rebuild import mean_waveform_uv
 
 _MOST_WIRES, _MOST_WAVEFORMS, _MOST_DOTS = 8, 30, 1500
 
@@ -16,7 +17,8 @@ _MOST_WIRES, _MOST_WAVEFORMS, _MOST_DOTS = 8, 30, 1500
 def waveforms(sorting: Result, unit: int, ax: Axes | None = None) -> Axes:
     """Some of a unit's spikes and their mean, wire beside wire. Of a large group, the eight largest wires."""
     sorting = as_sorting(sorting)
-    group, template = sorting.groups[sorting.unit(unit).group], sorting.template(unit)
+    group = sorting.groups[sorting.unit(unit).group]
+    template = mean_waveform_uv(group.spikes, unit)
     wires = np.sort(np.argsort(-np.abs(template).max(axis=1))[:_MOST_WIRES])
     shown = evenly(group.spikes.waveforms_of(unit), _MOST_WAVEFORMS)[:, wires]
     n_samples = template.shape[1]

@@ -29,4 +29,4 @@ class Choice:
 
     @cached_property
     def space(self) -> Space:
-        return Space(self.group.spikes, [self.rows[unit] for unit in self.here])
+        return Space(self.group.spikes, [self.rows[unit] for unit in self.here], self.sorting.precut)

@@ -88,7 +88,7 @@ class Tiles(Scatter):
         self._span = np.maximum(high - self._low, 1e-30)
         row, column = np.divmod(np.arange(len(self._pairs)), 3)
         self._corners = np.column_stack([column, row[-1] - row])
-        clouds.insert(0, (self._values(choice, choice.space.others(_MOST_OTHERS)), FAINT))
+        clouds.insert(0, (self._values(choice, evenly(np.flatnonzero(choice.space.nearby()), _MOST_OTHERS)), FAINT))
         placed: list[list[np.ndarray]] = [[] for _ in clouds]
         words = [(column.max() + _TILE, row[-1] + _TILE, SOFT, note, "top_right")]
         for tile, ((first, second), (x, y)) in enumerate(zip(self._pairs, self._corners, strict=True)):
@@ -120,7 +120,7 @@ class Tiles(Scatter):
 
 class Peaks(Tiles):
     def _values(self, choice: Choice, rows: np.ndarray) -> np.ndarray:
-        return choice.space.peaks_uv(rows)
+        return choice.space.peaks_uv(rows)[:, choice.space.largest(4)]
 
     def _scale(
         self, choice: Choice, low: np.ndarray, high: np.ndarray
@@ -128,7 +128,7 @@ class Peaks(Tiles):
         bottom, top = 1.15 * min(low.min(), 0), 1.15 * max(high.max(), 0)
         form = ".3g" if top < 10 else ".0f"
         note = f"{bottom:z{form}} to {top:{form}} {amplitude_unit(choice.sorting)}"
-        names = [choice.group.channel_names[wire] for wire in choice.space.wires]
+        names = [choice.group.channel_names[wire] for wire in choice.space.channels[choice.space.largest(4)]]
         return names, np.full(len(low), bottom), np.full(len(low), top), note
 
 
