@@ -1,7 +1,6 @@
 """The formats by name, and how each is opened."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -12,6 +11,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.build import grouped
+from spikekit.io.parts.headers import explained
 from spikekit.io.plain.raw import DAY_FILE
 
 
@@ -103,23 +103,6 @@ def _opens_the_folder(name: str) -> bool:
     from spikekit.io.vendors.neo_raw import raw_readers
 
     return getattr(raw_readers().get(name.removesuffix("rawio")), "rawmode", "") == "one-dir"
-
-
-@contextmanager
-def explained(what: str, name: str) -> Iterator[None]:
-    """A damaged file can make a parser raise anything. The user gets one line, and the cause stays chained."""
-    try:
-        yield
-    except SpikekitError:
-        raise
-    except ImportError as error:
-        raise SpikekitError(f"Reading {what} as {name} needs {error.name or error}: install it with pip.") from error
-    except Exception as error:
-        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        raise SpikekitError(
-            f"{what} cannot be read as {name} ({cause}): if it is truncated or damaged, copy it again; "
-            f"if it is of another format, give {FLAGS['format']}."
-        ) from error
 
 
 def _opener(name: str, path: Path) -> Callable[..., Recording | Snippets]:

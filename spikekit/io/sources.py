@@ -17,6 +17,7 @@ from spikekit.io.combine import in_series
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import from_array
 from spikekit.io.parts.build import grouped, listed, noted
+from spikekit.io.parts.headers import explained
 from spikekit.io.recognise import recognise
 
 logger = logging.getLogger(__name__)
@@ -38,7 +39,7 @@ def open_source(source: Any, options: Options) -> Recording | Snippets:
     if objects.is_a(source, "BaseRecording"):
         return _from("spikeinterface", objects.from_spikeinterface(source, options))
     if objects.belong_together(items):
-        with formats.explained("The object", "Neo data"):
+        with explained("The object", "Neo data"):
             return _from("neo", objects.from_neo(items if listlike else source, options))
     if listlike and objects.is_a(items[0], "BaseNeo", "BaseRawIO", "BaseRecording", "Recording", "Snippets"):
         parts = [open_source(item, options) for item in items]
@@ -48,7 +49,7 @@ def open_source(source: Any, options: Options) -> Recording | Snippets:
         return _from(
             joined.source.format, replace(joined, source=replace(joined.source, object_lengths=lengths * whole))
         )
-    with formats.explained(f"The {type(source).__name__}", "an array"):
+    with explained(f"The {type(source).__name__}", "an array"):
         return _from("array", from_array(source, options, "the array"))
 
 
@@ -62,7 +63,7 @@ def _read_paths(paths: Sequence[Any], options: Options) -> Recording | Snippets:
     for given in paths:
         # Links are not followed: their targets may have other names, and lie apart from their companion files.
         path = Path(os.path.abspath(Path(given).expanduser()))  # noqa: PTH100
-        with formats.explained(str(path), "a recording"):
+        with explained(str(path), "a recording"):
             if not path.exists():
                 raise SpikekitError(f"{path} does not exist: check the path.")
             name, files = recognise(path, options.format and formats.canonical(options.format), options)
@@ -128,7 +129,7 @@ def _read_raw_reader(raw: Any, options: Options) -> Recording | Snippets:
     """Readers of the formats that Neo gets wrong are asked only for their files."""
     from spikekit.io.vendors import neo_raw
 
-    with formats.explained("The reader's file", type(raw).__name__):
+    with explained("The reader's file", type(raw).__name__):
         if corrected := neo_raw.files_to_correct(raw):
             return _read_paths(corrected, options)
         return _from("neo", neo_raw.read_handle(neo_raw.Handle(raw), options, type(raw).__name__))

@@ -9,10 +9,8 @@ import numpy as np
 from spikekit.core.clock import segment_edges
 from spikekit.core.recording import Reader, Recording
 from spikekit.io.parts.build import noted
+from spikekit.io.parts.taps import BEFORE, N_TAPS, taps_for
 
-# A windowed sinc that errs by under 1 % up to a third of the rate, where a Neuropixels' band ends.
-N_TAPS, _KAISER_BETA = 12, 5.0
-_BEFORE = N_TAPS // 2
 _PIECE_VALUES = 2**19  # stays in the processor's cache between reading and filtering
 
 
@@ -20,16 +18,9 @@ def aligned(recording: Recording, delays: Any) -> Recording:
     """`delays` says how long after its frame's time each channel was sampled: (channels,), in samples, from 0 to 1."""
     if delays is None or not np.any(delays) or not np.all((delays >= 0) & (delays < 1)):
         return recording
-    reader = AlignedReader(recording.reader, _taps(np.asarray(delays, np.float64)), segment_edges(recording.segments))
+    taps = taps_for(np.asarray(delays, np.float64))
+    reader = AlignedReader(recording.reader, taps, segment_edges(recording.segments))
     return noted(replace(recording, reader=reader), "The delays between the channels' samples were corrected.")
-
-
-def _taps(delays: np.ndarray) -> np.ndarray:
-    """float32, (N_TAPS, channels). Tap k weighs the sample k - _BEFORE frames later."""
-    lags = np.arange(N_TAPS)[:, None] - _BEFORE + delays
-    taps = np.sinc(lags) * np.i0(_KAISER_BETA * np.sqrt(1 - (lags / _BEFORE) ** 2))
-    taps[np.abs(taps) < 1e-12] = 0  # so that a channel without delay keeps its samples exactly
-    return (taps / taps.sum(axis=0)).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +40,7 @@ class AlignedReader:
         step = max(16 * N_TAPS, _PIECE_VALUES // max(1, len(channels)))
         for first in range(start, stop, step):
             last = min(first + step, stop)
-            a, b = first - _BEFORE, last + N_TAPS - 1 - _BEFORE
+            a, b = first - BEFORE, last + N_TAPS - 1 - BEFORE
             piece = self.reader(max(a, lowest), min(b, highest), channels)
             if len(piece) < b - a:
                 piece = np.pad(piece, ((max(0, lowest - a), max(0, b - highest)), (0, 0)), "edge")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spikekit.core.jit import compiled
-from spikekit.io.parts.delays import N_TAPS
+from spikekit.io.parts.taps import N_TAPS
 
 
 @compiled(nogil=True)

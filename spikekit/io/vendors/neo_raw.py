@@ -17,10 +17,10 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series
-from spikekit.io.formats import explained
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
 from spikekit.io.parts.build import continuous, dated, grouped, natural
+from spikekit.io.parts.headers import explained
 from spikekit.io.parts.precut import Cut, assemble, pooled
 from spikekit.io.parts.readers import Scale
 from spikekit.io.streams import Stream, choose, is_auxiliary
