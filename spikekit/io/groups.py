@@ -17,7 +17,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.words import counted
 from spikekit.io import probes
 from spikekit.io.parts.build import Data, groups_by_label, listed
-from spikekit.io.tables import alike, mention_unused, read_rows
+from spikekit.io.tables import alike, are_units, mention_unused, read_rows
 from spikekit.io.text import read_json
 
 logger = logging.getLogger(__name__)
@@ -225,9 +225,12 @@ def _from_table(path: Path, names: Sequence[str]) -> dict[str, list[int]]:
     """Rows under a header that names a group and a channel column; or a row for each group, its name first or not."""
     rows = read_rows(path)
     for at, (_, header) in enumerate(rows):
-        group = next((i for i, cell in enumerate(header) if _GROUP_HEADER.fullmatch(cell)), None)
-        wires = [i for i, cell in enumerate(header) if _CHANNEL_HEADER.fullmatch(cell)]
+        headings = [re.sub(r"\s*[(\[].*", "", cell) for cell in header]
+        group = next((i for i, cell in enumerate(headings) if _GROUP_HEADER.fullmatch(cell)), None)
+        wires = [i for i, cell in enumerate(headings) if _CHANNEL_HEADER.fullmatch(cell)]
         if group is not None and wires:
+            if rows[at + 1 :] and are_units(below := rows[at + 1][1], under_header=True) and {*below}.isdisjoint(names):
+                del rows[at + 1]
             # Cells beyond the header are more channels, as in "TT1,0,1,2,3" under "group,channels".
             entries = [
                 (

@@ -37,7 +37,8 @@ def artefact_spans(given: Any, segments: Sequence[Segment], rate_hz: float) -> t
 
     `given` is a text table or an array: times in seconds, (n,), or their starts and stops, (n, 2).
     """
-    times, in_samples = read_events(given, rate_hz) if isinstance(given, str | os.PathLike) else (given, False)
+    is_file = isinstance(given, str | os.PathLike)
+    times, in_samples, columns = read_events(given, rate_hz) if is_file else (given, False, "")
     times, total = _checked(times), segment_edges(segments)[-1]
     readings = {"as samples": times} if in_samples else _readings(times, segments, rate_hz)
     inside = {how: (samples[:, 1] >= 0) & (samples[:, 0] < total) for how, samples in readings.items()}
@@ -49,7 +50,8 @@ def artefact_spans(given: Any, segments: Sequence[Segment], rate_hz: float) -> t
         )
     spans = np.rint(readings[how][inside[how]] + np.array(GIVEN_MS) * rate_hz / 1000).clip(0, total)
     outside = f"; {np.sum(~inside[how]):,} more lie outside the recording" if not inside[how].all() else ""
-    return joined(spans.astype(np.int64)), f"Read {counted(len(spans), 'artefact time')} {how}{outside}."
+    where = f", from {columns}" if columns else ""
+    return joined(spans.astype(np.int64)), f"Read {counted(len(spans), 'artefact time')} {how}{where}{outside}."
 
 
 def _checked(times: Any) -> np.ndarray:

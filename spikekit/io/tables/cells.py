@@ -12,14 +12,19 @@ Row = tuple[int, list[str]]
 """A line number, from 1, and the cells of that line."""
 
 PER_SECOND = {
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
-    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e3),
-    **dict.fromkeys(("us", "μs", "usec", "μsec", "microsecond", "microseconds"), 1e6),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1 / 3600),
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), 1 / 60),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisec", "millisecond", "milliseconds"), 1e3),
+    **dict.fromkeys(("us", "μs", "usec", "μsec", "usecs", "micros", "microsec", "microsecond", "microseconds"), 1e6),
+    **dict.fromkeys(("ns", "nsec", "nsecs", "nanos", "nanosec", "nanosecond", "nanoseconds"), 1e9),
 }
 """The units of time that a case-folded heading may name."""
 
 NO_VALUE = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none|missing|\?+", re.IGNORECASE)
 NUMBER = re.compile(r"[-+]?([.,]?\d[\d.,' ]*(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+CLOCK = re.compile(r"(?:(\d{1,9}):)?(\d{1,9}):([0-5]\d(?:[.,]\d+)?)")
+"""A time as a clock shows it: perhaps hours, then minutes and seconds."""
 THOUSANDS = {
     decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{decimal}]\d*)?")
     for decimal, other in (".,", ",.")
@@ -32,6 +37,11 @@ _SLIGHT = re.compile(r"[\s_]+|(?<![\d.])0+(?=\d)|\.0*$")
 _BROKEN_ROW = re.compile(
     r'(?m)^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+(?<![^,;\t\n])"[^"\n]*+\n[^"]{0,2000}+(?<![,;\t\n])"(?![^,;\t\n]).*'
 )
+_UNIT = re.compile(
+    rf"[(\[][^\d]*[)\]]|[-#%]*|[kmµμun]?(v|m|hz|ohms?|Ω)|{'|'.join(PER_SECOND)}|samples?|frames?|a\.?u\.?",
+    re.IGNORECASE,
+)
+_KIND = re.compile(r"counts?|index|number|no\.?|id|name|label|text|int|str", re.IGNORECASE)
 _WORD = re.compile(r"\S+(?: [(\[]\S+)?")  # with its unit, as in "time (s)"
 
 
@@ -72,6 +82,16 @@ def split_rows(text: str, separator: str, name: str) -> Iterator[Row]:
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty, or is what spreadsheets and programs write for no value."""
     return not cell or bool(NO_VALUE.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number or a time on a clock, rather than a word."""
+    return bool(NUMBER.fullmatch(cell) or CLOCK.fullmatch(cell))
+
+
+def are_units(cells: Iterable[str], *, under_header: bool) -> bool:
+    """Whether a row gives units, as "s, µV, (index), -" does. Words such as "id" may also be the header itself."""
+    return all(_UNIT.fullmatch(cell) or (under_header and _KIND.fullmatch(cell)) for cell in cells)
 
 
 def is_comment(text: str) -> bool:

@@ -12,10 +12,11 @@ from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
 from spikekit.io.tables.cells import (
     NO_VALUE,
-    NUMBER,
     THOUSANDS,
     Row,
+    are_units,
     is_comment,
+    is_value,
     numbered_lines,
     plain,
     split_rows,
@@ -26,8 +27,7 @@ from spikekit.io.text import read_text
 
 _SAMPLE_ROWS = 500
 _USUAL_HEADING = re.compile(r"((spike|start)[ _]?)?(time|timestamp|sample|onset|start)s?([ _(\[]+\w{1,7}[)\]]?)?", re.I)
-_UNIT = re.compile(r"[(\[]?([mµμun]?[sV]|sec|samples?|-?)[)\]]?")
-_COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. ']\d{3})+)(,\d+)?(e[-+]?\d+)?", re.IGNORECASE)
+_COMMA_NUMBER = re.compile(r"[-+]?(\d+(:\d\d){0,2}|\d{1,3}([. ']\d{3})+)(,\d+)?(e[-+]?\d+)?", re.IGNORECASE)
 
 
 def read_rows(path: str | os.PathLike[str]) -> list[Row]:
@@ -46,7 +46,7 @@ def read_table(path: str | os.PathLike[str], *, n_columns: int | None = None) ->
     sample = list(islice(table.rows(), _SAMPLE_ROWS))
     if not sample:
         raise SpikekitError(f"{name} has no rows: check that it is the right file.")
-    body = [row for row in sample if any(map(NUMBER.fullmatch, row[1]))]
+    body = [row for row in sample if any(map(is_value, row[1]))]
     if not body:
         line, cells = max(sample, key=lambda row: len(row[1]))
         return replace(table, header=tuple(cells), n_columns=len(cells), first_line=line + 1)
@@ -77,7 +77,11 @@ def _with_header(table: Table, kinds: frozenset[int], words: set[tuple[int, str]
                 table = replace(table, header=tuple(cells))
         elif spoilt or (numeric & kinds and (surplus == 0 or 0 in numeric)):
             table = replace(table, first_line=line)  # a damaged first row is reported, never taken for a title
-        elif above and len(above[-1][1]) == table.n_columns and all(map(_UNIT.fullmatch, cells)):
+        elif (
+            above
+            and len(above[-1][1]) == table.n_columns
+            and are_units(cells, under_header=_names_a_column(above[-1][1], table.n_columns))
+        ):
             return replace(table, header=tuple(starmap(_with_unit, zip_longest(above[-1][1], cells, fillvalue=""))))
         elif (
             surplus == 0
@@ -119,7 +123,7 @@ def _separator(text: str, name: str, n_columns: int | None) -> str:
     if not all(_COMMA_NUMBER.fullmatch(word) or "," not in word for line in body for word in line.split()):
         return ","
     if all(" " in line and not _COMMA_NUMBER.fullmatch(line) for line in body):
-        return " " if all(NUMBER.fullmatch(word) for line in body for word in line.split() if "," in word) else ","
+        return " " if all(is_value(word) for line in body for word in line.split() if "," in word) else ","
     numbers = [line for line in lines if _COMMA_NUMBER.fullmatch(line)]
     if not numbers or not all(line in numbers for line in body if "," in line):
         return "," if any("," in line for line in body) else "\n"
@@ -149,4 +153,4 @@ def _split_comment(cells: list[str], separator: str) -> list[str]:
 
 
 def _numeric(cells: Sequence[str]) -> frozenset[int]:
-    return frozenset(index for index, cell in enumerate(cells) if NUMBER.fullmatch(cell))
+    return frozenset(index for index, cell in enumerate(cells) if is_value(cell))

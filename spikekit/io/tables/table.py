@@ -10,7 +10,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io.parts.build import listed
-from spikekit.io.tables.cells import NUMBER, Row, is_comment, reads_as_number, split_rows, to_number
+from spikekit.io.tables.cells import CLOCK, NUMBER, Row, is_comment, reads_as_number, split_rows, to_number
 
 logger = logging.getLogger(__name__)
 
@@ -62,6 +62,20 @@ class Table:
                 f"Line {self.lines()[row]} of {self.name} has {self.column(column)[row]!r:.40}, which is no {wanted}."
             )
         return values
+
+    def clock_times(self, column: int) -> np.ndarray | None:
+        """Seconds from cells such as 01:02:03.5 or 02:03.5. None if the column holds no such cell."""
+        if ":" not in self.text or not any(times := [CLOCK.fullmatch(cell) for cell in self.column(column)]):
+            return None
+        if not all(times):
+            row = times.index(None)
+            raise SpikekitError(
+                f"Line {self.lines()[row]} of {self.name} has {self.column(column)[row]!r:.40} among times such as "
+                "00:01:02.5: write them all alike."
+            )
+        parts = np.array([[float((n or "0").replace(",", ".")) for n in time.groups()] for time in times if time])
+        in_hours = self.header and re.search(r"h:m+(?![m:])", self.header[column].casefold())
+        return parts @ [3600, 60, 1] * (60 if in_hours else 1)
 
     def mention_unused(self, *used: int | None) -> None:
         """Warn of the other columns that hold anything."""
