@@ -197,7 +197,7 @@ def validate(
         validation = spikekit.validate(paths, progress=progress, **_given(context, "out", "as_json", "overwrite"))
     say(_json(validation) if as_json else validation)
     if saved:
-        with files.staged_file(saved[0]) as path:
+        with files.staged_output(saved[0]) as path:
             path.write_text(_json(validation) + "\n", encoding="utf-8")
         _save_plot(validation.plot, saved[1])
         complain(f"The metrics and their plot are in {out}")
@@ -248,9 +248,10 @@ def curate(
     """Make a new result with these edits, in the order of this list. The flags may be repeated."""
     from spikekit.cli.editing import curated
     from spikekit.cli.summaries import describe_sorting
+    from spikekit.core.overwriting import is_same_result
 
     original = spikekit.load(result)
-    if out.exists() and out.samefile(result if result.expanduser().is_dir() else result.parent):
+    if is_same_result(result, out):
         raise SpikekitError(f"{out} is the result itself, which curation never changes: give a new folder with -o.")
     sorting = curated(original, from_phy, edits, merge or [], split or [], label or [], drop or [])
     sorting.save(out, overwrite=overwrite)
@@ -315,5 +316,5 @@ def _save_plot(draw: Callable[[Any], Any], path: Path) -> None:
         raise SpikekitError(f"{path} is no name for a plot: end it in .png, .pdf or .svg.")
     figure = Figure(figsize=(7, 4.5), dpi=130, layout="constrained")
     draw(figure.subplots())
-    with files.staged_file(path) as stage:
+    with files.staged_output(path) as stage:
         figure.savefig(stage)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spikekit._version import __version__
-from spikekit.core import files, packing
+from spikekit.core import files, overwriting, packing
 from spikekit.core.contents import Contents
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Source
@@ -30,7 +30,7 @@ _KEY = "sorting"
 C = TypeVar("C", bound=Contents)
 
 
-def check_output(folder: Path, overwrite: bool, source: Source) -> None:
+def check_output(folder: Path, overwrite: bool, source: Source, new: Contents | None = None) -> None:
     """Refuse a folder in which saving would replace a result unasked, or ever replace a file of someone else."""
     with files.writing(folder):
         if folder.exists() and not folder.is_dir():
@@ -40,6 +40,8 @@ def check_output(folder: Path, overwrite: bool, source: Source) -> None:
                 f"{folder} holds the recording, and is never written to: give a new folder with -o (out=)."
             )
         present, ours = files.contents(folder), _is_ours(files.newest(folder, INDEX))
+        if ours:
+            overwriting.check_result(folder, _FILES, new)
     if not ours and (foreign := sorted(name for name in present if name.lower() in _FILES)):
         raise SpikekitError(
             f"{folder} holds a {foreign[0]} that is not part of a spikekit result, and is never replaced: "
@@ -53,7 +55,7 @@ def check_output(folder: Path, overwrite: bool, source: Source) -> None:
 
 
 def _is_ours(index: Path) -> bool:
-    """Judged by its first line, so that a damaged result can still be replaced."""
+    """Judged by its first line, so that a damaged result is still known as one."""
     if not index.is_file():
         return False
     with index.open("rb") as file:
@@ -62,7 +64,7 @@ def _is_ours(index: Path) -> bool:
 
 def save(sorting: Contents, folder: Path, overwrite: bool) -> None:
     """Write the whole result, or leave the folder as it was. The report of an earlier result goes with it."""
-    check_output(folder, overwrite, sorting.source)
+    check_output(folder, overwrite, sorting.source, sorting)
     arrays: packing.Arrays = {}
     index = {"format": FORMAT, "format_version": FORMAT_VERSION, "spikekit_version": __version__}
     index |= _to_index(sorting, arrays)

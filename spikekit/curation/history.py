@@ -1,7 +1,6 @@
 """Edits that can be undone, and that are on disk before they count. docs/curating.md describes the file."""
 
 import base64
-import hashlib
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,7 +11,11 @@ import numpy as np
 from spikekit import curation
 from spikekit.core import files, packing
 from spikekit.core.errors import SpikekitError
+from spikekit.core.overwriting import edits_beside as beside
+from spikekit.core.overwriting import spikes_checksum
 from spikekit.core.result import Sorting
+
+__all__ = ["Edit", "History", "beside"]
 
 FORMAT, FORMAT_VERSION = "spikekit-edits", 1
 _MOST_HELD = 12  # earlier states held in memory; undoing past them repeats the edits from the start
@@ -46,18 +49,12 @@ class Edit:
         raise ValueError(f"there is no edit {self.action!r}")
 
 
-def beside(result: Path) -> Path:
-    """Where the edits of a result folder are kept unless the user says otherwise."""
-    result = result.resolve()
-    return result.with_name(f"{result.name}-edits.json")
-
-
 class History:
     """A sorting, and the edits of it that the file at `path` holds. The file is made by the first edit."""
 
     def __init__(self, original: Sorting, path: Path) -> None:
         self.original, self.path = original, path
-        self._fingerprint, self._on_disk = _fingerprint(original), self._read()
+        self._fingerprint, self._on_disk = spikes_checksum(original), self._read()
         self._undone: list[Edit] = []
         try:
             self.edits = self._parsed(self._on_disk) if self._on_disk is not None else []
@@ -134,11 +131,3 @@ class History:
         if stored["edits"] and stored["result"] != self._fingerprint:
             raise SpikekitError("They belong to another sort: move the file away, or name another with --edits.")
         return [Edit(**step | {"units": tuple(step["units"])}) for step in stored["edits"]]
-
-
-def _fingerprint(sorting: Sorting) -> str:
-    digest = hashlib.sha256()
-    for group in sorting.groups:
-        digest.update(np.ascontiguousarray(group.spikes.times, "<i8").data)
-        digest.update(np.ascontiguousarray(group.spikes.clusters, "<i4").data)
-    return digest.hexdigest()

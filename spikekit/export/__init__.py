@@ -2,7 +2,6 @@
 
 import os
 from datetime import datetime
-from fnmatch import fnmatch
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -11,16 +10,17 @@ from typing import Literal, get_args
 from spikekit.core import files
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting, as_sorting
-from spikekit.export.layout import BASE_NAME, SIGNATURE
+from spikekit.export.layout import BASE_NAME
 from spikekit.export.phy import read_phy
+from spikekit.export.replacing import check_unrecorded, earlier_files
 
 __all__ = ["read_phy", "register_sorter", "write"]
 
 Format = Literal["phy", "nwb", "nix", "csv", "klusters", "cut", "mclust", "mat"]
 
-# A format's module has `write(sorting, path)`. One that writes a folder also names its MARKER file and its FILES,
-# and has `listed(marker)` if other programs make files of such names too.
-# One that writes a file puts the SIGNATURE into it, or has `is_export(path)` to know it by.
+# A format's module has `write(sorting, path)`. One that writes a folder also names its MARKER file, has a pattern
+# for its FILES, and `listed(marker)` for those of an export without checksums. One that writes a file has
+# `is_export(path)` to know it by. `may_be_edited(path)` tells the files whose content cannot show that they are ours.
 _FOLDER_FORMATS = ("phy", "klusters", "cut", "mclust")
 _EXTRAS = {"nwb": "pynwb", "nix": "nixio", "spikeinterface": "spikeinterface"}
 
@@ -36,7 +36,7 @@ def write(
     """Export a sorting, whole or not at all, and return where it is.
 
     "phy", "klusters", "cut" and "mclust" are folders. The others are one file, named `spikes` if `path` is a folder.
-    `overwrite` replaces an earlier export to the same format, and no other file.
+    `overwrite` replaces an earlier export to the same format that nobody has changed, and no other file.
     `session_start` dates an NWB file; without a time zone it is local time.
     """
     if to not in get_args(Format):
@@ -50,14 +50,18 @@ def write(
     module, path = _module(to), Path(path).expanduser()
     with files.writing(path):
         if to in _FOLDER_FORMATS:
-            stale = _replaceable(path, module, overwrite)
-            stage = files.staged_folder(path, module.MARKER, stale)
+            stale = earlier_files(path, module, overwrite)
+            unrecorded = files.recorded(path, module.MARKER) is None
+            with files.staged_folder(path, module.MARKER, stale) as stage:
+                module.write(sorting, stage)
+                check_unrecorded(module, [(path / name, stage / name) for name in stale if unrecorded])
         else:
             path = path / f"{BASE_NAME}.{to}" if path.is_dir() else path
-            files.check_replaceable(path, getattr(module, "is_export", files.signed(SIGNATURE)), overwrite)
-            stage = files.staged_file(path)
-        with stage as partial:
-            module.write(sorting, partial, **options)
+            files.check_replaceable(path, module.is_export, overwrite)
+            unrecorded = files.recorded(path.parent, path.name) is None
+            with files.staged_output(path) as stage:
+                module.write(sorting, stage, **options)
+                check_unrecorded(module, [(path, stage)] * unrecorded)
         if to == "phy":
             module.clear_cache(path)
     return path
@@ -75,25 +79,3 @@ def _module(name: str) -> ModuleType:
         except ImportError:
             raise SpikekitError(f"{package} is not installed, and this needs it: run pip install {package}.") from None
     return import_module(f"{__name__}.{name}")
-
-
-def _replaceable(folder: Path, module: ModuleType, overwrite: bool) -> list[str]:
-    """The files of an earlier export, which must not linger beside the new ones."""
-    if folder.exists() and not folder.is_dir():
-        raise SpikekitError(f"{folder} is a file, and this export is a folder: choose another name with -o.")
-    present, marked = files.contents(folder), files.newest(folder, module.MARKER)
-    clashing = sorted(name for name in present if any(fnmatch(name, pattern) for pattern in module.FILES))
-    foreign = clashing
-    if marked.is_file() and SIGNATURE.encode() in marked.read_bytes():
-        foreign = sorted(set(clashing) - module.listed(marked)) if hasattr(module, "listed") else []
-    if foreign:
-        raise SpikekitError(
-            f"{folder} holds a {foreign[0]} that spikekit did not export, and is never replaced: "
-            "choose another folder with -o."
-        )
-    if present and not overwrite:
-        raise SpikekitError(
-            f"{folder} already exists and is not empty: choose another folder with -o, or add --overwrite "
-            "(overwrite=True), which also discards any edits saved there."
-        )
-    return clashing

@@ -21,6 +21,10 @@ def is_export(path: Path) -> bool:
         return file.readline(200).rstrip() in [",".join(_header(timed)).encode() for timed in (True, False)]
 
 
+def may_be_edited(path: Path) -> bool:
+    return True
+
+
 def _header(timed: bool) -> list[str]:
     return ["unit", *(["time_s", "sample", "segment"] if timed else ["row"]), "group", "label"]
 

@@ -11,10 +11,10 @@ from spikekit.core.spikes import Group
 from spikekit.export.tables import file_names, listed, numbered, stems, write_table
 from spikekit.scoring.cuts import axona_times_s, was_reordered
 
-__all__ = ["FILES", "MARKER", "listed", "write"]
+__all__ = ["FILES", "MARKER", "listed", "may_be_edited", "write"]
 
 MARKER = "spikekit-cuts.csv"
-FILES = (MARKER, "*.cut")
+FILES = r"spikekit-cuts\.csv|.*\.cut"
 
 _PER_LINE = 25
 _NO_LIMITS = "    0" * 8  # an exact cut needs none of Tint's centres and bounds
@@ -40,6 +40,10 @@ def write(sorting: Sorting, folder: Path) -> None:
             (folder / name).write_bytes(text.encode("latin-1", "replace"))
             places += [(name, number, row) for number, row in units]
     write_table(folder / MARKER, sorting, places)
+
+
+def may_be_edited(path: Path) -> bool:
+    return path.name != MARKER
 
 
 def _in_file_order(clusters: np.ndarray, sorting: Sorting, group: Group, file: int) -> np.ndarray:

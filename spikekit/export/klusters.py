@@ -11,7 +11,8 @@ from spikekit.core.result import Sorting
 from spikekit.export.layout import BASE_NAME, N_COMPONENTS, SIGNATURE, maps_of_units, time_courses, wires_of_groups
 
 MARKER = f"{BASE_NAME}.xml"
-FILES = (MARKER, *(f"{BASE_NAME}.{kind}.*" for kind in ("res", "clu", "fet", "spk")))
+FILES = rf"{BASE_NAME}\.(xml|(res|clu|fet|spk)\.\d+)"
+_KINDS = ("res", "clu", "fet", "spk")
 
 _FIRST_UNIT = 2  # Klusters keeps cluster 0 for artefacts and 1 for unsorted spikes
 _RANGE_V, _AMPLIFICATION = 20, 1000
@@ -48,6 +49,15 @@ def write(sorting: Sorting, folder: Path) -> None:
         with (folder / f"{BASE_NAME}.spk.{number}").open("wb") as file:
             file.write(waveforms.data)
     _parameters(sorting, sections).write(folder / MARKER, "utf-8", xml_declaration=True)
+
+
+def listed(marker: Path) -> set[str]:
+    n_sections = marker.read_bytes().count(b"<peakSampleIndex>")
+    return {MARKER, *(f"{BASE_NAME}.{kind}.{number}" for kind in _KINDS for number in range(1, n_sections + 1))}
+
+
+def may_be_edited(path: Path) -> bool:
+    return ".clu." in path.name
 
 
 def _sections(sorting: Sorting) -> Iterator[_Section]:

@@ -1,14 +1,17 @@
 """A MATLAB file with a struct for each unit. Numbers are doubles, lists are columns, and indexes count from 1."""
 
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import savemat
+from scipy.io import savemat, whosmat
 
 from spikekit._version import __version__
 from spikekit.core.clock import segment_of, to_seconds
+from spikekit.core.files import signed
+from spikekit.core.packing import DAMAGE
 from spikekit.core.result import Sorting
 from spikekit.core.unit import Unit
 from spikekit.export.layout import SIGNATURE, mean_waveform
@@ -32,6 +35,13 @@ def write(sorting: Sorting, path: Path) -> None:
     }
     with path.open("wb") as file:
         savemat(file, variables, oned_as="column")
+
+
+def is_export(path: Path) -> bool:
+    """Ours, with nothing appended. A file that MATLAB saved again is compressed, which hides the signature."""
+    with suppress(*DAMAGE), path.open("rb") as file:
+        return signed(SIGNATURE)(path) and whosmat(file)[-1][0] == "units"
+    return False
 
 
 def _fields(sorting: Sorting, row: Unit) -> dict[str, Any]:

@@ -6,16 +6,17 @@ import numpy as np
 
 from spikekit.core.clock import clock_restarts
 from spikekit.core.errors import SpikekitError
+from spikekit.core.files import signed
 from spikekit.core.result import Sorting
 from spikekit.core.words import rounded_down
 from spikekit.export.layout import SIGNATURE
 from spikekit.export.tables import file_names, listed, numbered, stems, write_table
 from spikekit.scoring.cuts import T_TICK_HZ
 
-__all__ = ["FILES", "MARKER", "listed", "write"]
+__all__ = ["FILES", "MARKER", "listed", "may_be_edited", "write"]
 
 MARKER = "spikekit-t-files.csv"
-FILES = (MARKER, "*.t", "*.t64")
+FILES = r"spikekit-t-files\.csv|.*\.t(64)?"
 
 
 def write(sorting: Sorting, folder: Path) -> None:
@@ -40,3 +41,8 @@ def write(sorting: Sorting, folder: Path) -> None:
                 (folder / name).write_bytes(header.encode("ascii") + ticks.tobytes())
                 places.append((name, number, row))
     write_table(folder / MARKER, sorting, places)
+
+
+def may_be_edited(path: Path) -> bool:
+    """MClust writes a header of its own."""
+    return not signed(SIGNATURE)(path)

@@ -15,6 +15,7 @@ from pynwb.misc import Units
 
 from spikekit._version import __version__
 from spikekit.core.clock import Segment, end_to_end, segment_edges, to_seconds
+from spikekit.core.files import recorded
 from spikekit.core.recording import Source
 from spikekit.core.result import Sorting
 from spikekit.export.layout import centred, half_window, mean_waveform, wires_of_groups
@@ -22,6 +23,14 @@ from spikekit.export.layout import centred, half_window, mean_waveform, wires_of
 _SORTED_BY = "Sorted by spikekit"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _UNIX_TIMES_S = (1e9, 4e9)  # 2001 to 2096: no clock that starts with the amplifier runs that long
+_OWN_COLUMNS = (
+    "spike_times",
+    "obs_intervals",
+    "electrodes",
+    "electrode_group",
+    "waveform_mean",
+    "waveform_mean_counts",
+)
 _COLUMNS = {
     "label": "single (one cell), multi (a mixture, or part of a cell) or noise",
     "reason": "why the unit has its label",
@@ -89,6 +98,9 @@ def is_export(path: Path) -> bool:
     """Our units and nothing else: no data was added to them since."""
     with suppress(OSError, KeyError), h5py.File(path, "r") as file:
         added = any(len(file.get(name, ())) for name in ("acquisition", "analysis", "intervals", "processing"))
+        if recorded(path.parent, path.name) is None:  # early exports had no subject, and only these columns
+            columns = set(file["units"].attrs["colnames"]) - {*_COLUMNS, *_OWN_COLUMNS}
+            added = added or bool(columns) or "general/subject" in file
         return _SORTED_BY in str(file["units"].attrs["description"]) and not added
     return False
 

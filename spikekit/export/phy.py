@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -31,10 +32,16 @@ from spikekit.io.phy_labels import read_phy_labels
 log = logging.getLogger(__name__)
 
 MARKER = "params.py"
-FILES = (
-    *(MARKER, "amplitudes.npy", "templates.npy", "template_ind.npy", "similar_templates.npy", "cluster_*.tsv"),
-    *("spike_*.npy", "channel_*.npy", "pc_feature*.npy", "whitening_mat*.npy", "_phy_spikes_subset.*.npy"),
+_ARRAYS = (
+    *("amplitudes", "templates", "template_ind", "similar_templates", "pc_features", "pc_feature_ind"),
+    *("spike_times", "spike_clusters", "spike_templates", "channel_map", "channel_shanks", "channel_positions"),
+    *("whitening_mat", "whitening_mat_inv", *(f"_phy_spikes_subset.{n}" for n in ("spikes", "waveforms", "channels"))),
 )
+_TABLES = ("group", "channel_group", "predicted_accuracy", "snr")
+_NAMES = {MARKER, *(f"{name}.npy" for name in _ARRAYS), *(f"cluster_{name}.tsv" for name in _TABLES)}
+# Phy writes cluster_info.tsv when it saves, and other tools would prefer it to the tables of a new export.
+FILES = "|".join(map(re.escape, [*sorted(_NAMES), "cluster_info.tsv"]))
+ADVICE = " spikekit curate --from-phy turns edits saved in Phy into a result."
 
 _Means = dict[int, tuple[np.ndarray, np.ndarray]]
 
@@ -81,6 +88,14 @@ def write(sorting: Sorting, folder: Path) -> None:
     }.items():
         rows = [f"{unit}\t{value}" for unit, value in zip(sorting.unit_ids, values, strict=True)]
         _write_lines(folder / f"cluster_{name}.tsv", [f"cluster_id\t{name}", *rows])
+
+
+def listed(marker: Path) -> set[str]:
+    return _NAMES
+
+
+def may_be_edited(path: Path) -> bool:
+    return path.name in ("spike_clusters.npy", "cluster_group.tsv")
 
 
 def clear_cache(folder: Path) -> None:

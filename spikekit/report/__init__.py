@@ -10,7 +10,7 @@ from pathlib import Path, PureWindowsPath
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from spikekit._version import __version__
-from spikekit.core.files import check_replaceable, signed, staged_file
+from spikekit.core.files import check_replaceable, signed, staged_output
 from spikekit.core.result import Sorting, as_sorting
 from spikekit.core.spikes import PairDecision
 from spikekit.core.storage import REPORT
@@ -36,7 +36,7 @@ def write_report(sorting: Sorting | str | os.PathLike[str], path: str | os.PathL
     target = target / REPORT if target.is_dir() else target
     check_replaceable(target, signed('<meta name="generator" content="spikekit'))
     sorting = as_sorting(sorting)
-    with staged_file(target) as stage:
+    with staged_output(target) as stage:
         stage.write_bytes(_render(sorting).encode("utf-8", "replace"))
     return target
 

@@ -104,7 +104,7 @@ def sort(
         artefacts=artefacts,
         reference=reference,
     )
-    earlier = None if like is None else earlier_result(like, planned.jobs)
+    earlier = None if like is None else earlier_result(like, planned.jobs, out)
     folder = None if out is None else Path(out).expanduser()
     with Checkpoints(folder, overwrite, data, planned.jobs) as checkpoints, one_blas_thread():
         if folder is not None and checkpoints.saved:

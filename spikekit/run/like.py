@@ -3,11 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.overwriting import is_same_result
 from spikekit.core.result import Sorting, load
 from spikekit.core.spikes import Group
 from spikekit.core.words import counted
@@ -16,11 +18,16 @@ from spikekit.run.jobs import Job
 from spikekit.tracking import counterpart, follow
 
 
-def earlier_result(like: Any, jobs: Sequence[Job]) -> Sorting:
+def earlier_result(like: Any, jobs: Sequence[Job], out: str | os.PathLike[str] | None = None) -> Sorting:
     """The result, with its wires called as these jobs call them. It is checked before anything is sorted."""
     if not isinstance(like, Sorting | str | os.PathLike):
         raise SpikekitError(f"like is a {type(like).__name__}: give a result folder or a Sorting.")
     earlier = like if isinstance(like, Sorting) else load(like)
+    if out is not None and not isinstance(like, Sorting) and is_same_result(Path(like), Path(out)):
+        raise SpikekitError(
+            f"{out} is the earlier result given with --like (like=), which is never replaced: give a new folder with "
+            "-o (out=)."
+        )
     if not any(counterpart(earlier, job.name, job.channel_names) for job in jobs):
         earlier = _called_alike(earlier, jobs)
     if not any(counterpart(earlier, job.name, job.channel_names) for job in jobs):

@@ -30,7 +30,7 @@ def draw_all(folder: str | os.PathLike[str], progress: Progress | None = None) -
             progress(f"Drawing {path.stem}", done / len(paths))
             figure = Figure(layout="constrained")
             draw(figure)
-            with files.staged_file(path) as stage:
+            with files.staged_output(path) as stage:
                 figure.savefig(stage, dpi=100)
     except OSError as error:
         raise SpikekitError(f"Cannot write figures to {folder} ({error.strerror}): give another folder.") from None

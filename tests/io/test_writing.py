@@ -78,7 +78,7 @@ def test_the_same_command_finishes_a_report_that_was_interrupted(tmp_path, monke
         spikekit.sort(raw, seed=1, **options)
     monkeypatch.setattr("spikekit.report._render", lambda sorting: "a report")
     spikekit.sort(raw, **options)
-    assert (tmp_path / "out" / "report.html").is_file() and not list((tmp_path / "out").glob(".*"))
+    assert (tmp_path / "out" / "report.html").is_file() and not any(p.is_dir() for p in (tmp_path / "out").iterdir())
     with pytest.raises(SpikekitError, match="already exists"):
         spikekit.sort(raw, **options)
 

@@ -68,7 +68,7 @@ def test_dead_time_counts_from_the_last_spike_kept(times_s):
 def test_every_figure_is_drawn(tmp_path):
     shares = []
     paths = draw_all(tmp_path / "new", lambda stage, done: shares.append(done))
-    assert sorted(paths) == sorted((tmp_path / "new").iterdir())
+    assert sorted(paths) == sorted((tmp_path / "new").glob("[!.]*"))
     assert {path.stem.split("-")[0] for path in paths} == {"cortex", "eci", "retina"}
     assert all(imread(path).std() > 0.05 for path in paths)
     assert shares == sorted(shares) and shares[-1] == 1

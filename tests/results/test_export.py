@@ -288,8 +288,11 @@ def test_overwriting_phy_clears_its_leftovers_and_keeps_other_files(tmp_path):
     (tmp_path / ".phy").mkdir()
     for name in ("cluster_info.tsv", "notes.txt"):
         (tmp_path / name).write_bytes(b"old")
+    with pytest.raises(SpikekitError, match=r"cluster_info\.tsv"):
+        export.write(_wire(20, 9), tmp_path, overwrite=True)
+    (tmp_path / "cluster_info.tsv").unlink()
     export.write(_wire(20, 9), tmp_path, overwrite=True)
-    assert [(tmp_path / name).exists() for name in (".phy", "cluster_info.tsv", "notes.txt")] == [False, False, True]
+    assert [(tmp_path / name).exists() for name in (".phy", "notes.txt")] == [False, True]
 
 
 def test_a_result_or_a_recording_is_never_replaced(tmp_path):

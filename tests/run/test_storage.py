@@ -109,7 +109,7 @@ def test_a_stored_result_that_is_saved_again_keeps_all_that_it_held(version, tmp
     old, new = (json.loads((path / "sorting.json").read_bytes()) for path in (stored, again))
     del old["spikekit_version"], old["format_version"]
     assert within(new, old) == old
-    assert folder_bytes(again).keys() == folder_bytes(stored).keys()
+    assert folder_bytes(again).keys() >= folder_bytes(stored).keys()
     for name in ("spike_times.npy", "spike_clusters.npy", "spike_groups.npy"):
         assert_same(np.load(again / name), np.load(stored / name))
     with np.load(stored / "details.npz") as old, np.load(again / "details.npz") as new:
@@ -154,7 +154,7 @@ def test_load_reads_the_spike_files_and_notices_edits(sorting, saved):
 
 def test_overwriting_is_asked_for_and_spares_other_files(sorting, saved):
     (saved / "notes.txt").write_bytes(b"mine")
-    (saved / "report.html").write_bytes(b"of the earlier result")
+    (saved / "report.html").write_bytes(b'<meta name="generator" content="spikekit">')
     before, other = folder_bytes(saved), replace(sorting, options={})
     with pytest.raises(spikekit.SpikekitError, match="--overwrite"):
         other.save(saved)
@@ -194,8 +194,8 @@ def test_a_crash_at_any_step_leaves_one_whole_result(sorting, saved, tmp_path, m
         patch.setattr(Path, "replace", watched)
         new.save(saved, overwrite=True)
     crashes = sorted(tmp_path.glob("crash *"))
-    assert [len(spikekit.load(folder).units) for folder in crashes] == [6] + [5] * 6
-    assert [(folder / "sorting.json").exists() for folder in crashes] == [True] + [False] * 6
+    assert [len(spikekit.load(folder).units) for folder in crashes] == [6] + [5] * 7
+    assert [(folder / "sorting.json").exists() for folder in crashes] == [True] + [False] * 7
     for folder in crashes:
         assert folder_bytes(new.save(folder, overwrite=True)) == folder_bytes(saved)
 

@@ -193,7 +193,7 @@ def test_a_killed_run_leaves_nothing_that_opens_and_can_be_repeated(tmp_path):
     assert subprocess.run([sys.executable, "-c", code, tmp_path], check=False).returncode == 3
     with pytest.raises(SpikekitError):
         spikekit.score(tmp_path, tmp_path)
-    assert {path.name for path in synth.generate(SMALL, tmp_path).iterdir()} == {
+    assert {path.name for path in synth.generate(SMALL, tmp_path).glob("[!.]*")} == {
         "recording.raw",
         "truth.npz",
         "meta.json",

@@ -116,7 +116,7 @@ def test_days_have_their_gain_their_cells_and_their_files(tmp_path, noise):
     last, every = (spikekit.read(path, snippets=True).groups[0].times for path in (folder / "day2.raw", folder))
     assert np.array_equal(last + truth.troubles["day_starts"][2], every[-len(last) :])
     synth.generate(recipe(seconds=1), folder, overwrite=True)
-    assert {path.name for path in folder.iterdir()} == {"meta.json", "recording.raw", "truth.npz"}
+    assert {path.name for path in folder.glob("[!.]*")} == {"meta.json", "recording.raw", "truth.npz"}
 
 
 def test_muscle_is_in_its_bursts_alone_and_nearly_common_to_the_wires(calm):

@@ -70,6 +70,7 @@ def _check_room(folder: Path, recipe: Recipe, overwrite: bool) -> None:
         raise SpikekitError(f"{folder} holds a recording that spikekit did not make: choose another with -o (out).")
     if foreign := sorted(present & {*_extras(recipe)} - {*_earlier_extras(folder)}):
         raise SpikekitError(f"{folder} holds a {foreign[0]} that spikekit did not make: move it, or choose another.")
+    files.check_unchanged(folder, _META, [_RAW, _TRUTH, _META, *_earlier_extras(folder)])
     needed = 2 * recipe.n_samples * len(recipe.contacts_um) * recipe.electrode.groups * min(recipe.days.count, 2)
     free = shutil.disk_usage(next(path for path in (folder, *folder.absolute().parents) if path.exists())).free
     if needed > free:
