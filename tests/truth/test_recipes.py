@@ -83,7 +83,7 @@ PLAIN = ["demo", "cbrd", "eci", "retina", "patent-pair", "wire", "drive", "dense
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(synth.recipes().keys() - {*PLAIN, "pixels", "pixels-drift"}))
 def test_shipped_recipes_with_troubles_and_probes_can_be_made(name):
-    recording, truth = synth.simulate(name, seconds=10)
+    recording, truth = synth.simulate({"base": name, "noise": {"background_cells": 10}}, seconds=10)
     assert np.isfinite(recording.read(0, 3000)).all()
     assert len(truth.unit_ids) == load_recipe(name).units.count * len(truth.groups)
 

@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import signal
 from scipy.interpolate import CubicSpline
 
 import spikekit
@@ -28,6 +29,11 @@ EVERYTHING = {
     "remapping": {"pairs": 1},
     "purkinje": {"count": 1},
     "copies": {"count": 1},
+    "scatter": {"size": 0.1, "wire": 0.1, "width": 0.1, "shape": 0.1},
+    "axons": {"count": 1},
+    "failures": [{"kind": "noisy", "channels": [1], "start": 0.1, "stop": 0.2}],
+    "transients": {"per_s": 20},
+    "tone": {"size_uv": 10},
     "cut": {"threshold_sd": 4},
 }
 
@@ -258,6 +264,10 @@ def test_all_troubles_combine_on_one_wire_however_it_is_read(tmp_path):
         ({"days": {"count": 10}, "seconds": 0.5}, "seconds is 0.5"),
         ({"copies": {"count": 1}}, "electrode.groups is 1"),
         ({"electrode": {"dead": 5}}, "electrode.dead"),
+        ({"failures": [{"channels": [4]}]}, "failures.channels.*0 to 3"),
+        ({"failures": [{"count": 3}, {"count": 2}]}, "failures.count"),
+        ({"failures": [{"start": 0.6, "stop": 0.5}]}, "failures.start"),
+        ({"failures": [{"knid": "noisy"}]}, "did you mean failures.kind"),
         ({"noise": {"size_uv": 5}}, r"under \[muscle\] or \[licks\] or \[light\]"),
         ({"movement": {"jumps": 1}, "units": {"templates": np.eye(4, 40)[None]}}, "no position to move from"),
     ],
@@ -265,3 +275,82 @@ def test_all_troubles_combine_on_one_wire_however_it_is_read(tmp_path):
 def test_a_trouble_without_room_names_its_key(changes, words):
     with pytest.raises(SpikekitError, match=words):
         synth.simulate(recipe(**changes))
+
+
+def band(traces):
+    return signal.sosfiltfilt(signal.butter(3, (300, 6000), "bandpass", fs=RATE_HZ, output="sos"), traces, axis=0)
+
+
+def test_bursts_can_be_faster_than_the_dead_time():
+    truth = synth.simulate(recipe(activity={"bursting": 1, "rates_hz": 30, "burst_ms": [1.6, 4]}))[1]
+    assert 1000 * np.diff(truth.spike_train(0)).min() == pytest.approx(1.6, abs=0.1)
+
+
+@pytest.mark.parametrize("kind", ["size", "wire", "width", "shape"])
+def test_spikes_scatter_by_the_stated_share(kind, noise):
+    one = {"units": {"count": 1, "snr": 100, "shrink": 0}, "activity": {"rates_hz": 40}}
+    traces, truth = made(**one, scatter={kind: 0.08})
+    alone = truth.samples[1:-1][np.minimum(np.diff(truth.samples)[1:], np.diff(truth.samples)[:-1]) > 100]
+    wires = np.argsort(truth.properties["waveform_uv"][0].min(axis=1))[:2]
+    cuts = (traces - noise)[alone[:, None] + np.arange(-10, 30)][..., wires]
+    troughs, energies = signal.resample(cuts, 320, axis=1).min(axis=1), np.sum(cuts**2, axis=1)
+    measured = {
+        "size": np.log(-troughs[:, 0]).std(),
+        "wire": np.log(troughs[:, 0] / troughs[:, 1]).std() / np.sqrt(2),
+        "width": np.log(energies[:, 0]).std(),
+        "shape": np.log(troughs[:, 0] / cuts[:, 20:, 0].max(axis=1) * -1).std() / np.sqrt(2),
+    }
+    assert measured[kind] == pytest.approx(0.08, rel=0.2)
+    assert kind == "wire" or measured["wire"] < 0.02
+    assert truth.properties["scatter"].sum() == 0.08
+
+
+def test_the_converter_clips_traces_and_cut_spikes(tmp_path, calm):
+    folder = synth.generate(recipe(electrode={"range_uv": 50}, cut={"threshold_sd": 5, "range_uv": 30}), tmp_path)
+    assert calm[0].min() < -80
+    assert spikekit.read(folder).read() == pytest.approx(calm[0].clip(-50, 50), abs=0.2)
+    assert np.mean(spikekit.read(folder, snippets=True).groups[0].waveforms_uv.min(axis=(1, 2)) == -30) > 0.9
+
+
+def test_wires_fail_as_stated_and_come_back(calm, noise):
+    kinds = ["noisy", "silent", "no_spikes", "railed"]
+    traces, truth = made(failures=[{"kind": kind, "start": 0.25, "stop": 0.75} for kind in kinds])
+    spans, inside = truth.troubles["failures"], np.s_[40_000:120_000]
+    assert truth.troubles["failure_kinds"].tolist() == kinds
+    assert spans[:, 1:].tolist() == [[40_000, 120_000]] * 4
+    assert np.array_equal(np.delete(traces, inside, axis=0), np.delete(calm[0], inside, axis=0))
+    noisy, silent, empty, railed = traces[inside, spans[:, 0]].T
+    assert [band(noisy).std(), band(silent).std()] / band(noise).std() == pytest.approx([15, 0.1], rel=0.07)
+    assert empty == pytest.approx(noise[inside, spans[2, 0]], abs=0.2)
+    assert railed == pytest.approx(32767 * 0.195)
+
+
+def test_transients_are_on_all_wires_with_either_sign(calm):
+    traces, truth = made(transients={"per_s": 5, "size_uv": 200})
+    at, sizes_uv = truth.troubles["transients"], truth.troubles["transient_uv"]
+    assert (len(at), *np.unique(sizes_uv)) == pytest.approx((40, -200, 200), abs=15)
+    assert np.median((traces - calm[0])[at] / sizes_uv[:, None], axis=0) == pytest.approx(0.95, abs=0.052)
+
+
+def test_a_tone_has_its_harmonics_unequally_on_the_wires(calm):
+    added = made(tone={"size_uv": 40, "hz": 1000})[0] - calm[0]
+    sizes_uv = 2 * np.abs(np.fft.rfft(added[:RATE_HZ], axis=0)) / RATE_HZ
+    assert np.flatnonzero(sizes_uv.max(axis=1) > 0.5).tolist() == [1000, 2000, 3000]
+    assert 16 <= sizes_uv[1000].min() < 0.9 * sizes_uv[1000].max() <= 36
+
+
+def test_an_axon_has_its_speed_and_size():
+    shank = {"seconds": 2, "electrode": {"layout": "linear", "contacts": 24}, "units": {"count": 1}}
+    (traces, truth), plain = made(**shank, axons={"count": 1, "snr": 8, "speed_m_s": 0.2}), made(**shank)[0]
+    mean = band(traces - plain)[truth.samples[:-1, None] + np.arange(80)].mean(axis=0)
+    sites = np.flatnonzero(mean.min(axis=0) < 0.9 * mean.min())
+    assert len(sites) >= 8
+    assert abs(np.polyfit(mean.argmin(axis=0)[sites] / RATE_HZ, 20e-6 * sites, 1)[0]) == pytest.approx(0.2, rel=0.05)
+    assert -mean.min() / np.median(np.abs(band(plain))) * 0.6745 == pytest.approx(8, rel=0.12)
+
+
+def test_a_grid_is_square_unless_its_columns_are_given():
+    for keys, far_um in (({}, [40, 40]), ({"columns": 5}, [80, 20])):
+        grid = recipe(seconds=0.1, units={"count": 0}, electrode={"layout": "grid", "contacts": 9} | keys)
+        positions_um = synth.simulate(grid)[0].positions_um
+        assert (positions_um.max(axis=0).tolist(), len(np.unique(positions_um, axis=0))) == (far_um, 9)

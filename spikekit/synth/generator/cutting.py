@@ -34,6 +34,8 @@ def cut_spikes(recording: Recording, truth: Truth, keys: CutKeys) -> dict[str, A
     rows.sort(key=lambda row: row[0])
     samples, groups = (np.array([row[i] for row in rows], np.int64) for i in (0, 2))
     waveforms_uv = np.array([row[1] for row in rows], np.float32).reshape(-1, len(span), len(truth.groups["0"]))
+    if keys.range_uv:
+        waveforms_uv = waveforms_uv.clip(-keys.range_uv, keys.range_uv)
     units, reach = np.full(len(rows), -1), _SAME_MS * per_ms
     for unit in np.argsort(truth.properties["snr"], kind="stable").tolist():
         own = truth.samples[truth.units == unit]

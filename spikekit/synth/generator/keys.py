@@ -23,19 +23,22 @@ class ActivityKeys:
     model: Literal["poisson", "cortex", "eci", "retina"] = "poisson"
     rates_hz: tuple[float, float] = _key((3.0, 12.0), 0.001, 200)
     bursting: float = _key(0.0, 0, 1)
+    burst_ms: tuple[float, float] = _key((3.0, 8.0), 1, 50)
     poisson_control: bool = False
     options: dict = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class ElectrodeKeys:
-    layout: Literal["tetrode", "wire", "stereotrode", "linear", "staggered", "neuropixels"] = "tetrode"
+    layout: Literal["tetrode", "wire", "stereotrode", "linear", "staggered", "neuropixels", "grid"] = "tetrode"
     contacts: int = _key(8, 1, MAX_CONTACTS)
+    columns: int = _key(0, 0, MAX_CONTACTS)
     pitch_um: float = _key(20.0, 1, 1000)
     positions_um: Any = None
     groups: int = _key(1, 1, 256)
     dead: int = _key(0, 0, MAX_CONTACTS)
     noisy: int = _key(0, 0, MAX_CONTACTS)
+    range_uv: float = _key(0.0, 0, 6389)
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,14 @@ class UnitKeys:
     templates: Any = None
     templates_rate_hz: float = _key(0.0, 1000, 200_000)
     scale_templates: bool = False
+
+
+@dataclass(frozen=True)
+class ScatterKeys:
+    size: tuple[float, float] = _key((0.0, 0.0), 0, 0.3)
+    wire: tuple[float, float] = _key((0.0, 0.0), 0, 0.3)
+    width: tuple[float, float] = _key((0.0, 0.0), 0, 0.2)
+    shape: tuple[float, float] = _key((0.0, 0.0), 0, 0.3)
 
 
 @dataclass(frozen=True)
@@ -146,10 +157,45 @@ class CopyKeys:
 
 
 @dataclass(frozen=True)
+class AxonKeys:
+    count: int = _key(0, 0, 500)
+    snr: float = _key(8.0, 1, 200)
+    speed_m_s: float = _key(0.2, 0.05, 10)
+    length_um: float = _key(400.0, 20, 2000)
+
+
+@dataclass(frozen=True)
+class FailureKeys:
+    kind: Literal["noisy", "silent", "no_spikes", "railed"] = "noisy"
+    count: int = _key(1, 1, 1024)
+    channels: Any = None
+    start: float = _key(0.5, 0, 1)
+    stop: float = _key(1.0, 0, 1)
+    noise: float = _key(None, 0, 1000)
+
+
+@dataclass(frozen=True)
+class TransientKeys:
+    per_s: float = _key(0.0, 0, 100)
+    size_uv: tuple[float, float] = _key((100.0, 300.0), 0, 6000)
+    width_ms: tuple[float, float] = _key((0.25, 0.25), 0.1, 5)
+    unequal: float = _key(0.1, 0, 1)
+
+
+@dataclass(frozen=True)
+class ToneKeys:
+    size_uv: float = _key(0.0, 0, 2000)
+    hz: float = _key(1030.0, 10, 20_000)
+    harmonics: int = _key(2, 0, 20)
+    unequal: float = _key(0.6, 0, 1)
+
+
+@dataclass(frozen=True)
 class CutKeys:
     threshold_sd: float = _key(0.0, 0, 50)
     before_ms: float = _key(0.4, 0.2, 2)
     after_ms: float = _key(1.0, 0.4, 4)
+    range_uv: float = _key(0.0, 0, 6389)
 
 
 @dataclass(frozen=True)
@@ -162,6 +208,7 @@ class Recipe:
     activity: ActivityKeys = ActivityKeys()
     electrode: ElectrodeKeys = ElectrodeKeys()
     units: UnitKeys = UnitKeys()
+    scatter: ScatterKeys = ScatterKeys()
     noise: NoiseKeys = NoiseKeys()
     movement: MovementKeys = MovementKeys()
     days: DayKeys = DayKeys()
@@ -172,7 +219,15 @@ class Recipe:
     remapping: RemappingKeys = RemappingKeys()
     purkinje: PurkinjeKeys = PurkinjeKeys()
     copies: CopyKeys = CopyKeys()
+    axons: AxonKeys = AxonKeys()
+    failures: tuple[FailureKeys, ...] = ()
+    transients: TransientKeys = TransientKeys()
+    tone: ToneKeys = ToneKeys()
     cut: CutKeys = CutKeys()
+
+    @property
+    def n_channels(self) -> int:
+        return len(self.contacts_um) * self.electrode.groups
 
     @property
     def n_samples(self) -> int:
@@ -199,5 +254,11 @@ class Recipe:
         i = np.arange({"wire": 1, "stereotrode": 2, "tetrode": 4}.get(keys.layout, keys.contacts))
         if keys.layout == "neuropixels":
             return np.column_stack([np.take(_NEUROPIXELS_X_UM, i % 4), keys.pitch_um * (i // 2), 0 * i])
-        x, y = {"tetrode": (i // 2, i % 2), "staggered": (i % 2 * 0.75**0.5, i / 2)}.get(keys.layout, (0 * i, i))
+        columns = keys.columns or int(np.ceil(np.sqrt(keys.contacts)))
+        places = {
+            "tetrode": (i // 2, i % 2),
+            "staggered": (i % 2 * 0.75**0.5, i / 2),
+            "grid": (i % columns, i // columns),
+        }
+        x, y = places.get(keys.layout, (0 * i, i))
         return keys.pitch_um * np.column_stack([x, y, 0 * i])

@@ -82,6 +82,26 @@ def _tile(noise: LocalNoise, index: int) -> np.ndarray:
     return tile
 
 
+def band_noise(
+    shape: tuple[int, int], band_hz: tuple[float, float], rate_hz: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Independent columns of SD 1."""
+    hz = np.fft.rfftfreq(shape[0], 1 / rate_hz)[:, None]
+    power = hz**4 / (hz**4 + band_hz[0] ** 4) / (1 + (hz / band_hz[1]) ** 6)
+    return np.fft.irfft(
+        np.fft.rfft(rng.standard_normal(shape), axis=0) * np.sqrt(power / power.mean()), shape[0], axis=0
+    )
+
+
+def steady_noise(seed: tuple[int, ...], start: int, n: int, rate_hz: float) -> np.ndarray:
+    """Noise of SD 1 over the amplifier's band, (n,), from overlapping tiles that each have a seed."""
+    trace, taper = np.zeros(n), np.sin(np.pi * (np.arange(2 * TILE) + 0.5) / (2 * TILE))
+    for index in range(start // TILE, (start + n - 1) // TILE + 2):
+        tile = band_noise((2 * TILE, 1), (1.0, AMPLIFIER_HZ), rate_hz, np.random.default_rng([*seed, index + 1]))[:, 0]
+        add_waveforms(trace, np.array([(index - 1) * TILE - start]), [tile * taper])
+    return trace
+
+
 def _distant_cells(recipe: Recipe, seed: tuple[int, ...]) -> np.ndarray:
     rng, contacts_um = np.random.default_rng([*seed, 2**31]), recipe.contacts_um
     waveforms = np.empty((recipe.noise.background_cells, window(recipe.rate_hz)[1], len(contacts_um)))

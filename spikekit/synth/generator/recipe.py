@@ -16,7 +16,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
 from spikekit.io.text import read_text
 from spikekit.synth.checks import refusal
-from spikekit.synth.generator.keys import FORMAT_VERSION, MAX_CONTACTS, Range, Recipe, UnitKeys
+from spikekit.synth.generator.keys import FORMAT_VERSION, MAX_CONTACTS, FailureKeys, Range, Recipe, UnitKeys
 
 MAX_RECIPE_BYTES = 2**20
 MAX_CHANNELS = 1024
@@ -57,6 +57,7 @@ def load_recipe(recipe: RecipeLike, *, seconds: float | None = None, seed: int |
     )
     checked = replace(checked, units=units)
     _check_troubles(checked)
+    _check_failures(checked)
     return checked
 
 
@@ -84,6 +85,14 @@ def _check_troubles(recipe: Recipe) -> None:
         raise _bad("electrode.groups", 1, "2 or more, since copies.count puts cells on a second group")
     if recipe.copies.count > units.count:
         raise _bad("copies.count", recipe.copies.count, f"at most units.count, {units.count}")
+    if recipe.axons.count > units.count:
+        raise _bad("axons.count", recipe.axons.count, f"at most units.count, {units.count}")
+    if recipe.tone.size_uv and recipe.tone.hz >= recipe.rate_hz / 2:
+        raise _bad("tone.hz", recipe.tone.hz, f"less than half of rate_hz, {recipe.rate_hz:g}")
+    if electrode.columns and electrode.layout != "grid":
+        raise _bad("electrode.layout", electrode.layout, '"grid", or leave out electrode.columns')
+    if recipe.cut.range_uv and not recipe.cut.threshold_sd:
+        raise _bad("cut.threshold_sd", 0, "a threshold, or use electrode.range_uv to clip the traces")
     if electrode.dead + electrode.noisy > n_contacts * electrode.groups:
         raise _bad("electrode.dead plus electrode.noisy", electrode.dead + electrode.noisy, "at most the channel count")
     if recipe.cut.threshold_sd:
@@ -93,6 +102,22 @@ def _check_troubles(recipe: Recipe) -> None:
             "Given templates have no position to move from: remove units.templates, or [movement], [remapping] and "
             "days.shift_um."
         )
+
+
+def _check_failures(recipe: Recipe) -> None:
+    named: set[int] = set()
+    for keys in recipe.failures:
+        if keys.start >= keys.stop:
+            raise _bad("failures.start", keys.start, f"a share of the recording below failures.stop, {keys.stop:g}")
+        if keys.kind in ("noisy", "no_spikes") and keys.noise is not None and keys.noise < 1:
+            raise _bad("failures.noise", keys.noise, 'at least 1, or the kind "silent"')
+        if keys.channels is not None:
+            listed = keys.channels if isinstance(keys.channels, list | tuple) else ()
+            if not listed or not all(isinstance(one, Integral) and 0 <= int(one) < recipe.n_channels for one in listed):
+                raise _bad("failures.channels", keys.channels, f"a list of channels from 0 to {recipe.n_channels - 1}")
+            named.update(listed)
+    if (needed := len(named) + sum(keys.count for keys in recipe.failures if not keys.channels)) > recipe.n_channels:
+        raise _bad("failures.count, in all,", needed, f"at most the channel count, {recipe.n_channels}")
 
 
 def refuse_unknown(given: Iterable[Any], known: Iterable[str], prefix: str) -> None:
@@ -165,6 +190,7 @@ def _bad(key: str, value: Any, wanted: str) -> SpikekitError:
 def _section(kind: Any, content: Mapping[str, Any], prefix: str) -> Any:
     known = {item.name: item for item in fields(kind)}
     tables = {item.name: item.type.__annotations__ for item in fields(Recipe) if is_dataclass(item.type)}
+    tables["[failures]"] = FailureKeys.__annotations__
     for key in content.keys() - known.keys():
         homes = " or ".join(f"[{name}]" for name, keys in tables.items() if key in keys)
         if homes or key in Recipe.__annotations__:
@@ -175,6 +201,9 @@ def _section(kind: Any, content: Mapping[str, Any], prefix: str) -> Any:
 
 
 def _value(kind: Any, metadata: Mapping[str, Any], value: Any, key: str) -> Any:
+    if kind == tuple[FailureKeys, ...]:
+        tables = value if isinstance(value, list | tuple) else [value]
+        return tuple(_value(FailureKeys, {}, table, key) for table in tables)
     if is_dataclass(kind) or kind is dict:
         if not isinstance(value, Mapping):
             raise _bad(key, value, f"a table of keys, under [{key}]")
@@ -183,7 +212,7 @@ def _value(kind: Any, metadata: Mapping[str, Any], value: Any, key: str) -> Any:
         raise _bad(key, value, f"one of {', '.join(get_args(kind))}")
     if kind in (bool, str) and not isinstance(value, kind):
         raise _bad(key, value, "true or false" if kind is bool else "text in quotes")
-    if "limits" not in metadata:
+    if "limits" not in metadata or (value is None and key == "failures.noise"):
         return value
     low, high = metadata["limits"]
     ends = list(value) if kind == Range and isinstance(value, list | tuple) else [value, value]

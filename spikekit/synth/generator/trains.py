@@ -8,7 +8,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.activity import DEAD_S, Activity
-from spikekit.synth.generator.keys import ActivityKeys, Recipe
+from spikekit.synth.generator.keys import ActivityKeys, Range, Recipe
 from spikekit.synth.generator.noise import Drive
 from spikekit.synth.generator.recipe import refuse_unknown
 from spikekit.synth.generator.units import share_of
@@ -63,7 +63,7 @@ def _independent(keys: ActivityKeys, n: int, seconds: float, rng: np.random.Gene
         share_of(n, keys.bursting, rng),
     )
     trains = [
-        _bursts(expected, seconds, rng) if bursts else poisson_train(rng.poisson(expected), seconds, rng)
+        _bursts(expected, seconds, keys.burst_ms, rng) if bursts else poisson_train(rng.poisson(expected), seconds, rng)
         for expected, bursts in zip(rates_hz * seconds, bursting, strict=True)
     ]
     return Trains(trains, {"bursting": bursting})
@@ -75,14 +75,14 @@ def poisson_train(n: int, seconds: float, rng: np.random.Generator) -> np.ndarra
     return np.sort(rng.uniform(0, max(seconds - n * DEAD_S, 0), n)) + DEAD_S * np.arange(n)
 
 
-def _bursts(expected: float, seconds: float, rng: np.random.Generator) -> np.ndarray:
+def _bursts(expected: float, seconds: float, burst_ms: Range, rng: np.random.Generator) -> np.ndarray:
     onsets = poisson_train(rng.poisson(expected / _BURST_SPIKES), seconds, rng)
-    intervals = rng.uniform(0.003, 0.008, (len(onsets), 8))
+    intervals = rng.uniform(burst_ms[0] / 1000, burst_ms[1] / 1000, (len(onsets), 8))
     times = (onsets[:, None] + intervals.cumsum(axis=1))[
         np.arange(8) < rng.geometric(1 / _BURST_SPIKES, (len(onsets), 1))
     ]
     times.sort()
-    return times[np.diff(times, prepend=-1) >= DEAD_S]
+    return times[np.diff(times, prepend=-1) >= min(DEAD_S, burst_ms[0] / 1000)]
 
 
 def spike_sizes(times_s: np.ndarray, shrink: float, sd: float, rng: np.random.Generator) -> np.ndarray:

@@ -21,6 +21,12 @@ def fade(n_samples: int, share: float = 0.2) -> np.ndarray:
     return np.sin(np.pi / 2 * np.minimum(edge, 1))[:, None] ** 2
 
 
+def triphasic(ms: np.ndarray, width_ms: float | np.ndarray) -> np.ndarray:
+    """A peak of 1 at time 0, with this width at half height, between two dips: the second derivative of a Gaussian."""
+    squares = (1.252 * ms / width_ms) ** 2
+    return (1 - squares) * np.exp(-squares / 2)
+
+
 def resample(waveform: np.ndarray, from_hz: float, peak: float, rate_hz: float) -> np.ndarray:
     """A waveform (samples, channels) that peaks at sample `peak`, band-limited and faded into the common window."""
     before, length = window(rate_hz)
@@ -80,9 +86,14 @@ class Firing:
     @classmethod
     def at(cls, waveforms: np.ndarray, rate_hz: float, positions: np.ndarray, amplitudes: np.ndarray) -> "Firing":
         """Spikes with their extrema at these `positions`, which are in samples and need not be whole."""
+        table = delayed(waveforms, rate_hz, np.arange(PHASES) / PHASES - 0.5)
+        return cls.of(table, window(rate_hz)[0], positions, amplitudes)
+
+    @classmethod
+    def of(cls, table: np.ndarray, peak: int, positions: np.ndarray, amplitudes: np.ndarray) -> "Firing":
+        """The same, from a table that is already made."""
         samples, phases = np.divmod(np.round((positions + 0.5) * PHASES).astype(np.int64), PHASES)
-        table = delayed(waveforms, rate_hz, np.arange(PHASES) / PHASES - 0.5).astype(np.float32)
-        return cls(table, window(rate_hz)[0], samples, phases.astype(np.uint8), amplitudes.astype(np.float32))
+        return cls(table.astype(np.float32), peak, samples, phases.astype(np.uint8), amplitudes.astype(np.float32))
 
     @property
     def waveform_uv(self) -> np.ndarray:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spikekit.synth.generator.keys import Recipe
-from spikekit.synth.generator.noise import TILE
-from spikekit.synth.generator.waveforms import AMPLIFIER_HZ, add_waveforms, fade
+from spikekit.synth.generator.noise import band_noise, steady_noise
+from spikekit.synth.generator.waveforms import add_waveforms, fade
 
 _BOUT_S, _FLASH_TRAIN_S = 3.0, 0.5
 _CHEW_HZ, _CHEW_JITTER_S, _BURST_S, _MUSCLE_BAND_HZ = 4.0, 0.02, (0.05, 0.2), (120.0, 1800.0)
@@ -87,19 +87,13 @@ class Disturbances:
         keys, rate_hz, pickup = self.recipe.muscle, self.recipe.rate_hz, self.pickup[_MUSCLE, group]
         n = int(self.bursts[row, 1] - self.bursts[row, 0])
         source, wires = (np.random.default_rng([*self.seed, _BURST, row, part]) for part in (0, group + 1))
-        common = _band_noise((n, 1), _MUSCLE_BAND_HZ, rate_hz, source) * pickup
-        own = _band_noise((n, len(pickup)), _MUSCLE_BAND_HZ, rate_hz, wires)
+        common = band_noise((n, 1), _MUSCLE_BAND_HZ, rate_hz, source) * pickup
+        own = band_noise((n, len(pickup)), _MUSCLE_BAND_HZ, rate_hz, wires)
         envelope = keys.size_uv * source.lognormal(0, _SIZE_SD) * fade(n, 0.4)
         return envelope * (np.sqrt(1 - keys.own**2) * common + keys.own * own)
 
     def _steady(self, start: int, n: int, *part: int) -> np.ndarray:
-        """Noise of SD 1 over the amplifier's band, (n,), from overlapping tiles that each have a seed."""
-        trace, taper = np.zeros(n), np.sin(np.pi * (np.arange(2 * TILE) + 0.5) / (2 * TILE))
-        for index in range(start // TILE, (start + n - 1) // TILE + 2):
-            rng = np.random.default_rng([*self.seed, *part, index + 1])
-            tile = _band_noise((2 * TILE, 1), (1.0, AMPLIFIER_HZ), self.recipe.rate_hz, rng)[:, 0]
-            add_waveforms(trace, np.array([(index - 1) * TILE - start]), [tile * taper])
-        return trace
+        return steady_noise((*self.seed, *part), start, n, self.recipe.rate_hz)
 
 
 def _bouts(
@@ -114,17 +108,6 @@ def _bouts(
         at_s += intervals_s.sum() + rest_s * rng.uniform(0.5, 1.5)
     joined = np.concatenate(times_s)
     return joined[joined < seconds]
-
-
-def _band_noise(
-    shape: tuple[int, int], band_hz: tuple[float, float], rate_hz: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Independent columns of SD 1."""
-    hz = np.fft.rfftfreq(shape[0], 1 / rate_hz)[:, None]
-    power = hz**4 / (hz**4 + band_hz[0] ** 4) / (1 + (hz / band_hz[1]) ** 6)
-    return np.fft.irfft(
-        np.fft.rfft(rng.standard_normal(shape), axis=0) * np.sqrt(power / power.mean()), shape[0], axis=0
-    )
 
 
 def _transient(ms: np.ndarray, rise_ms: float, fall_ms: float) -> np.ndarray:

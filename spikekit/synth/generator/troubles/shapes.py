@@ -7,6 +7,7 @@ import numpy as np
 from spikekit.core.errors import SpikekitError
 from spikekit.synth.generator.keys import Recipe
 from spikekit.synth.generator.troubles.roles import Roles
+from spikekit.synth.generator.troubles.scatter import Scatter
 from spikekit.synth.generator.units import Placed, moved_uv
 from spikekit.synth.generator.waveforms import PHASES, add_waveforms, fade, window
 from spikekit.synth.generator.yardstick import Yardstick, separation
@@ -34,6 +35,7 @@ class Changing:
     amplitudes: np.ndarray
     places: np.ndarray
     widths: np.ndarray
+    scatter: Scatter | None = None
 
     @classmethod
     def at(
@@ -78,6 +80,8 @@ class Changing:
             nearer, further = (self.weights.take(place.astype(int) + step, axis=0, mode="clip") for step in (0, 1))
             weights = (nearer + share[:, None, None] * (further - nearer)) * self.amplitudes[rows, None, None]
             waveforms = self.courses.take(points, axis=0, mode="clip") * fade(length, 0.05) @ weights
+            if self.scatter:
+                waveforms *= self.scatter.gains(self.positions[rows], *waveforms.shape[1:])
             add_waveforms(traces, firsts - start, waveforms)
 
 
