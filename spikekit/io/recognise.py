@@ -85,7 +85,7 @@ def _by_name(path: Path, options: Options) -> str | None:
     return BY_SUFFIX.get(suffix)
 
 
-def _neo_names(suffix: str) -> list[str]:
+def neo_names(suffix: str) -> list[str]:
     """Neo's raw readers for an extension, among the formats that are not handled here."""
     from spikekit.io.vendors.neo_raw import raw_readers
 
@@ -98,7 +98,7 @@ def _neo_names(suffix: str) -> list[str]:
 
 
 def _by_neo(path: Path) -> str:
-    names = _neo_names(path.suffix)
+    names = neo_names(path.suffix)
     if len(names) == 1:
         return names[0]
     if names:
@@ -126,31 +126,45 @@ def _recognise_folder(folder: Path, name: str | None, options: Options) -> Found
     return name, [folder]
 
 
-def _search(folder: Path, options: Options, depth: int) -> list[Found]:
-    """The recordings in a folder. Vendors' files count before plain ones, and those before subfolders."""
-    if any(any(folder.glob("/".join(_OPEN_EPHYS_LEVELS[level:]))) for level in range(len(_OPEN_EPHYS_LEVELS))):
-        return [("openephysbinary", [folder])]
-    entries = sorted((p for p in folder.iterdir() if p.name[0] != "."), key=lambda p: natural(p.name))
-    if folder / "sorting.json" in entries:
-        return []
+def is_open_ephys_binary(folder: Path) -> bool:
+    return any(any(folder.glob("/".join(_OPEN_EPHYS_LEVELS[level:]))) for level in range(len(_OPEN_EPHYS_LEVELS)))
+
+
+def visible(folder: Path) -> list[Path]:
+    return sorted((p for p in folder.iterdir() if p.name[0] != "."), key=lambda p: natural(p.name))
+
+
+def by_format(entries: list[Path], options: Options) -> dict[str | None, list[Path]]:
+    """The files among a folder's entries, under the format that their names suggest."""
     files = grouped((p for p in entries if p.is_file() and p.stat().st_size), lambda p: _by_name(p, options))
     if "neuralynx" in files:
         files.pop("blackrock", None)  # its events are a .nev too
     if "neuroscope" in files:
         files.pop("intan", None)  # the same samples, to which the .xml adds their groups
+    return files
+
+
+def _search(folder: Path, options: Options, depth: int) -> list[Found]:
+    """The recordings in a folder. Vendors' files count before plain ones, and those before subfolders."""
+    if is_open_ephys_binary(folder):
+        return [("openephysbinary", [folder])]
+    entries = visible(folder)
+    if folder / "sorting.json" in entries:
+        return []
+    files = by_format(entries, options)
     vendors = [name for name in files if name and not any(name in names for names in _PLAIN) and name != "pickle"]
-    if found := [item for name in vendors for item in _recordings(name, files[name], folder)]:
+    if found := [item for name in vendors for item in recordings_among(name, files[name], folder)]:
         return found
     subfolders = islice(filter(Path.is_dir, entries), _MOST_FOLDERS if depth else 0)
     below = [item for subfolder in subfolders for item in _search(subfolder, options, depth - 1)]
     likely, unlikely = ([(name, [p]) for name in names for p in files.get(name, [])] for names in _PLAIN)
     if likely or below:
         return likely + below
-    by_neo = [(names[0], [p]) for p in files.get(None, []) if len(names := _neo_names(p.suffix)) == 1]
+    by_neo = [(names[0], [p]) for p in files.get(None, []) if len(names := neo_names(p.suffix)) == 1]
     return by_neo or unlikely
 
 
-def _recordings(name: str, files: list[Path], folder: Path) -> list[Found]:
+def recordings_among(name: str, files: list[Path], folder: Path) -> list[Found]:
     if name in _FOLDERS:
         return [(name, [folder])]
     if name == "intan":

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, TypeVar
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.progress import Progress
@@ -21,6 +21,8 @@ from spikekit.sorting.auto.preprocessing.layout import MOST_IN_ONE
 from spikekit.sorting.traces import PART_VALUES
 
 Outcome = tuple[Job, Group | Exception]
+J = TypeVar("J")
+R = TypeVar("R")
 
 _VALUES_FOR_PROCESSES = 4e7  # less is sorted before a new process has loaded the sorter
 _CONNECT_S = 15
@@ -68,7 +70,7 @@ def run_here(jobs: Sequence[Job], workers: int, progress: Progress) -> Generator
     try:
         with ThreadPoolExecutor(n_at_once) as pool:
             try:
-                for job, outcome in _outcomes({pool.submit(work, job): job for job in jobs}, show):
+                for job, outcome in outcomes({pool.submit(work, job): job for job in jobs}, show):
                     stages[job] = (stages[job][0], 1.0)
                     yield job, outcome
             finally:
@@ -94,10 +96,10 @@ def run_on(scheduler: Any, jobs: Sequence[Job], workers: int, progress: Progress
         progress(_GROUPS_DONE.format(n_done, len(jobs)), n_done / len(jobs))
 
     by_time = [job for job in jobs if _goes_by_time(job, alone=len(jobs) == 1)]
-    with _executor(scheduler) as executor:
+    with executor_of(scheduler) as executor:
         # A worker's disk may not be this one, so a job that is sent out keeps no parts.
         sent = {executor.submit(replace(job, stem=None).run): job for job in jobs if job not in by_time}
-        yield from _outcomes(sent, show)
+        yield from outcomes(sent, show)
         for job in by_time:
             compile_kernels(job, progress)
             try:
@@ -115,9 +117,9 @@ def _goes_by_time(job: Job, alone: bool) -> bool:
     return long and (alone or len(job.channels) > MOST_IN_ONE)
 
 
-def _outcomes(futures: dict[Future[Group], Job], show: Callable[[int], None]) -> Iterator[Outcome]:
+def outcomes(futures: dict[Future[R], J], show: Callable[[int], None]) -> Iterator[tuple[J, R | Exception]]:
     """Waits in short steps, so that progress is shown from the caller's thread and Ctrl-C is heard on Windows."""
-    ended = SimpleQueue[Future[Group]]()
+    ended = SimpleQueue[Future[R]]()
     for future in futures:
         future.add_done_callback(ended.put)
     try:
@@ -130,7 +132,7 @@ def _outcomes(futures: dict[Future[Group], Job], show: Callable[[int], None]) ->
                 except Empty:
                     continue
             try:
-                outcome: Group | Exception = future.result()
+                outcome: R | Exception = future.result()
             except Exception as error:
                 outcome = error
             yield futures[future], outcome
@@ -140,7 +142,7 @@ def _outcomes(futures: dict[Future[Group], Job], show: Callable[[int], None]) ->
 
 
 @contextmanager
-def _executor(scheduler: Any) -> Iterator[Executor]:
+def executor_of(scheduler: Any) -> Iterator[Executor]:
     if isinstance(scheduler, str):
         with _connect(scheduler) as client:
             yield client.get_executor(pure=False)
