@@ -17,7 +17,7 @@ from spikekit.quality.copies import echoes
 from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.modes import two_shapes
 from spikekit.quality.prediction import SINGLE_ACCURACY, cost, predict
-from spikekit.quality.profiles import Neighbourhood, Profile, Rates, position_um
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, Rates, position_um
 
 __all__ = ["REPEATS", "Flag", "judge", "second_cell", "suggestions"]
 

@@ -8,8 +8,8 @@ import numpy as np
 from spikekit.quality.correlogram import FEWEST, SURE_SD
 from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.metrics import evenly
-from spikekit.quality.profiles import SAMPLE, Neighbourhood, Profile
 from spikekit.quality.turns import change_of, change_undone
+from spikekit.sorting.auto.merging.profiles import SAMPLE, Neighbourhood, Profile
 
 _ABSENT = 0.1  # of the recording; a shorter silence costs little
 _FLOOR_SD = 4.5  # about the smallest spike that matching finds

@@ -18,8 +18,8 @@ from spikekit.quality.flags import Flag
 from spikekit.quality.modes import Division, as_two_cells, two_shapes
 from spikekit.quality.partners import kinship, on_an_artefact, pauses
 from spikekit.quality.prediction import Errors, cost, errors_of
-from spikekit.quality.profiles import Neighbourhood, Profile, Rates
 from spikekit.quality.turns import TURNS, alternation, carried_along
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, Rates
 
 _CLEAR = 0.75  # the accuracy from which a unit can be a reference unit, or a part of a sum
 _NEGLIGIBLE = 0.002  # of accuracy

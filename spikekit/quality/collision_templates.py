@@ -6,7 +6,7 @@ import numpy as np
 
 from spikekit.quality.correlogram import refractory_odds
 from spikekit.quality.flags import Flag, from_odds, ramp
-from spikekit.quality.profiles import Neighbourhood, Profile
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile
 
 _FIRSTS = 3  # the best single fits, each of which is tried with every second part
 _SIZES = (0.7, 1.2)  # of a part, as a share of its own unit; lags that scatter make it smaller

@@ -8,7 +8,7 @@ import numpy as np
 
 from spikekit.core.spikes import Group
 from spikekit.quality.metrics import evenly
-from spikekit.quality.profiles import Profile
+from spikekit.sorting.auto.merging.profiles import Profile
 
 _SAMPLE = 100
 _COINCIDENT_MS = 0.3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.quality.metrics import evenly
-from spikekit.quality.profiles import Neighbourhood, Profile
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile
 
 MOST_SPIKES = 4000  # of the sparser train; more would add little evidence
 FEWEST = 8

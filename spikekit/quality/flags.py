@@ -3,7 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
-from spikekit.quality.profiles import Profile
+from spikekit.sorting.auto.merging.profiles import Profile
 
 
 class Flag(NamedTuple):

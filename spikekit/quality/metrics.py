@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spikekit.core.clock import Segment, segment_edges, segment_of
+from spikekit.sorting.sampling import evenly as evenly
 
 REFRACTORY_MS = 1.5
 PRESENCE_BIN_S = 60.0
@@ -14,11 +15,6 @@ N_COMPONENTS = 8  # the size of feature space for which isolation distance and L
 _CUTOFF_BINS, _CUTOFF_SMOOTHING_BINS, _CUTOFF_MIN_SPIKES = 100, 3, 500
 _CHUNK = 8192
 _FAR = 100  # a spike at this squared distance adds under 1e-17 to an L-ratio
-
-
-def evenly(rows: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of the rows, spread evenly from first to last."""
-    return rows if len(rows) <= most else rows[np.arange(most) * (len(rows) - 1) // max(most - 1, 1)]
 
 
 def intervals(times: np.ndarray, segments: Sequence[Segment]) -> np.ndarray:

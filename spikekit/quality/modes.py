@@ -8,7 +8,7 @@ import numpy as np
 
 from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.partners import kinship
-from spikekit.quality.profiles import Neighbourhood, Profile, difference, likeness
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, difference, likeness
 
 _AXES = 3
 _FEWEST = 10  # in the smaller mode, of the sample

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spikekit.quality.correlogram import lags
-from spikekit.quality.profiles import Profile, likeness
+from spikekit.sorting.auto.merging.profiles import Profile, likeness
 
 _NOISE_FLOOR_SD = 4.5
 _ROUGH = 8  # a template under this many standard errors is too rough for its shape to mean anything

@@ -18,8 +18,16 @@ from spikekit.quality.correlogram import (
 )
 from spikekit.quality.flags import Flag, from_odds, one_cell, ramp
 from spikekit.quality.metrics import evenly
-from spikekit.quality.profiles import BURST_MS, Likeness, Neighbourhood, Profile, difference, likeness, widening
 from spikekit.quality.turns import change_of, taking_turns
+from spikekit.sorting.auto.merging.profiles import (
+    BURST_MS,
+    Likeness,
+    Neighbourhood,
+    Profile,
+    difference,
+    likeness,
+    widening,
+)
 
 _ELSEWHERE = 0.6  # the cosine between two units' sizes on the wires, below which they are not one cell's spikes
 _BURST_ASYMMETRY = 2.5  # a shared rhythm also makes one cell lead, but by less

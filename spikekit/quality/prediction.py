@@ -10,8 +10,8 @@ import numpy as np
 
 from spikekit.quality.flags import Flag
 from spikekit.quality.metrics import REFRACTORY_MS
-from spikekit.quality.profiles import DEAD_MS, Neighbourhood, Profile
 from spikekit.quality.threshold import missed_share
+from spikekit.sorting.auto.merging.profiles import DEAD_MS, Neighbourhood, Profile
 from spikekit.sorting.bound import error_bound
 
 SINGLE_ACCURACY = 0.9

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from spikekit.quality.profiles import Profile
+from spikekit.sorting.auto.merging.profiles import Profile
 
 _NORMAL = NormalDist()
 # These stand in for the false spikes that the background brings near the threshold. On many sites, few fit a template.

@@ -8,7 +8,7 @@ import numpy as np
 from spikekit.core.spikes import Movement
 from spikekit.quality.correlogram import FEWEST, SURE_SD
 from spikekit.quality.flags import Flag, from_odds, one_cell, ramp
-from spikekit.quality.profiles import Likeness, Neighbourhood, Profile, course_likeness, position_um
+from spikekit.sorting.auto.merging.profiles import Likeness, Neighbourhood, Profile, course_likeness, position_um
 
 TURNS = 0.5  # two trains take turns if they alternate under this share as often as independent ones
 _FIRES_ON = (0.85, 0.6)  # the share of its usual rate that one keeps up while the other fires: no turns, and turns

@@ -5,7 +5,7 @@ from numba.core import event
 
 from spikekit.core.progress import Progress
 from spikekit.run.jobs import Job, TracesJob
-from spikekit.sorting import auto
+from spikekit.sorting.auto import method as auto
 from spikekit.sorting.auto.preprocessing.layout import MOST_IN_ONE
 from spikekit.sorting.screening import damage
 from spikekit.sorting.valley import find_valley

@@ -19,9 +19,9 @@ class Method(Protocol):
 
 
 def _auto() -> Method:
-    from spikekit.sorting import auto
+    from spikekit.sorting.auto import method
 
-    return auto
+    return method
 
 
 def _patent() -> Method:

@@ -8,6 +8,11 @@ import numpy as np
 PER_UNIT = 200
 
 
+def evenly(rows: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of the rows, spread evenly from first to last."""
+    return rows if len(rows) <= most else rows[np.arange(most) * (len(rows) - 1) // max(most - 1, 1)]
+
+
 def _hash(times: np.ndarray) -> np.ndarray:
     """SplitMix64's mixing function, which leaves no trace of a regular train."""
     x = times.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)

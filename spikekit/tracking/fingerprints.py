@@ -9,7 +9,7 @@ import numpy as np
 from spikekit.core.lineage import Fingerprint
 from spikekit.core.spikes import Group
 from spikekit.core.unit import Unit
-from spikekit.quality.profiles import Neighbourhood, Rates
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Rates
 
 _WINDOW_MS = (0.7, 1.3)  # before and after the extremum; further out lie mostly noise and other spikes
 _SLIP_MS = 0.4  # the extremum may pass to another phase or wire

@@ -10,8 +10,8 @@ from handmade import PEAK, cell, spike, train
 from spikekit import curation, quality
 from spikekit.core.spikes import Movement
 from spikekit.quality import judge
-from spikekit.quality.profiles import Neighbourhood, Rates
 from spikekit.quality.turns import change_undone
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Rates
 
 A, B, C = cell(20, 8, 4, 2), cell(3, 14, 6, 2, shape=spike(0.17, 0.5)), cell(2, 3, 5, 12, shape=spike(0.09, 0.1))
 HALF = 30 * 30_000

@@ -248,7 +248,7 @@ def test_a_disk_that_fills_keeps_the_finished_groups(drive_file, expected, tmp_p
 def test_every_sort_of_a_process_holds_blas_to_one_thread_and_gives_it_back(monkeypatch):
     from threadpoolctl import threadpool_info, threadpool_limits
 
-    from spikekit.sorting import auto
+    from spikekit.sorting.auto import method as auto
 
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import Group, Spikes
-from spikekit.quality.metrics import evenly
+from spikekit.sorting.sampling import evenly
 
 SAMPLE = 1000
 BURST_MS = 30.0  # a spike that comes later than this after the last has its full size again
