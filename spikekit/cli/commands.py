@@ -94,6 +94,7 @@ def sort(
     artefacts: flags.Artefacts = None,
     reference: flags.Reference = False,
     like: flags.Like = None,
+    using: flags.Using = None,
     rate_hz: flags.Rate = None,
     n_channels: flags.NChannels = None,
     dtype: flags.Dtype = None,

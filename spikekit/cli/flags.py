@@ -71,6 +71,10 @@ Artefacts = Annotated[
 Like = Annotated[
     Path | None, _flag("--like", "RESULT", "An earlier result: cells that are still there keep their ids.", _CHOOSING)
 ]
+Using = Annotated[
+    Path | None,
+    _flag("--using", "RESULT", "Sort with that result's model and curation, and learn no units.", _CHOOSING),
+]
 Reference = Annotated[
     bool,
     Option(

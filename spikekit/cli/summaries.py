@@ -63,7 +63,7 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
     yield _headline(sorting)
     yield from sorting.source.notes
     yield from _group_notes(sorting)
-    follows = "like" in sorting.options
+    follows, reused = "like" in sorting.options, "using" in sorting.options
     rows = [
         (
             str(unit.unit),
@@ -75,6 +75,7 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
             _shown(100 * unit.isi_violations, ".1f"),
             rounded_down(unit.predicted_accuracy),
             *[_shown(unit.match, ".2f") if unit.match > 0 else "new"] * follows,
+            *[rounded_down(unit.model_fit)] * reused,
             unit.label,
             "" if unit.label == "single" else unit.reason,
         )
@@ -90,6 +91,7 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
         "ISI %",
         "predicted",
         *["match"] * follows,
+        *["fit"] * reused,
         "label",
         "why",
     )

@@ -36,6 +36,7 @@ class Contents:
     units: tuple[Unit, ...]
     edits: tuple[str, ...] = ()  # what curation did since the sort, a sentence for each step
     lineage: Lineage = field(default_factory=Lineage)
+    channel_names: tuple[str, ...] = ()  # of all the recording's channels, sorted or not
 
     def __repr__(self) -> str:
         return f"<Sorting: {self.summary}>"

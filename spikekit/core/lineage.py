@@ -34,7 +34,11 @@ class Fingerprint:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lineage:
-    """Every id below `next_unit` has been used. The `absent` cells were not found again, and may yet come back."""
+    """Every id below `next_unit` has been used. The `absent` cells were not found again, and may yet come back.
+
+    `labels` are those that the user gave to units of the model which have no spike in this result.
+    """
 
     next_unit: int = 0
     absent: tuple[Fingerprint, ...] = ()
+    labels: tuple[tuple[int, str], ...] = ()

@@ -1,5 +1,7 @@
 """Dataclasses as strict JSON plus named arrays, and back. Nothing is pickled, and equal values give equal bytes."""
 
+import io
+import json
 import math
 import tokenize
 import zipfile
@@ -9,7 +11,7 @@ from dataclasses import fields, is_dataclass
 from functools import cache
 from pathlib import Path
 from types import UnionType
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Any, BinaryIO, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -72,7 +74,7 @@ def unpack(kind: Any, value: Any, arrays: Arrays, key: str) -> Any:
     return dict(value) if get_origin(kind) is Mapping else value
 
 
-def write_arrays(path: Path, arrays: Arrays) -> None:
+def write_arrays(path: Path | BinaryIO, arrays: Arrays) -> None:
     """An .npz file that holds no clock time."""
     with zipfile.ZipFile(path, "w") as archive:
         for name, array in arrays.items():
@@ -83,3 +85,17 @@ def write_arrays(path: Path, arrays: Arrays) -> None:
 def read_arrays(path: Path) -> Arrays:
     with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
         return dict(archive)
+
+
+def to_archive(value: Any) -> np.ndarray:
+    """The bytes of an .npz file that holds a value: its arrays, and the rest as JSON under the name "json"."""
+    arrays: Arrays = {}
+    arrays["json"] = np.frombuffer(json.dumps(pack(value, arrays, "value"), allow_nan=False).encode(), np.uint8)
+    write_arrays(file := io.BytesIO(), arrays)
+    return np.frombuffer(file.getvalue(), np.uint8)
+
+
+def from_archive(kind: Any, archive: np.ndarray) -> Any:
+    with np.lib.npyio.NpzFile(io.BytesIO(archive.tobytes()), allow_pickle=False) as file:
+        arrays = dict(file)
+    return unpack(kind, json.loads(arrays["json"].tobytes()), arrays, "value")

@@ -20,7 +20,7 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Source
 from spikekit.core.unit import Unit
 
-FORMAT, FORMAT_VERSION = "spikekit-sorting", 2
+FORMAT, FORMAT_VERSION = "spikekit-sorting", 3
 INDEX, REPORT = "sorting.json", "report.html"
 _TABLE, _DETAILS = "units.csv", "details.npz"
 _COLUMNS = ("spike_times", "spike_clusters", "spike_groups")

@@ -7,7 +7,7 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
-from spikekit.core.spikes import Group, PairDecision, Spikes
+from spikekit.core.spikes import Group, PairDecision
 from spikekit.core.unit import Unit
 from spikekit.quality import REPEATS, judge
 from spikekit.quality.metrics import evenly
@@ -38,8 +38,8 @@ def with_clusters(sorting: Sorting, clusters: Mapping[int, np.ndarray], sentence
         kept |= {heir: rows[old] for old, heir in heirs.items() if sizes[heir] == rows[old].n_spikes}
         staying = (new >= 0) | (group.spikes.clusters < 0)  # what the sorter left in no unit was not dropped
         spikes = replace(group.spikes, clusters=new, pairs=_standing_pairs(group.spikes.pairs, heirs))
-        group = _with_templates(replace(group, spikes=spikes), sizes)
-        groups[index] = group if sorting.precut else replace(group, spikes=_only(group.spikes, staying))
+        group = with_templates(replace(group, spikes=spikes), sizes)
+        groups[index] = group if sorting.precut else replace(group, spikes=group.spikes.only(staying))
     judged = judge(groups, sorting.segments, sorting.rate_hz, kept)
     units = (_carried_over(row, kept.get(row.unit), kept) for row in judged)
     return replace(sorting, groups=tuple(groups), units=tuple(units), edits=(*sorting.edits, sentence))
@@ -70,10 +70,10 @@ def _standing_pairs(pairs: Iterable[PairDecision], heirs: Mapping[int, int]) -> 
     )
 
 
-def _with_templates(group: Group, units: Iterable[int]) -> Group:
+def with_templates(group: Group, units: Iterable[int]) -> Group:
     """Only a sample of waveforms is stored. A new unit that holds none gets some, regressed on its features."""
     spikes = group.spikes
-    bare = np.setdiff1d(list(units), spikes.clusters[spikes.waveform_rows]).tolist()
+    bare = np.setdiff1d(np.array(list(units), int), spikes.clusters[spikes.waveform_rows]).tolist()
     if not bare:
         return group
     parts = [(spikes.waveform_rows, spikes.waveforms_uv, spikes.waveform_sites)]
@@ -93,25 +93,6 @@ def _with_templates(group: Group, units: Iterable[int]) -> Group:
         f"The waveforms of unit {unit} are rebuilt from its features: none of its own was stored." for unit in bare
     ]
     return replace(group, spikes=spikes, notes=(*group.notes, *notes))
-
-
-def _only(spikes: Spikes, keep: np.ndarray) -> Spikes:
-    if keep.all():
-        return spikes
-    kept = keep[spikes.waveform_rows]
-    return replace(
-        spikes,
-        times=spikes.times[keep],
-        clusters=spikes.clusters[keep],
-        amplitudes_uv=spikes.amplitudes_uv[keep],
-        features=spikes.features[keep],
-        waveforms_uv=spikes.waveforms_uv[kept],
-        waveform_rows=(np.cumsum(keep) - 1)[spikes.waveform_rows[kept]],
-        waveform_sites=spikes.waveform_sites[kept] if spikes.waveform_sites.size else spikes.waveform_sites,
-        components=spikes.components[keep] if len(spikes.components) else spikes.components,
-        clipped=spikes.clipped[keep] if len(spikes.clipped) else spikes.clipped,
-        frames=spikes.frames and replace(spikes.frames, homes=spikes.frames.homes[keep]),
-    )
 
 
 def _carried_over(new: Unit, old: Unit | None, kept: Mapping[int, Unit]) -> Unit:

@@ -14,6 +14,7 @@ from spikekit.core.unit import Unit
 from spikekit.quality import metrics
 from spikekit.quality.checks import Checks
 from spikekit.quality.copies import echoes
+from spikekit.quality.fit import with_model_fit
 from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.modes import two_shapes
 from spikekit.quality.prediction import SINGLE_ACCURACY, cost, predict
@@ -59,7 +60,7 @@ def judge(
     for flag in list(_copies(touched, by_group, rows)):
         row = rows[flag.unit]
         rows[flag.unit] = _labelled(row, by_group[row.group], [*by_group[row.group].flags(row.unit), flag])
-    return tuple(rows[unit] for unit in sorted(rows))
+    return tuple(with_model_fit(rows[unit], groups) for unit in sorted(rows))
 
 
 def suggestions(sorting: Contents, units: Collection[int] | None = None) -> list[Flag]:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -30,6 +31,7 @@ from spikekit.run.compiling import compile_kernels
 from spikekit.run.jobs import Job
 from spikekit.run.like import earlier_result, following
 from spikekit.run.planning import Plan, plan
+from spikekit.run.using import channel_names_of, finished, model_result, plan_using
 
 __all__ = ["sort"]
 
@@ -51,6 +53,7 @@ def sort(
     artefacts: Any = None,
     reference: bool = False,
     like: Sorting | str | os.PathLike[str] | None = None,
+    using: Sorting | str | os.PathLike[str] | None = None,
     jobs: int | None = None,
     scheduler: Any = None,
     report: bool = True,
@@ -74,6 +77,8 @@ def sort(
     reference : subtract the median over three or more groups from each.
     like : an earlier result from the same electrodes, or its folder. Cells that are still there keep their ids, and
         the `match` of their units says how sure that is. Other units get ids that were never used.
+    using : an earlier result from the same wires, or its folder. Its model sorts these data, and no unit is learnt: the
+        groups, ids and curation are those of that result, and `model_fit` says whether each unit still fits.
     jobs : how many cores to use; all by default. It never changes the result.
     scheduler : a Dask scheduler's address, a Dask client or any `concurrent.futures` executor to run the groups on,
         or the stretches of time of a probe or of a lone group.
@@ -94,7 +99,8 @@ def sort(
     parameters, reading = _divided(options | ({} if method is None else {"method": method}), parameters or Parameters())
     workers, progress = pools.count_workers(jobs), progress or silent
     data = with_positions(read(source, rate_hz, **reading), groups)
-    planned = plan(
+    model = None if using is None else model_result(using, like, out)
+    planned = (plan if model is None else partial(plan_using, model))(
         data,
         parameters,
         groups=groups,
@@ -113,7 +119,7 @@ def sort(
         else:
             done = _run(planned.jobs, checkpoints, workers, scheduler, lambda at, x: progress(at, _SORTING_SHARE * x))
             progress("Judging the units", _SORTING_SHARE)
-            sorting = _assembled(data, planned, done)
+            sorting = _assembled(data, planned, done) if model is None else finished(model, _bare(data, planned, done))
             sorting = sorting if earlier is None else following(earlier, sorting)
             if folder is not None:
                 sorting.save(folder, overwrite=overwrite)
@@ -174,6 +180,12 @@ def _assembled(data: Recording | Snippets, planned: Plan, done: Sequence[Group])
         groups.append(_numbered_from(first, group))
         first += int(group.spikes.clusters.max(initial=-1)) + 1
     units = judge(groups, data.segments, data.rate_hz)
+    groups = [_explained(group, [u for u in units if u.group == i]) for i, group in enumerate(groups)]
+    return replace(_bare(data, planned, groups), units=units)
+
+
+def _bare(data: Recording | Snippets, planned: Plan, groups: Sequence[Group]) -> Sorting:
+    """The result before its units are judged."""
     return Sorting(
         source=replace(data.source, notes=(*data.source.notes, *planned.notes)),
         rate_hz=data.rate_hz,
@@ -182,8 +194,9 @@ def _assembled(data: Recording | Snippets, planned: Plan, done: Sequence[Group])
         calibrated=data.calibrated,
         parameters=planned.jobs[0].parameters,
         options=planned.options,
-        groups=tuple(_explained(group, [u for u in units if u.group == i]) for i, group in enumerate(groups)),
-        units=units,
+        groups=tuple(groups),
+        units=(),
+        channel_names=channel_names_of(data),
     )
 
 

@@ -182,5 +182,6 @@ class SnippetsJob(Job):
             clusters=spread(spikes.clusters, -1),
             amplitudes_uv=spread(spikes.amplitudes_uv, 0),
             features=spread(spikes.features, 0),
+            components=spread(spikes.components, -1) if len(spikes.components) else spikes.components,
             waveform_rows=rows[spikes.waveform_rows],
         )

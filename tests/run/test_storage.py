@@ -64,7 +64,7 @@ def test_the_files_are_plain(sorting, saved):
     assert times[clusters == 4].tolist() == own.times[own.clusters == 4].tolist()
 
     index = json.loads((saved / "sorting.json").read_bytes(), parse_constant=pytest.fail)
-    assert (index["format_version"], index["spikekit_version"]) == (2, spikekit.__version__)
+    assert (index["format_version"], index["spikekit_version"]) == (3, spikekit.__version__)
     assert [(p["group"], p["channel"], p["scale_ms"], p["delta"]) for p in index["pairs"]][-1] == (2, 0, 0.2, 1.8)
 
     rows = list(csv.DictReader((saved / "units.csv").read_text(encoding="utf-8").splitlines()))
@@ -119,8 +119,8 @@ def test_a_stored_result_that_is_saved_again_keeps_all_that_it_held(version, tmp
 
 
 def test_a_newer_version_is_refused(saved):
-    (saved / "sorting.json").write_text('{"format": "spikekit-sorting", "format_version": 3}', encoding="utf-8")
-    with pytest.raises(spikekit.SpikekitError, match=r"version 3.*upgrade"):
+    (saved / "sorting.json").write_text('{"format": "spikekit-sorting", "format_version": 4}', encoding="utf-8")
+    with pytest.raises(spikekit.SpikekitError, match=r"version 4.*upgrade"):
         spikekit.load(saved)
 
 

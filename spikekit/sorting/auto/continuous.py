@@ -25,6 +25,7 @@ from spikekit.sorting.auto.motion.bins import Motion
 from spikekit.sorting.auto.motion.registration import Sighting, find_drift, sight
 from spikekit.sorting.auto.preprocessing.layout import FEATURE_CHANNEL_BLOCKS
 from spikekit.sorting.auto.preprocessing.windows import PHASES
+from spikekit.sorting.auto.stored import learnt_from
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.traces import Block, Pass, Traces
 
@@ -163,13 +164,21 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
         return replace(Spikes.empty(traces.n_channels), noise_uv=preprocessor.whitening.noise_uv)
     model, pairs = Model.of(learner, parameters.polarity), learner.decisions()
     del learner  # frees the sample's waveforms
+    whole = match_all(model, traces, progress, model)
+    spikes = assemble(whole, model, pairs, traces)
+    misfit = whole.found.clusters == len(model.templates)
+    return replace(spikes, model=learnt_from(spikes, misfit, traces=(model,)).stored())
+
+
+def match_all(model: Model, traces: Traces, progress: Progress, each: Callable[[Block], Stretch]) -> Stretch:
+    """The one pass over the whole recording. `each` applies the model to a block."""
 
     def tell(block: int) -> None:
         progress("Matching", 0.5 + 0.5 * block / len(traces.spans))
 
     per_part = min(-(-_SPARE_WAVEFORMS * model.per_unit // len(traces.parts)), model.per_unit)
     key = hashlib.sha256(b"".join(template.shape.tobytes() for template in model.templates)).hexdigest()[:16]
-    parts = traces.in_parts(Pass(model, partial(packed, per_unit=per_part), key), tell)
+    parts = traces.in_parts(Pass(each, partial(packed, per_unit=per_part), key), tell)
     whole = collect(map(Stretch.of, parts), model.per_unit)
     traces.drowned = whole.lost
-    return assemble(whole, model, pairs, traces)
+    return whole

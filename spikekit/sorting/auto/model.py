@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.packing import Arrays
-from spikekit.core.spikes import Frames
+from spikekit.core.spikes import Frames, Spikes
 from spikekit.sorting.auto.clustering.clusters import N_FEATURES, FeatureBasis, principal_axes
 from spikekit.sorting.auto.detection.emg import noise_levels
 from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock
@@ -200,6 +200,27 @@ class Model:
             axes.append(np.pad(own, ((home * layout.width - first, 0), (0, 0), (0, 0)))[:size])
         index = np.searchsorted(homes, self.homes).astype(np.int16)
         return Frames(homes=index[templates], sites=np.array(sites, np.int16), axes=np.array(axes))
+
+    def spikes_of(self, whole: Stretch) -> Spikes:
+        """What a pass found, with each spike in the cluster of its template."""
+        found, own, motion = whole.found, self.preprocessor, self.basis.motion
+        sites = self.sites[found.templates[whole.rows]].astype(np.int16)
+        return Spikes(
+            times=found.times,
+            clusters=found.templates.astype(np.int32),
+            amplitudes_uv=found.amplitudes_uv,
+            features=found.features,
+            waveforms_uv=whole.waveforms_uv.transpose(0, 2, 1).copy(),
+            waveform_rows=whole.rows,
+            waveform_sites=sites if sites.shape[1] < len(self.channels) else sites[:0, :0],
+            peak_index=own.window.samples(1),
+            noise_uv=own.whitening.noise_uv,
+            threshold_uv=np.zeros_like(own.whitening.noise_uv),
+            threshold_norm=own.detector.floor**0.5,
+            components=found.templates,
+            frames=self.frames(found.templates),
+            movement=None if motion is None else motion.record(*whole.ticks.T),
+        )
 
     def _spikes(self, whitened: WhitenedBlock, motion_bins: np.ndarray) -> Found:
         """The spikes of a block, which is overwritten by its residual. Times count from its first row."""

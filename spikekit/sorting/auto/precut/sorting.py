@@ -1,5 +1,6 @@
 """The default method on pre-cut spikes: learn on a bounded sample, then clean and assign every snippet."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,11 @@ from spikekit.sorting.auto.matching.templates import Template
 from spikekit.sorting.auto.numbering import by_size
 from spikekit.sorting.auto.precut.alignment import realign
 from spikekit.sorting.auto.precut.learner import SnippetLearner
+from spikekit.sorting.auto.precut.model import Assigned
 from spikekit.sorting.auto.precut.shifted_duplicates import duplicates_of
 from spikekit.sorting.auto.precut.tails import TAIL_MS
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS
+from spikekit.sorting.auto.stored import Cut, learnt_from
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.sampling import original_rows, sample_rows
 
@@ -45,6 +48,43 @@ def _cells(
     return units[cells_of(templates, trains_ms, model.frame.window, model.basis.layout, dead_ms)][index]
 
 
+def _times(group: SnippetGroup) -> np.ndarray:
+    return np.arange(len(group.waveforms_uv), dtype=np.int64) if group.times is None else group.times
+
+
+def epochs_of(group: SnippetGroup) -> np.ndarray:
+    times = _times(group)
+    return 0 * times if group.times is None else (times - times[0]) * EPOCHS // (times[-1] - times[0] + 1)
+
+
+def without_baseline(group: SnippetGroup) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that gives the waveforms (n, samples, channels) of some rows."""
+    baseline_uv = np.median(group.waveforms_uv[:, :, [0, -1]], axis=(0, 2))
+    return lambda rows: np.ascontiguousarray(group.waveforms_uv[rows].transpose(0, 2, 1) - baseline_uv, np.float32)
+
+
+def spikes_of(group: SnippetGroup, cut: Cut, assigned: Assigned, clusters: np.ndarray) -> Spikes:
+    """The snippets as a model assigned them, in these clusters."""
+    model, times, (labels, features, sizes_uv, motion_bins) = cut.model, _times(group), assigned
+    rows = sample_rows(times, clusters)
+    kept_uv, late = without_baseline(group)(rows), cut.lags[labels[rows]] != 0
+    if late.any():
+        kept_uv[late] = realign(kept_uv[late], -cut.lags[labels[rows[late]]], hold=True)
+    return Spikes(
+        times=times,
+        clusters=clusters,
+        amplitudes_uv=sizes_uv.max(axis=1),
+        features=model.classifier.at_rest(features, labels, motion_bins, cut.duplicates),
+        waveforms_uv=kept_uv.transpose(0, 2, 1).copy(),
+        waveform_rows=rows,
+        peak_index=model.frame.window.before,
+        noise_uv=model.frame.noise_uv,
+        threshold_uv=_trigger_levels(sizes_uv),
+        components=labels.astype(np.int16),
+        movement=None if model.basis.motion is None else model.basis.motion.record(times, motion_bins),
+    )
+
+
 @quiet_blas
 def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parameters) -> Spikes:
     """Sort one group's pre-cut spikes. Every spike keeps its row and its time."""
@@ -52,16 +92,11 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
     if n == 0:
         return Spikes.empty(channels)
     per_ms = length / _TYPICAL_MS if rate_hz is None else rate_hz / 1000
-    times = np.arange(n, dtype=np.int64) if group.times is None else group.times
+    times, epochs, waveforms = _times(group), epochs_of(group), without_baseline(group)
     times_ms = np.full(n, np.nan) if group.times is None else times / per_ms
-    epochs = np.zeros(n, int) if group.times is None else (times - times[0]) * EPOCHS // (times[-1] - times[0] + 1)
     intervals_ms = np.diff(times_ms, prepend=-np.inf)
     dead_ms = float(np.fmax(length / per_ms, intervals_ms.min()))
     per_s = float(np.fmax(1000 * n / (np.ptp(times_ms) + 1), _LEAST_PER_S))
-    baseline_uv = np.median(group.waveforms_uv[:, :, [0, -1]], axis=(0, 2))
-
-    def waveforms(rows: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(group.waveforms_uv[rows].transpose(0, 2, 1) - baseline_uv, np.float32)
 
     rows = sample_rows(times, limit=_SAMPLE)
     rows = rows[original_rows(group.waveforms_uv[rows])]
@@ -71,25 +106,9 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
 
     # Until all features are known, a snippet has the motion bin of the next one in the sample.
     model, guesses = learner.model, learner.sample.motion_bins[np.searchsorted(rows[:-1], np.arange(n))]
-    labels, features, sizes_uv, motion_bins = model(waveforms, epochs, guesses)
-    duplicates, lags = duplicates_of(learner.clusters, model.cleaner, model.frame, dead_ms)
-    cells = _cells(learner, duplicates, labels, times_ms, dead_ms)
-    rows = sample_rows(times, cells[labels])
-    kept_uv, late = waveforms(rows), lags[labels[rows]] != 0
-    if late.any():
-        kept_uv[late] = realign(kept_uv[late], -lags[labels[rows[late]]], hold=True)
-    spikes = Spikes(
-        times=times,
-        clusters=cells[labels],
-        amplitudes_uv=sizes_uv.max(axis=1),
-        features=model.classifier.at_rest(features, labels, motion_bins, duplicates),
-        waveforms_uv=kept_uv.transpose(0, 2, 1).copy(),
-        waveform_rows=rows,
-        peak_index=model.frame.window.before,
-        noise_uv=model.frame.noise_uv,
-        threshold_uv=_trigger_levels(sizes_uv),
-        pairs=tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in learner.decisions()),
-        components=labels.astype(np.int16),
-        movement=None if model.basis.motion is None else model.basis.motion.record(times, motion_bins),
-    )
-    return by_size(spikes)
+    assigned = model(waveforms, epochs, guesses)
+    cut = Cut(model, *duplicates_of(learner.clusters, model.cleaner, model.frame, dead_ms))
+    cells = _cells(learner, cut.duplicates, assigned.components, times_ms, dead_ms)
+    spikes = spikes_of(group, cut, assigned, cells[assigned.components])
+    pairs = tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in learner.decisions())
+    return by_size(replace(spikes, pairs=pairs, model=learnt_from(spikes, np.zeros(n, bool), cut=cut).stored()))
