@@ -17,13 +17,15 @@ from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Group, Spikes
 from spikekit.core.words import counted
 from spikekit.run.blas import one_blas_thread
-from spikekit.run.notes import gain_notes, movement_notes
+from spikekit.run.notes import gain_notes, movement_notes, outage_notes
 from spikekit.run.parts import Parts
 from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
 from spikekit.sorting.screening.cut_gain import levelled_cut
 from spikekit.sorting.screening.gain import file_gains, levelled
 from spikekit.sorting.screening.reference import referenced
+from spikekit.sorting.screening.survey import screen_of, survey
+from spikekit.sorting.screening.tones import find_tones, tiles_without_tones
 from spikekit.sorting.traces import Traces
 
 FIRST_STAGE = "Checking the wires"
@@ -51,7 +53,8 @@ class Job(ABC):
         with one_blas_thread():
             group = self._sort(method, workers, progress, executor)
         moved = movement_notes(group.spikes.movement, self.span[1], self._rate_hz())
-        return replace(group, notes=(*gain_notes(group.spikes.gains), *moved, *group.notes))
+        out = outage_notes(group.outages, group.channel_names, self._rate_hz())
+        return replace(group, notes=(*gain_notes(group.spikes.gains), *out, *moved, *group.notes))
 
     def failed(self, error: str) -> Group:
         return self._group({}, self._no_spikes(len(self.channels)), duration_s=0.0, error=error)
@@ -89,7 +92,9 @@ class TracesJob(Job):
     def survey(self) -> tuple[np.ndarray, dict[int, str]]:
         """A sample of the wires, and why any of them is left out."""
         tiles = wires.sample_tiles(self.recording, self.channels, self.span)
-        return tiles, wires.bad_wires(tiles, self.recording.rate_hz, self.channel_names)
+        rate_hz = self.recording.rate_hz
+        pure = tiles_without_tones(tiles, find_tones(tiles, rate_hz), rate_hz)
+        return tiles, wires.bad_wires(pure, rate_hz, self.channel_names)
 
     def _rate_hz(self) -> float:
         return self.recording.rate_hz
@@ -97,17 +102,21 @@ class TracesJob(Job):
     def _sort(self, method: Method, workers: int, progress: Progress, executor: Executor | None) -> Group:
         progress(FIRST_STAGE, 0.0)
         recording, (tiles, bad) = self.recording, self.survey()
+        if self.reference:
+            recording = referenced(recording, self.reference)
+        # The patent's method cannot do without a wire for a while.
+        over_time = survey(recording, self.channels, self.span) if self.parameters.method == "auto" else None
+        if over_time is not None:
+            bad = over_time.left_out(bad)
         channels = [self.channels[place] for place in self._kept(bad)]
         if not channels:
             return self._group(bad, Spikes.empty(0), duration_s=0.0, notes=(_NO_WIRE,))
         tiles = tiles[self._kept(bad)]
-        if self.reference:
-            recording = referenced(recording, self.reference)
         if gains := file_gains(recording, channels, self.span):
             recording = levelled(recording, gains)
         if recording is not self.recording:
             tiles = wires.sample_tiles(recording, channels, self.span)
-        screen = damage.Screen(tiles, recording.rate_hz, self.artefacts)
+        screen = screen_of(recording, channels, tiles, self.artefacts, over_time and over_time.only(self._kept(bad)))
         traces = Traces(
             recording,
             channels,
@@ -121,7 +130,8 @@ class TracesJob(Job):
         skipped, notes = screen.account(traces)
         skipped = damage.joined(np.vstack([[0, self.span[0]], skipped, [self.span[1], recording.n_samples]]))
         duration_s = (recording.n_samples - int(np.diff(skipped).sum())) / recording.rate_hz
-        group = self._group(bad, spikes, duration_s=duration_s, skipped=skipped, notes=tuple(notes))
+        outages = screen.outages(traces)
+        group = self._group(bad, spikes, duration_s=duration_s, skipped=skipped, outages=outages, notes=tuple(notes))
         return group if traces.positions_um is None else replace(group, positions_um=traces.positions_um)
 
 

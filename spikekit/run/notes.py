@@ -1,18 +1,40 @@
-"""Sentences on what changed during a recording: the gain, and the place of the electrode."""
+"""Sentences on what changed during a recording: the gain, the wires, and the place of the electrode."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from spikekit.core.spikes import Movement
+from spikekit.core.spikes import Movement, Outage
 from spikekit.core.words import counted
 
 _JUMP = 0.3  # the share of its whole range that the state must cross, and stay across, to have jumped
 _SETTLED_S = 3.0
+_MOST_OUTAGES = 4
 _MOST_JUMPS = 5  # more are movement to and fro
 
 
 def gain_notes(gains: tuple[float, ...]) -> list[str]:
     odd = [f"file {file + 1} by {gain:g}" for file, gain in enumerate(gains) if gain != 1]
     return [f"The gain differs between files, so the signal was divided: {', '.join(odd)}."] if odd else []
+
+
+def outage_notes(outages: Sequence[Outage], channel_names: Sequence[str], rate_hz: float) -> list[str]:
+    """When each wire was out, in seconds of recorded time. Wires with the same story share a sentence."""
+    stories: dict[str, list[str]] = {}
+    for channel in sorted({outage.channel for outage in outages}):
+        own = [outage for outage in outages if outage.channel == channel]
+        spans = [f"{o.start / rate_hz:.0f}–{o.stop / rate_hz:.0f} s ({o.fault})" for o in own[:_MOST_OUTAGES]]
+        if len(own) > _MOST_OUTAGES:
+            seconds = sum(outage.stop - outage.start for outage in own[_MOST_OUTAGES:]) / rate_hz
+            spans.append(
+                f"and {counted(len(own) - _MOST_OUTAGES, 'more stretch', 'more stretches')} of {seconds:.0f} s in all"
+            )
+        stories.setdefault(", ".join(spans), []).append(channel_names[channel])
+    return [
+        f"{'Wire' if len(names) == 1 else 'Wires'} {', '.join(names)} {'was' if len(names) == 1 else 'were'} left out "
+        f"for {story}. Spikes were sorted on the other wires meanwhile."
+        for story, names in stories.items()
+    ]
 
 
 def movement_notes(movement: Movement | None, stop: int, rate_hz: float) -> list[str]:

@@ -131,7 +131,7 @@ def test_screening_marks_the_samples_that_plain_numpy_finds(rate_hz):
     traces[-1, 0] = np.nan
     bad = (~np.isfinite(traces) | (traces == 0)).any(axis=1)
     screen = Screen(sample_tiles(spikekit.read(traces, rate_hz), range(3), (0, 40_000)), rate_hz, np.zeros((0, 2), int))
-    mended, skipped = screen(traces, 0)
+    mended, skipped, _ = screen(traces, 0)
     marked = np.searchsorted(skipped.ravel(), np.arange(40_000), "right") % 2 == 1
     assert np.all(marked[bad])
     assert marked.sum() <= bad.sum() + len(skipped) * rate_hz / 1000

@@ -16,8 +16,9 @@ from spikekit.sorting.auto.assembly import assemble
 from spikekit.sorting.auto.clustering.splitting import MIN_SPIKES
 from spikekit.sorting.auto.detection.emg import LEAST_MS, learn_emg_whiteners
 from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock, fit_preprocessor
-from spikekit.sorting.auto.learning.learner import Learner
+from spikekit.sorting.auto.learning.learner import Learner, Visit
 from spikekit.sorting.auto.learning.residual_pass import MOST_VALUES, CleanedSpikes, by_neighbourhood, together
+from spikekit.sorting.auto.matching.filling import Filler
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.tracking import Tracker
 from spikekit.sorting.auto.model import Model, Stretch, collect, packed
@@ -84,19 +85,30 @@ def _seconds(traces: Traces) -> tuple[float, float]:
     return min(max(cheap_s, _LEAST_SAMPLE_S), SAMPLE_S), min(max(cheap_s, _WIDE_SHARE * total_s), WIDE_SAMPLE_S)
 
 
-def _survey(sample: _Sample, preprocessor: Preprocessor) -> tuple[Motion | None, int, int]:
-    """A first look at the sample: a probe's drift, and the numbers of events and of samples that seem loud."""
+def _survey(sample: _Sample, preprocessor: Preprocessor) -> tuple[Motion | None, int, int, bool]:
+    """A first look: a probe's drift, the numbers of events and of samples that seem loud, and whether a wire is out."""
 
-    def look(whitened: WhitenedBlock) -> tuple[Sighting | None, int, int]:
+    def look(whitened: WhitenedBlock) -> tuple[Sighting | None, int, int, bool]:
         events = whitened.events(preprocessor.detector.threshold, preprocessor.window)
-        sighting = sight(whitened, events, preprocessor) if preprocessor.layout.channel_blocks > 1 else None
-        return sighting, len(events.neighbourhoods), int(whitened.sound.sum() - whitened.whole.sum())
+        sighting = sight(whitened, preprocessor) if preprocessor.layout.channel_blocks > 1 else None
+        return (
+            sighting,
+            len(events.neighbourhoods),
+            int(whitened.sound.sum() - whitened.whole.sum()),
+            bool(whitened.out),
+        )
 
-    sightings, n_events, n_loud = zip(*sample.visit(look), strict=True)
+    sightings, n_events, n_loud, out = zip(*sample.visit(look), strict=True)
     motion = (
         find_drift(sightings, preprocessor.layout.places_um[:, 1]) if preprocessor.layout.channel_blocks > 1 else None
     )
-    return motion, sum(n_events), sum(n_loud)
+    return motion, sum(n_events), sum(n_loud), any(out)
+
+
+def _filled(sample: _Sample, learner: Learner, novel: bool = False) -> Visit:
+    """Visits with the wires that are out filled in. Only if `novel` may the events that lack them make new units."""
+    fill = Filler(learner.templates, learner.preprocessor, learner.basis)
+    return lambda look: sample.visit(lambda whitened: look(fill(replace(whitened, partial=()) if novel else whitened)))
 
 
 def _with_emg_whiteners(sample: _Sample, learner: Learner) -> Preprocessor:
@@ -122,7 +134,7 @@ def learn(
     """The units of a recording, or None if it has none."""
     sample_s, wide_s = _seconds(traces)
     sample = _Sample(traces, preprocessor, sample_s, hold=True)
-    motion, n_events, n_loud = _survey(sample, preprocessor)
+    motion, n_events, n_loud, any_out = _survey(sample, preprocessor)
     if n_events < MIN_SPIKES:
         return None
     window, layout = preprocessor.window, preprocessor.layout
@@ -142,11 +154,13 @@ def learn(
     )
     for done in range(1, ROUNDS + 1):
         progress("Learning the units", 0.4 * done / (ROUNDS + 1))
-        learner.refine(sample.visit, novel=done < ROUNDS, discover=done == 1)
+        if any_out and done == ROUNDS:  # the cells of the sound stretches are known by now, so any others are new
+            learner.refine(_filled(sample, learner, novel=True), novel=True, discover=learner.basis.motion is None)
+        learner.refine(_filled(sample, learner), novel=done < ROUNDS, discover=done == 1)
     wide = _Sample(traces, preprocessor, wide_s, hold=False)
     if len(wide.blocks) > 1.2 * len(sample.blocks):
         progress("Looking for sparse cells", 0.4)
-        learner.find_sparse(wide.visit)
+        learner.find_sparse(_filled(wide, learner))
     if learner.templates and n_loud > window.samples(LEAST_MS):
         learner.preprocessor = _with_emg_whiteners(sample, learner)
     return learner if learner.templates else None

@@ -13,6 +13,7 @@ from spikekit.sorting.auto.clustering.clusters import N_FEATURES, FeatureBasis, 
 from spikekit.sorting.auto.detection.emg import noise_levels
 from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock
 from spikekit.sorting.auto.learning.learner import Learner
+from spikekit.sorting.auto.matching.filling import Filler
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template
 from spikekit.sorting.auto.matching.tracking import TICKS, Tracker
@@ -125,6 +126,10 @@ class Model:
     def matcher(self) -> Matcher:
         own = self.preprocessor
         return Matcher(self.templates, own.window, own.detector, own.layout.width, own.emg_whiteners)
+
+    @cached_property
+    def fill(self) -> Filler:
+        return Filler(self.templates, self.preprocessor, self.basis)
 
     @cached_property
     def track(self) -> Tracker:
@@ -263,6 +268,7 @@ class Model:
     @quiet_blas
     def __call__(self, block: Block) -> Stretch:
         whitened, filtered_uv = self.preprocessor(block)
+        whitened = self.fill(whitened, filtered_uv)
         window, motion_bins, n_samples = self.preprocessor.window, self.track(whitened), len(whitened.usable)
         if self.preprocessor.emg_whiteners:
             whitened = self.matcher.confirmed(whitened, self.preprocessor, motion_bins)

@@ -4,8 +4,13 @@ import math
 
 import numpy as np
 
+from spikekit.core.spikes import Outage
 from spikekit.core.words import counted
 from spikekit.sorting.screening.marking import ARTEFACT, FLAT, GIVEN, MISSING, mark, suspect_tiles, widen
+from spikekit.sorting.screening.outages import FAULTS, Watch
+from spikekit.sorting.screening.silence import nearest_wires, spikes_of
+from spikekit.sorting.screening.tones import tiles_without_tones, without_tones
+from spikekit.sorting.screening.transients import find_transients, without_transients
 from spikekit.sorting.screening.wires import Levels, bend_lag, differences, live_tiles
 from spikekit.sorting.traces import Traces
 
@@ -22,7 +27,9 @@ _TAIL_MS, _DECAYS_MS = 15.0, np.geomspace(0.3, 16, 24)
 _GROWTH = (2, 2, 2, 8, 60)  # in lags of a bend
 _DECAY_SLACK = 0.45  # lets a decay as fast as 0.4 ms count as calm
 _FAST_RATE_HZ = 20_000.0  # below it, a spike too may reach its full height within one sample
-_DROWNED = MISSING + 1
+_NEVER = 2**31
+_DROWNED, _TRANSIENT = MISSING + 1, MISSING + 2
+_OUT = 16  # a wire that is out is noted as so many times one more than its place, plus its fault
 _CAUSES = {
     MISSING: "NaN or infinite samples",
     FLAT: "a flat signal (saturation or dropouts)",
@@ -36,10 +43,20 @@ class Screen:
     """Mends the blocks of one group, as the `mend` of its `Traces`, and remembers what it skipped.
 
     `tiles` is a sample of the wires, (channels, tiles, samples). `given` holds [start, stop) samples to skip
-    whatever they look like: int64, (n, 2), ascending and apart.
+    whatever they look like: int64, (n, 2), ascending and apart. The wires that a `watch` finds out are set to zero.
+    Tones are subtracted, and so are the transients that the `sections` of a probe share.
     """
 
-    def __init__(self, tiles: np.ndarray, rate_hz: float, given: np.ndarray) -> None:
+    def __init__(
+        self,
+        tiles: np.ndarray,
+        rate_hz: float,
+        given: np.ndarray,
+        watch: Watch | None = None,
+        tones_hz: tuple[float, ...] = (),
+        sections: np.ndarray | None = None,
+    ) -> None:
+        self._watch, self._tones_hz, self._sections = watch, tones_hz, sections
         self._rate_hz, self._given, self._lag = rate_hz, given, bend_lag(rate_hz)
         self._tile = int(_FLAT_MS * rate_hz / 2000)
         tiles = live_tiles(tiles)
@@ -48,27 +65,58 @@ class Screen:
         tiles = tiles[:, np.argsort(loudness, kind="stable")[len(loudness) // 2 :]]
         steps, bends = differences(tiles, 1, 1), Levels.of(differences(tiles, self._lag, 2))
         self._loud_uv = np.tile(_loud_steps(steps), self._tile).astype(np.float32)
+        self._noise_uv = bends.noise
+        if tones_hz:
+            self._noise_uv = Levels.of(differences(tiles_without_tones(tiles, tones_hz, rate_hz), self._lag, 2)).noise
         self._calm_uv = _CALM_SD * bends.noise
         self._huge_uv = np.maximum(_HUGE_SD * bends.noise, 4 * bends.peak)
         self._shared_uv = _SHARED_SD * float(bends.noise.max()) if len(tiles) > 2 else math.inf
         # A coarse converter repeats values by itself: a flat run must be far longer than its chance ones.
         repeats = np.median(np.mean(steps == 0, axis=2), axis=1)
-        chance_rows = np.where(repeats < _NOISELESS, -40 / np.log(repeats.clip(1e-9, _NOISELESS)), 2**31)
+        chance_rows = np.where(repeats < _NOISELESS, -40 / np.log(repeats.clip(1e-9, _NOISELESS)), _NEVER)
         self._flat_rows = np.maximum(2 * self._tile + 1, chance_rows * (repeats > 0.05)).astype(np.int64)
         self._found: dict[tuple[int, int], np.ndarray] = {}
 
-    def __call__(self, data_uv: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
-        """The samples that begin at `first` with their damage bridged, and its [from, to) rows."""
-        marks = self._marks(data_uv, first)
-        runs = np.zeros((0, 3), np.int64)
+    def __call__(self, data_uv: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+        """The samples that begin at `first` with their damage bridged, its [from, to) rows, and the wires out."""
+        faults = np.zeros(data_uv.shape[1], np.int64) if self._watch is None else self._watch(data_uv, first)
+        if len(out := np.flatnonzero(faults)):
+            data_uv = data_uv.copy()
+            data_uv[:, out] = 0
+        marks = self._marks(data_uv, first, np.where(faults, _NEVER, self._flat_rows))
+        runs = removed = np.zeros((0, 3), np.int64)
         if marks.any():
             data_uv = self._settled(data_uv, marks)
             runs = _marked_runs(marks)
             _bridge(data_uv, marks > 0, runs)
-        self._found[first, first + len(data_uv)] = runs
-        return data_uv, runs[:, :2]
+        if self._tones_hz:
+            data_uv = without_tones(data_uv, marks == 0, self._tones_hz, self._rate_hz)
+        if self._sections is not None:
+            data_uv, removed = self._without_transients(data_uv, self._sections, faults == 0, marks)
+            runs = _marked_runs(marks) if len(removed) else runs
+        outages = [(0, len(data_uv), _OUT + _OUT * wire + faults[wire]) for wire in out]
+        self._found[first, first + len(data_uv)] = np.vstack([runs, removed, *outages])
+        return data_uv, runs[:, :2], tuple(out.tolist())
 
-    def _marks(self, data_uv: np.ndarray, first: int) -> np.ndarray:
+    def _without_transients(
+        self, data_uv: np.ndarray, sections: np.ndarray, sound: np.ndarray, marks: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The samples without the shared transients, and a row for each. One that cannot be removed is marked."""
+        wires = np.flatnonzero(sound)
+        own_uv, noise_uv = data_uv if sound.all() else data_uv[:, wires], self._noise_uv[wires]
+        sections = np.minimum(np.searchsorted(wires, sections), len(wires) - 1)
+        found = find_transients(own_uv, sections, noise_uv, self._rate_hz) if len(wires) > sections.size / 2 else ()
+        if not len(found):
+            return data_uv, np.zeros((0, 3), np.int64)
+        data_uv = data_uv.copy()
+        data_uv[:, wires], left = without_transients(own_uv, np.asarray(found), noise_uv, self._rate_hz)
+        for start, stop in np.asarray(found)[left]:
+            marks[start:stop] = np.maximum(marks[start:stop], ARTEFACT)
+        if left.any():
+            _bridge(data_uv, marks > 0, _marked_runs(marks))
+        return data_uv, np.column_stack([found, np.full(len(found), _TRANSIENT)])
+
+    def _marks(self, data_uv: np.ndarray, first: int, flat_rows: np.ndarray) -> np.ndarray:
         marks, given = np.zeros(len(data_uv), np.uint8), self._given
         near = slice(given[:, 1].searchsorted(first, "right"), given[:, 0].searchsorted(first + len(marks)))
         for start, stop in given[near].tolist():
@@ -80,7 +128,7 @@ class Screen:
             for start, stop in loud[loud[:, 1] - loud[:, 0] >= lasting] * self._tile:
                 marks[start:stop] = ARTEFACT
         fast = self._rate_hz >= _FAST_RATE_HZ
-        mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._shared_uv, self._flat_rows, self._lag, fast, marks)
+        mark(data_uv, suspects, self._loud_uv, self._huge_uv, self._shared_uv, flat_rows, self._lag, fast, marks)
         return marks
 
     def _settled(self, data_uv: np.ndarray, marks: np.ndarray) -> np.ndarray:
@@ -115,8 +163,19 @@ class Screen:
         for block, (first, last) in zip(blocks.tolist(), traces.padded[blocks].tolist(), strict=True):
             self._found[first, last] = found[found[:, 0] == block, 1:]
 
-    def account(self, traces: Traces) -> tuple[np.ndarray, list[str]]:
-        """All [start, stop) samples that were skipped, (n, 2), and a sentence for each cause."""
+    def outages(self, traces: Traces) -> tuple[Outage, ...]:
+        """Each stretch for which a wire was out, with the fault that it had for most of it."""
+        runs, found = self._runs(traces), []
+        runs = runs[runs[:, 2] >= _OUT]
+        for wire in np.unique(runs[:, 2] // _OUT).tolist():
+            own = runs[runs[:, 2] // _OUT == wire]
+            for start, stop in joined(own[:, :2]).tolist():
+                faults = own[slice(*np.searchsorted(own[:, 0], [start, stop])), 2] % _OUT
+                found.append(Outage(wire - 1, start, stop, FAULTS[int(np.bincount(faults).argmax())]))
+        return tuple(found)
+
+    def _runs(self, traces: Traces) -> np.ndarray:
+        """The start, stop and kind of all that was found, (n, 3)."""
         keys = list(map(tuple, traces.padded.tolist()))
         for _ in traces.map(lambda block: None, [index for index, key in enumerate(keys) if key not in self._found]):
             pass  # a method that finds no units stops reading
@@ -125,13 +184,22 @@ class Screen:
             if len(runs := self._found[key]):
                 found.append(np.column_stack([np.clip(runs[:, :2] + key[0], *span), runs[:, 2]]))
         found.append(np.column_stack([traces.drowned, np.full(len(traces.drowned), _DROWNED)]))
-        runs, notes = np.concatenate(found), []
+        return np.concatenate(found)
+
+    def account(self, traces: Traces) -> tuple[np.ndarray, list[str]]:
+        """All [start, stop) samples that were skipped, (n, 2), and a sentence for each thing that was mended."""
+        runs, notes = self._runs(traces), []
         for kind, cause in _CAUSES.items():
             if len(own := joined(runs[runs[:, 2] == kind, :2])):
                 seconds, where = np.diff(own).sum() / self._rate_hz, counted(len(own), "stretch", "stretches")
                 length = f"{seconds:,.2f} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
                 notes.append(f"Skipped {length} in {where} because of {cause}.")
-        return joined(runs[:, :2]), notes
+        if n_transients := len(joined(runs[runs[:, 2] == _TRANSIENT, :2])):
+            notes.append(f"Removed {counted(n_transients, 'transient')} that all sites shared.")
+        if self._tones_hz:
+            tones = "a steady tone" if len(self._tones_hz) == 1 else "steady tones"
+            notes.append(f"Removed {tones} at {', '.join(f'{hz:.0f}' for hz in self._tones_hz)} Hz.")
+        return joined(runs[np.isin(runs[:, 2], list(_CAUSES)), :2]), notes
 
 
 def _loud_steps(steps: np.ndarray) -> np.ndarray:
@@ -189,3 +257,4 @@ def compile_kernels() -> None:
     """Load or compile the loops by running them on a scrap with a gap."""
     scrap = np.arange(200, dtype=np.float32) % 7
     Screen(scrap[None, None], _FAST_RATE_HZ, np.array([[50, 60]]))(scrap[:, None], 0)
+    spikes_of(scrap[:, None].copy(), np.ones((1, 1)), nearest_wires(1, None), _FAST_RATE_HZ)

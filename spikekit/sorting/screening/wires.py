@@ -8,6 +8,7 @@ import numpy as np
 from spikekit.core.recording import Recording
 
 BEND_MS = 0.25
+COPY = "a copy of"
 _TILE_MS, _TILES_A_READ, _READS = 40.0, 4, 32
 _DEAD_SHARE = 0.25
 _SPIKES_SD = 5.5  # Gaussian noise alone stays below it
@@ -134,5 +135,5 @@ def _unlike_the_rest(
         if later not in bad and first not in bad:
             rest = scaled[later] - scaled[first] * (scaled[later] @ scaled[first] / (scaled[first] @ scaled[first]))
             if np.quantile(np.abs(rest), 0.9999) < _COPY_SD:
-                bad[later] = f"a copy of {names[wires[first]]}"
+                bad[later] = f"{COPY} {names[wires[first]]}"
     return {wires[at]: why for at, why in bad.items()}

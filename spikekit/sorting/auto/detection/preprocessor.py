@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from spikekit.sorting.auto.detection import emg
 from spikekit.sorting.auto.detection.detector import Detector, Peaks, learn_detector
+from spikekit.sorting.auto.detection.missing import Missing
 from spikekit.sorting.auto.preprocessing.group_whitening import GroupWhitener, fit_group_whitener
 from spikekit.sorting.auto.preprocessing.layout import Layout
 from spikekit.sorting.auto.preprocessing.whitening import highpass
@@ -38,10 +40,13 @@ class WhitenedBlock:
     usual: float  # the median of the detector's energy, were the block quiet
     tiles: np.ndarray  # the loudness of each tile; empty if none is loud
     noise_level: int = 0  # of the noise for which it was whitened
+    out: tuple[int, ...] = ()  # the wires that are projected out, or filled in
+    partial: tuple[int, ...] = ()  # the neighbourhoods whose events lack those wires, and would pass for new cells
 
     def events(self, threshold: float, window: Window) -> Peaks:
-        """What stands out above the threshold."""
+        """What stands out above the threshold, and can be learnt from."""
         peaks = self.peaks.standing_out(threshold, window.samples(APART_MS))
+        peaks = peaks.take(~np.isin(peaks.neighbourhoods, self.partial)) if self.partial else peaks
         return peaks.take(self.whole[peaks.positions // PHASES])
 
     def only(self, wanted: np.ndarray, window: Window) -> "WhitenedBlock":
@@ -53,7 +58,7 @@ class WhitenedBlock:
     def bursts(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The loud samples of `white`, and their loudness."""
         strength = np.repeat(self.tiles, emg.tile_of(window))[: len(self.usable)]
-        rows = np.flatnonzero((strength > 1) & self.sound[: len(strength)])
+        rows = np.flatnonzero((strength > 1) & self.sound[: len(strength)] & (not self.out))
         return self.white[:, rows], strength[rows]
 
 
@@ -79,19 +84,34 @@ class Preprocessor:
         """The whitened block, and the high-passed one in microvolts."""
         filtered_uv = highpass(block.data_uv, 1000 * self.window.per_ms)
         white = self.whitening.apply(filtered_uv)
+        if block.out:
+            filtered_uv[:, block.out] += missing_of(self, block.out).remove(white)
         for start, stop in block.skipped:
             white[:, start:stop] = 0
         epoch = ((block.start + block.stop) // 2 - self.first) * EPOCHS // (self.last - self.first)
         usable, sound = _usable(block), _usable(block, margin=self.window.samples(1))
+        whitened = self.detected(white, block.start - block.pad, usable, sound, epoch)
+        if block.out:
+            partial = self.neighbourhoods_on(missing_of(self, block.out).channel_blocks)
+            whitened = replace(whitened, out=block.out, partial=partial)
+        return whitened, filtered_uv
+
+    def neighbourhoods_on(self, channel_blocks: np.ndarray) -> tuple[int, ...]:
+        """Those that hold any of these channel blocks."""
+        white = np.zeros((self.layout.channel_blocks, 2 * len(self.detector.taps), self.layout.width), np.float32)
+        white[channel_blocks, len(self.detector.taps)] = 1
+        return tuple(np.flatnonzero(self.detector.energy(white).any(axis=1)).tolist())
+
+    def detected(
+        self, white: np.ndarray, offset: int, usable: np.ndarray, sound: np.ndarray, epoch: int
+    ) -> WhitenedBlock:
+        """Whitened traces with their peaks and their loudness."""
         power = self.detector.energy(white)
         # A higher gain raises the hiss as well, and is no burst.
         usual = self.usual_power * max(_hiss(white, usable) / self.usual_hiss, 1.0) ** 2
         tiles, quiet = self._loud(emg.medians(power, self.window) / usual, usable)
         peaks = self.detector.peaks(power, _variance(white, quiet if self.emg_whiteners else usable))
-        whitened = WhitenedBlock(
-            white, block.start - block.pad, usable, sound, sound & quiet, epoch, peaks, usual, tiles
-        )
-        return whitened, filtered_uv
+        return WhitenedBlock(white, offset, usable, sound, sound & quiet, epoch, peaks, usual, tiles)
 
     def _loud(self, ratios: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loudness of each tile, and the usable samples that are quiet."""
@@ -125,6 +145,17 @@ class Preprocessor:
             )
             yield replace(whitened, white=white, peaks=peaks, noise_level=noise_level).only(own, self.window)
         yield whitened.only(noise_levels == 0, self.window)
+
+
+@lru_cache(8)
+def missing_of(preprocessor: Preprocessor, wires: tuple[int, ...], noise_level: int = 0) -> Missing:
+    """What these wires add to traces that are whitened for this noise level."""
+
+    def whiten(filtered_uv: np.ndarray) -> np.ndarray:
+        white = preprocessor.whitening.apply(filtered_uv)
+        return preprocessor.emg_whiteners[noise_level - 1].apply(white) if noise_level else white
+
+    return Missing.of(wires, whiten, len(preprocessor.whitening.noise_uv), preprocessor.window)
 
 
 def _rows(white: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -168,13 +199,20 @@ def _typical(parts: list[np.ndarray]) -> np.ndarray:
 def fit_preprocessor(traces: Traces, threshold_sd: float) -> Preprocessor | None:
     """Fit the filters to a few seconds spread over the recording; None if there is no signal to fit them to."""
 
-    def own_rows(block: Block) -> np.ndarray:
-        return np.compress(_usable(block), highpass(block.data_uv, traces.rate_hz), axis=0)
+    def own_rows(block: Block) -> np.ndarray | None:
+        return None if block.out else np.compress(_usable(block), highpass(block.data_uv, traces.rate_hz), axis=0)
+
+    def sample(seconds: float) -> list[np.ndarray]:
+        """Of blocks in which no wire is out."""
+        parts = list(traces.map(own_rows, traces.spread(seconds)))
+        if (n_sound := sum(part is not None for part in parts)) < len(parts):
+            parts = list(traces.map(own_rows, traces.spread(seconds * len(parts) / max(n_sound, 1))))
+        return [part for part in parts if part is not None and len(part) > window.samples(1)]
 
     window, layout = Window.at(traces.rate_hz), Layout.of(traces.n_channels, traces.positions_um)
     share = max(min(_NOISE_VALUES / traces.rate_hz / traces.n_channels, _NOISE_S[0]), _FEWEST_BLOCKS) / _NOISE_S[0]
     for seconds in _NOISE_S:
-        parts = [part for part in traces.map(own_rows, traces.spread(share * seconds)) if len(part) > window.samples(1)]
+        parts = sample(share * seconds)
         if sum(map(len, parts)) > window.samples(10) and np.abs(rows := _typical(parts)).max() > 1e-15:
             del parts
             whitening = fit_group_whitener(rows, layout, traces.rate_hz)

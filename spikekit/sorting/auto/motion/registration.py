@@ -1,12 +1,12 @@
 """Find the drift of a probe: the shift along the shank that lays each second's spikes on those of all the others."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.detection.detector import Peaks
-from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock
+from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock, missing_of
 from spikekit.sorting.auto.motion.bins import Motion, quantise
 from spikekit.sorting.auto.preprocessing.layout import FEATURE_CHANNEL_BLOCKS
 from spikekit.sorting.auto.preprocessing.windows import cut_channel_blocks
@@ -29,8 +29,13 @@ class Sighting(NamedTuple):
     sizes: np.ndarray
 
 
-def sight(whitened: WhitenedBlock, events: Peaks, preprocessor: Preprocessor) -> Sighting:
+def sight(whitened: WhitenedBlock, preprocessor: Preprocessor) -> Sighting:
     layout, taps = preprocessor.layout, preprocessor.detector.taps
+    if whitened.out:  # the spikes round a site that is out would seem to have moved away from it
+        whitened = replace(
+            whitened, partial=preprocessor.neighbourhoods_on(missing_of(preprocessor, whitened.out).homes)
+        )
+    events = whitened.events(preprocessor.detector.threshold, preprocessor.window)
     firsts, count = layout.around(events.neighbourhoods, FEATURE_CHANNEL_BLOCKS)
     waveforms = cut_channel_blocks(whitened.white, events.positions, len(taps) // 2, len(taps), firsts, count)
     energies = np.maximum(np.einsum("ntc,t->nc", waveforms, taps) ** 2 - 1, 0) + 1e-9
