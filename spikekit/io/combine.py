@@ -17,6 +17,7 @@ from spikekit.io.parts.delays import AlignedReader
 from spikekit.io.parts.precut import Cut
 from spikekit.io.parts.readers import ChosenReader, FlatReader
 from spikekit.io.parts.stamps import restarts
+from spikekit.io.parts.wild import mended_cuts
 
 _RATE_TOLERANCE = 1e-3
 _FEWEST_IN_A_RUN = 10
@@ -108,17 +109,18 @@ def _joined_groups(parts: Sequence[Snippets], edges: np.ndarray) -> tuple[Snippe
 
 def in_runs(cuts: Sequence[Cut], assemble: Callable[[Sequence[Cut]], Snippets]) -> Snippets:
     """Spikes in the order of a vendor's files. Where all their clocks start again, so does a segment."""
+    cuts, notes = mended_cuts(cuts)
     edges = [[0, *restarts(cut.times_s), len(cut.times_s)] for cut in cuts]
     counts = {len(own) - 1 for own in edges if own[-1]}
     if len(counts) != 1 or any(np.median(np.diff(own)) < _FEWEST_IN_A_RUN for own in edges if own[-1]):
-        return assemble(cuts)  # out of order in some other way
+        return noted(assemble(cuts), *notes)  # out of order in some other way
     runs = []
     for run in range(counts.pop()):
         rows = [slice(*own[run : run + 2]) if own[-1] else slice(None) for own in edges]
         runs.append(
             assemble([replace(c, counts=c.counts[r], times_s=c.times_s[r]) for c, r in zip(cuts, rows, strict=True)])
         )
-    return in_series(runs, range(len(runs)))
+    return noted(in_series(runs, range(len(runs))), *notes)
 
 
 def side_by_side(parts: Sequence[Recording]) -> Recording:

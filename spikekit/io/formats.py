@@ -30,7 +30,7 @@ FORMATS = {
     "npy": Format("plain.files.read_npy", ".npy", (b"\x93NUMPY",)),
     "npz": Format("plain.variables.read_npz", ".npz", (b"PK\x03\x04",)),
     "mat": Format("plain.variables.read_mat", ".mat", (b"MATLAB 5", b"MATLAB 7")),
-    "wav": Format("plain.files.read_wav", ".wav", (b"RIFF", b"RIFX", b"RF64")),
+    "wav": Format("plain.wav.read", ".wav", (b"RIFF", b"RIFX", b"RF64")),
     "mda": Format("plain.files.read_mda", ".mda"),
     "text": Format("plain.files.read_columns", ".txt .csv .tsv .asc"),
     "neuralynx": Format("vendors.neuralynx.read", ".ncs .ntt .nst .nse .nrd", (b"########",)),

@@ -10,6 +10,7 @@ MAX_SNIPPET_SAMPLES = 1024
 MAX_HEADER_BYTES = 16 * 2**20
 MAX_TEXT_BYTES = 256 * 2**20
 MAX_LOADED_BYTES = 8 * 2**30
+MAX_INFLATION = 1032  # the most bytes that zlib can unpack from one
 
 
 def check(value: float, limit: int, what: str, remedy: str) -> None:

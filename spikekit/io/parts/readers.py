@@ -33,10 +33,12 @@ def head(path: Path, n_bytes: int) -> bytes:
 
 def read_items(file: io.BufferedReader, dtype: Any, offset: int, count: int) -> np.ndarray:
     """`count` items from byte `offset`."""
-    items = np.empty(count, dtype)
+    end = int(offset) + int(count) * np.dtype(dtype).itemsize
+    fits = end - offset <= PIECE_BYTES or end <= file.seek(0, io.SEEK_END)  # a damaged header may ask for any amount
+    items = np.empty(count * fits, dtype)
     file.seek(offset)
-    if file.readinto(items.reshape(-1).view(np.uint8).data) < items.nbytes:
-        raise SpikekitError(f"{file.name} is truncated, ending before byte {offset + items.nbytes:,}: copy it again.")
+    if file.readinto(items.reshape(-1).view(np.uint8).data) < end - offset:
+        raise SpikekitError(f"{file.name} is truncated, ending before byte {end:,}: copy it again.")
     return items
 
 

@@ -1,9 +1,10 @@
 """From a file's time stamps to segments, so that every sample keeps its time on the file's own clock.
 
-One rule holds for every format. Stamps that stray by less than a millisecond and come back are jitter. A steady lead
-or lag is the clock's rate. A step forward that stays is a gap, and a step back that stays is a restart.
+One rule holds for every format. Stamps that stray and come back are jitter, or beyond a millisecond damage. A steady
+lead or lag is the clock's rate. A step forward that stays is a gap, and a step back that stays is a restart.
 """
 
+import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -12,8 +13,11 @@ from typing import Any
 import numpy as np
 
 from spikekit.core.clock import Segment
+from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
 from spikekit.io.parts.records import RecordReader
+
+logger = logging.getLogger(__name__)
 
 # In samples: a larger step between two stamps is a gap; no stamp lies further from its segment's line;
 # and a rate that comes this close to the last stamp is kept as it is.
@@ -37,6 +41,8 @@ def stamped_segments(starts_s: np.ndarray, counts: np.ndarray, nominal_hz: float
     starts_s, counts = starts_s[counts > 0], counts[counts > 0]
     if not len(counts):
         return [Segment(0, 0.0, nominal_hz)]
+    if not np.isfinite(starts_s).all():
+        raise SpikekitError("A time stamp in the file is no number, so it is damaged: copy or export it again.")
     firsts = np.r_[0, np.cumsum(counts)]
     slack = _jitter(np.diff(starts_s), counts[:-1], nominal_hz)
     if not slack and counts.sum() >= _FEWEST_FOR_STRAYS * counts.max():
@@ -86,12 +92,14 @@ def _without_strays(starts_s: np.ndarray, firsts: np.ndarray, period_s: float, l
     """Up to three stamps in a row that are `least` samples off or more, between others that agree, are put in line."""
     if period_s <= 0:
         return starts_s
-    leads = (starts_s - starts_s[0]) / period_s - firsts
+    zero_s = np.median(starts_s[: 2 * _STRAYS + 1])
+    leads = (starts_s - zero_s) / period_s - firsts
     around = np.lib.stride_tricks.sliding_window_view(np.pad(leads, _STRAYS, "edge"), 2 * _STRAYS + 1)
-    off = leads - np.median(around, axis=1)
-    stray = (np.abs(off) > least) & (np.abs(off) < _JITTER_S / period_s)
-    stray &= np.abs(around[:, -1] - around[:, 0]) <= 2 * _SAME
-    return starts_s - np.where(stray, off, 0) * period_s
+    usual = np.median(around, axis=1)
+    stray = (np.abs(leads - usual) > least) & (np.abs(around[:, -1] - around[:, 0]) <= 2 * _SAME)
+    if len(wild := starts_s[stray & (np.abs(leads - usual) * period_s > _JITTER_S)]):
+        logger.warning("A time stamp of %.6g s cannot be right between its neighbours, and was set aside.", wild[0])
+    return np.where(stray, zero_s + (usual + firsts) * period_s, starts_s)
 
 
 def _measure(steps_s: np.ndarray, counts: np.ndarray, nominal_hz: float, slack: float) -> tuple[float, np.ndarray]:

@@ -15,11 +15,13 @@ from spikekit.io import limits
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import one_segment
 from spikekit.io.parts.build import noted
+from spikekit.io.parts.headers import Header, damaged
 from spikekit.io.parts.readers import Scale, columns, opened
 from spikekit.io.parts.records import truncation_note
 from spikekit.io.text import read_json
 
 _KEPT_CHUNKS = 8  # a read with its margins touches three, and a few threads read at once
+_TYPES = {name for code in "bBhHiIqQefd" for name in (np.dtype(code).name, np.dtype(code).str[1:])}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,24 +60,37 @@ def _chunk(reader: CompressedReader, number: int) -> np.ndarray:
         decoder.open(file, reader.index)
         try:
             return mtscomp.Reader.read_chunk(decoder, number, first, stop - first)  # past its own cache
-        except (AssertionError, OSError) as error:
-            raise SpikekitError(f"Chunk {number} of {reader.path.name} is damaged: copy it again.") from error
+        except (AssertionError, OSError, ValueError):
+            raise SpikekitError(
+                f"Chunk {number} of {reader.path.name} is damaged, or its .ch is: copy them again."
+            ) from None
 
 
 def open_compressed(path: Path, scale: Scale) -> CompressedReader:
     if not (listing := path.with_suffix(".ch")).is_file():
         raise SpikekitError(f"{listing.name} is missing: keep it beside {path.name}, whose chunks it lists.")
-    index = read_json(listing)
-    bounds, offsets = (np.array(index[key]) for key in ("chunk_bounds", "chunk_offsets"))
-    ordered = all(
-        a.dtype.kind == "i" and a.ndim == 1 and not a[0] and np.all(np.diff(a) > 0) for a in (bounds, offsets)
-    )
-    layout = np.dtype(index["dtype"]).kind in "iuf" and index["chunk_order"] in ("C", "F") and index["n_channels"] > 0
-    keys = {"sample_rate", "do_time_diff", "do_spatial_diff"}
-    if not (ordered and layout and len(bounds) == len(offsets) and keys <= set(index)):
-        raise SpikekitError(f"{listing.name} is damaged: copy it again.")
-    limits.check_channels(index["n_channels"], listing.name)
-    return CompressedReader(path, index, int(bounds[offsets <= path.stat().st_size][-1]), scale)
+    index = Header(listing.name, read_json(listing))
+    bounds, offsets = (_rising(index, key) for key in ("chunk_bounds", "chunk_offsets"))
+    if index.text("dtype").lstrip("<>=|") not in _TYPES:
+        raise damaged(index.name, "dtype", index.text("dtype"), "a type of number")
+    if index.text("chunk_order") not in ("C", "F"):
+        raise damaged(index.name, "chunk_order", index.text("chunk_order"), "C or F")
+    for key in ("do_time_diff", "do_spatial_diff"):
+        index.whole(key, high=1)
+    n_channels = index.whole("n_channels", low=1, high=limits.MAX_CHANNELS)
+    room = np.diff(offsets) * (limits.MAX_INFLATION / n_channels / np.dtype(index.text("dtype")).itemsize)
+    if len(bounds) != len(offsets) or np.any(np.diff(bounds) > room):
+        raise damaged(index.name, "chunk_bounds", bounds.tolist(), "what the bytes of chunk_offsets can hold")
+    checked = {"n_channels": n_channels, "sample_rate": index.real("sample_rate")}
+    return CompressedReader(path, {**index.fields, **checked}, int(bounds[offsets <= path.stat().st_size][-1]), scale)
+
+
+def _rising(index: Header, key: str) -> np.ndarray:
+    values = index.get(key)
+    counts = isinstance(values, list) and all(type(value) is int and 0 <= value < 2**62 for value in values)
+    if not counts or values[:1] != [0] or np.any(np.diff(values) <= 0):
+        raise damaged(index.name, key, values, "whole numbers that rise from 0")
+    return np.array(values, np.int64)
 
 
 def read(path: Path, options: Options) -> Recording:

@@ -1,8 +1,7 @@
-"""Files that hold one array: .npy, .wav, .mda and text columns."""
+"""Files that hold one array: .npy, .mda and text columns."""
 
 import math
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +14,9 @@ from spikekit.io import limits
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import from_array, is_precut, microvolts_in, one_segment, time_axis
 from spikekit.io.parts.build import continuous, noted
+from spikekit.io.parts.containers import check_shape, npy_header, refuse_objects
+from spikekit.io.parts.headers import Header
 from spikekit.io.parts.readers import ArrayReader, FlatReader, Scale, opened, read_items
-from spikekit.io.parts.records import truncation_note
 from spikekit.io.tables import PER_SECOND, read_table, unit_in
 from spikekit.io.text import read_json
 
@@ -24,20 +24,9 @@ _MDA_TYPES = {-2: "u1", -3: "<f4", -4: "<i2", -5: "<i4", -6: "<u2", -7: "<f8", -
 _TIME_HEADER = re.compile(r"(t|times?|time.?stamps?|seconds)([\W_]\D*)?", re.IGNORECASE)
 
 
-def npy_header(path: Path) -> tuple[tuple[int, ...], bool, np.dtype, int]:
-    """The shape, whether it is in Fortran order, the type, and the byte at which the values start."""
-    with opened(path) as file:
-        major, _ = np.lib.format.read_magic(file)
-        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        return *read_header(file), file.tell()
-
-
 def read_npy(path: Path, options: Options) -> Recording | Snippets:
     shape, fortran, dtype, offset = npy_header(path)
-    if dtype.hasobject:
-        raise SpikekitError(
-            f"{path.name} holds pickled objects, which are never loaded: save a plain array of numbers."
-        )
+    refuse_objects(path.name, dtype)
     if is_precut(shape, dtype, options, path.name):
         return from_array(_load(path, dtype, offset, shape, "F" if fortran else "C"), options, path.name)
     shape = (*shape, 1)[:2]
@@ -58,7 +47,9 @@ def read_mda(path: Path, options: Options) -> Recording | Snippets:
         shape = tuple(read_items(file, "<i4" if n_axes > 0 else "<i8", 12, abs(n_axes)).tolist())
         dtype, offset = np.dtype(_MDA_TYPES[code]), file.tell()
     parameters = path.with_name("params.json")
-    stated_hz = read_json(parameters).get("samplerate") if parameters.is_file() else None
+    stated_hz = None
+    if parameters.is_file() and "samplerate" in (stated := Header(parameters.name, read_json(parameters))):
+        stated_hz = stated.real("samplerate")
     if len(shape) == 3:
         return from_array(
             _load(path, dtype, offset, shape, "F").transpose(2, 0, 1), options, path.name, stated_hz=stated_hz
@@ -66,24 +57,6 @@ def read_mda(path: Path, options: Options) -> Recording | Snippets:
     shape = (1, *shape)[-2:]
     axis = time_axis(shape, options, path.name)
     return _flat(path, dtype, offset, (shape[axis], shape[1 - axis]), options, stated_hz, interleaved=axis == 1)
-
-
-def read_wav(path: Path, options: Options) -> Recording:
-    from scipy.io import wavfile
-
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            stated_hz, samples = wavfile.read(path, mmap=True)
-        except ValueError:  # 24-bit and truncated files cannot be mapped
-            limits.check_loaded(path.stat().st_size, path.name)
-            stated_hz, samples = wavfile.read(path)
-    shape = (*samples.shape, 1)[:2]
-    if isinstance(samples, np.memmap):
-        return _flat(path, samples.dtype, samples.offset, shape, options, stated_hz)
-    gain_uv, calibrated = options.gain()
-    reader = ArrayReader(samples.reshape(shape), Scale(gain_uv))
-    recording = one_segment(reader, shape, options.rate(stated_hz, path.name), calibrated)
-    return noted(recording, *(truncation_note(path) for warning in caught if "EOF" in str(warning.message)))
 
 
 def read_columns(path: Path, options: Options) -> Recording | Snippets:
@@ -138,8 +111,7 @@ def _rate_of(times_s: np.ndarray, name: str) -> float:
 
 
 def _check_size(path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...]) -> None:
-    if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize or min(shape) < 0:
-        raise SpikekitError(f"{path.name} is truncated, being too small for its shape {shape}: copy or save it again.")
+    check_shape(path.name, shape, dtype.itemsize, path.stat().st_size - offset)
 
 
 def _load(path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...], order: str) -> np.ndarray:
@@ -162,4 +134,9 @@ def _flat(
     _check_size(path, dtype, offset, shape)
     gain_uv, calibrated = options.gain()
     reader = FlatReader(path, dtype, shape[0], shape[1], Scale(gain_uv), offset, interleaved)
-    return one_segment(reader, shape, options.rate(stated_hz, path.name), calibrated)
+    recording = one_segment(reader, shape, options.rate(stated_hz, path.name), calibrated)
+    if (surplus := path.stat().st_size - offset - math.prod(shape) * dtype.itemsize) < shape[1] * dtype.itemsize:
+        return recording
+    return noted(
+        recording, f"{path.name} holds {surplus:,} bytes more than the shape in its header: they are not read."
+    )

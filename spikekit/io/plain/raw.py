@@ -11,11 +11,12 @@ from spikekit.core.clock import Segment, segment_edges
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import SnippetGroup, Snippets
-from spikekit.io import limits
 from spikekit.io.groups import named_groups
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.arrays import one_segment
 from spikekit.io.parts.build import noted
+from spikekit.io.parts.containers import load_npz
+from spikekit.io.parts.headers import damaged, whole
 from spikekit.io.parts.readers import FlatReader, Scale
 from spikekit.io.text import read_json
 
@@ -65,7 +66,11 @@ def read_synthetic(path: Path, options: Options) -> Recording | Snippets:
         raise SpikekitError(f"{meta_path} holds a bad value for {error}") from None
     day = DAY_FILE.fullmatch(path.name) if path.is_file() else None
     recording = read_raw(path if day else folder / "recording.raw", stated)
-    rate_hz, counts = recording.rate_hz, [int(count) for count in meta.get("day_samples", ())]
+    if not isinstance(counts := meta.get("day_samples", []), list):
+        raise damaged(meta_path.name, "day_samples", counts, "a list")
+    if not isinstance(meta.get("groups") or [], list | dict):
+        raise damaged(meta_path.name, "groups", meta["groups"], "a list")
+    rate_hz, counts = recording.rate_hz, [whole(meta_path.name, "day_samples", count) for count in counts]
     days = tuple(Segment(count, sum(counts[:i]) / rate_hz, rate_hz, i) for i, count in enumerate(counts))
     recording = replace(
         recording,
@@ -80,9 +85,8 @@ def read_synthetic(path: Path, options: Options) -> Recording | Snippets:
 
 def _cut_spikes(path: Path, recording: Recording, first: int) -> Snippets:
     """The pre-cut spikes of a recording that begins at sample `first` of its folder."""
-    with np.load(path, allow_pickle=False) as file:
-        limits.check_loaded(sum(item.file_size for item in file.zip.infolist()), path.name)
-        waveforms_uv, times, homes = file["waveforms_uv"], file["samples"] - first, file["groups"]
+    arrays = load_npz(path)
+    waveforms_uv, times, homes = arrays["waveforms_uv"], arrays["samples"] - first, arrays["groups"]
     groups, wiring = [], recording.groups or {"0": tuple(range(recording.n_channels))}
     for index, (name, wires) in enumerate(wiring.items()):
         own = (homes == index) & (times >= 0) & (times < recording.n_samples)
@@ -94,7 +98,10 @@ def _cut_spikes(path: Path, recording: Recording, first: int) -> Snippets:
 def _positions(stated: list | None, n_channels: int, path: Path) -> np.ndarray | None:
     if stated is None:
         return None
-    positions_um = np.array(stated, np.float64)
+    try:
+        positions_um = np.array(stated, np.float64)
+    except (OverflowError, TypeError, ValueError):
+        raise damaged(path.name, "channel_positions_um", stated, "rows of numbers") from None
     if positions_um.ndim != 2 or len(positions_um) != n_channels:
         raise SpikekitError(f"channel_positions_um in {path} does not fit {n_channels} channels: give one row to each.")
     return positions_um if positions_um.shape[1] > 1 and np.isfinite(positions_um).all() else None

@@ -1,7 +1,7 @@
 """Files of named arrays: MATLAB's .mat in all versions, and NumPy's .npz."""
 
-import math
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,11 @@ from spikekit.io import limits
 from spikekit.io.options import FLAGS, Options
 from spikekit.io.parts.arrays import from_array, one_segment, time_axis
 from spikekit.io.parts.build import listed, noted
+from spikekit.io.parts.containers import held, load_npz
+from spikekit.io.parts.matlab import load_mat
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Hdf5Reader, Scale
+from spikekit.io.parts.wild import mended_cuts
 
 _RATES = ("sr", "fs", "srate", "rate", "ratehz", "samplerate", "samplingrate", "samplingfrequency")
 _INTERVALS_S = {"dt": 1.0, "interval": 1.0, "samplinginterval": 1e-3}
@@ -26,21 +29,24 @@ _RIVAL_SHARE = 1 / 100
 
 
 def read_mat(path: Path, options: Options) -> Recording | Snippets:
+    with mat_arrays(path) as variables:
+        return _read(variables, path, options)
+
+
+@contextmanager
+def mat_arrays(path: Path, *, logical: bool = False) -> Iterator[dict[str, Any]]:
+    """The numeric arrays of a .mat by name. Those of version 7.3 are on disk, with their axes reversed."""
     import h5py
 
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
-            return _read(dict(_hdf5_arrays(file)), path, options)
-    from scipy.io import loadmat, whosmat
-
-    limits.check_loaded(max(path.stat().st_size, sum(2 * math.prod(shape) for _, shape, _ in whosmat(path))), path.name)
-    return _read(dict(_arrays(loadmat(path))), path, options)
+            yield dict(_hdf5_arrays(file, (b"char",) if logical else (b"char", b"logical")))
+    else:
+        yield dict(_arrays(load_mat(path)))
 
 
 def read_npz(path: Path, options: Options) -> Recording | Snippets:
-    with np.load(path, allow_pickle=False) as file:
-        limits.check_loaded(sum(item.file_size for item in file.zip.infolist()), path.name)
-        return _read(dict(_arrays(file)), path, options)
+    return _read(dict(_arrays(load_npz(path))), path, options)
 
 
 def _arrays(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -54,14 +60,14 @@ def _arrays(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[st
             yield prefix + name, value
 
 
-def _hdf5_arrays(file: Any) -> Iterator[tuple[str, Any]]:
+def _hdf5_arrays(file: Any, unwanted: tuple[bytes, ...]) -> Iterator[tuple[str, Any]]:
     names: list[str] = []
     file.visit(names.append)
     for name in names:
         item = file[name]
         numeric = hasattr(item, "dtype") and item.dtype.kind in "iuf" and "MATLAB_empty" not in item.attrs
-        if numeric and not name.startswith("#") and item.attrs.get("MATLAB_class") not in (b"char", b"logical"):
-            yield name.replace("/", "."), item
+        if numeric and not name.startswith("#") and item.attrs.get("MATLAB_class") not in unwanted:
+            yield name.replace("/", "."), held(item)
 
 
 def _loaded(variable: Any, name: str) -> np.ndarray:
@@ -80,8 +86,9 @@ def _read(variables: Mapping[str, Any], path: Path, options: Options) -> Recordi
         rate_hz, (gain_uv, calibrated) = options.rate(stated_hz, label), options.gain()
         times_s = _loaded(variables[times_name], times_name).ravel() / (1000 if unit == "ms" else rate_hz)
         counts = _spikes_first(_loaded(variable, label), len(times_s))
-        data = assemble([Cut("0", counts, times_s, gain_uv)], rate_hz, calibrated)
-        notes.append(f"Spike times are from {times_name}, in {unit}.")
+        cuts, wild = mended_cuts([Cut("0", counts, times_s, gain_uv)])
+        data = assemble(cuts, rate_hz, calibrated)
+        notes += [f"Spike times are from {times_name}, in {unit}.", *wild]
     elif isinstance(variable, np.ndarray) or variable.ndim != 2 or options.snippets:
         values = _loaded(variable, label)
         if values.ndim == 3 and values.shape[2] > max(values.shape[0], limits.MAX_SNIPPET_SAMPLES // 4):

@@ -19,13 +19,15 @@ from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, listed, noted
+from spikekit.io.parts.headers import Header
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Scale, head
 from spikekit.io.parts.records import RecordReader, Records, truncation_note
 from spikekit.io.parts.stamps import counted_segments
+from spikekit.io.parts.wild import is_far, mended_cuts
 from spikekit.io.streams import Stream, choose
 
-_DATA_START = b"data_start"
+_DATA_START, _DATA_END = b"data_start", b"data_end"
 # A packet is a header, three frames of 64 channels, and a trailer.
 _PACKET_BYTES, _PACKET_HEADER_BYTES, _FRAMES, _FRAME_BYTES = 432, 32, 3, 128
 
@@ -43,7 +45,7 @@ def sittings(paths: Sequence[Path]) -> list[list[Path]]:
 
 def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
     set_path = next((p for p in paths[0].parent.iterdir() if p.name.lower() == f"{paths[0].stem}.set".lower()), None)
-    settings = _settings(head(set_path, limits.MAX_HEADER_BYTES)) if set_path else {}
+    settings = _settings(set_path.name, head(set_path, limits.MAX_HEADER_BYTES)) if set_path else Header("", {})
     streams = []
     for path in paths:
         if path.suffix.lower() == ".bin":
@@ -52,7 +54,7 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
                 raise SpikekitError(
                     f"No .set beside {path.name} names its active tetrodes: copy the trial's .set there."
                 )
-            rate_hz = options.rate(float(settings.get("rawRate", 48000)), path.name)
+            rate_hz = options.rate(settings.real("rawRate", 48000), path.name)
             streams.append(
                 Stream("bin", 4 * len(active), partial(_signals, path, active, rate_hz, settings, options), rate_hz)
             )
@@ -62,21 +64,21 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
     return dated(data, " ".join(re.findall(r"(?m)^trial_(?:date|time) +(.*?)\s*$", text.decode("latin-1"))))
 
 
-def _settings(text: bytes) -> dict[str, str]:
+def _settings(name: str, text: bytes) -> Header:
     """The first word after each key."""
-    return dict(re.findall(r"(?m)^(\w+) +(\S+)", text.decode("latin-1")))
+    return Header(name, dict(re.findall(r"(?m)^(\w+) +(\S+)", text.decode("latin-1"))))
 
 
 def _wires(tetrode: int) -> dict[str, int]:
     return {f"{tetrode}{letter}": 4 * (tetrode - 1) + wire for wire, letter in enumerate("abcd")}
 
 
-def _gain(channels: Any, n_bits: int, settings: dict[str, str], options: Options) -> tuple[Any, bool]:
-    amplification = np.array([float(settings.get(f"gain_ch_{c}", 0)) or np.nan for c in channels])
-    return options.gain(1000 * float(settings.get("ADC_fullscale_mv", "nan")) / (amplification * 2 ** (n_bits - 1)))
+def _gain(channels: Any, n_bits: int, settings: Header, options: Options) -> tuple[Any, bool]:
+    amplification = np.array([settings.real(f"gain_ch_{c}", 0) or np.nan for c in channels])
+    return options.gain(1000 * settings.real("ADC_fullscale_mv", 0) / (amplification * 2 ** (n_bits - 1)))
 
 
-def _signals(path: Path, active: list[int], rate_hz: float, settings: dict[str, str], options: Options) -> Recording:
+def _signals(path: Path, active: list[int], rate_hz: float, settings: Header, options: Options) -> Recording:
     wires = {name: channel for tetrode in active for name, channel in _wires(tetrode).items()}
     gain_uv, calibrated = _gain(wires.values(), 16, settings, options)
     # A frame holds the channels in eights: first the odd eights (8-15, 24-31, ...), then the even ones.
@@ -101,25 +103,41 @@ def _segments(packets: Records, rate_hz: float) -> list[Segment]:
     return [Segment(_FRAMES * run.n_samples, run.t_start_s - runs[0].t_start_s, rate_hz) for run in runs]
 
 
-def _spikes(tetrodes: dict[int, Path], settings: dict[str, str], options: Options) -> Snippets:
+def tetrode_file(path: Path) -> tuple[Header, Records, int, list[str]]:
+    """The header, the records, how many of them are spikes, and notes."""
+    text, found, _ = head(path, 2**16).partition(_DATA_START)
+    if not found:
+        raise SpikekitError(f"{path.name} has no data_start, so it is truncated or no Axona tetrode: copy it again.")
+    header, offset = _settings(path.name, text), len(text + found)
+    n_samples = header.whole("samples_per_spike", 50, 1, limits.MAX_SNIPPET_SAMPLES)
+    wire = [("tick", ">u4"), ("x", f"<i{header.whole('bytes_per_sample', 1, 1, 2)}", (n_samples,))]
+    records = Records(path, np.dtype([("wires", wire, 4)]), offset, stamped=True)
+    # A count that was never filled in is all dashes or 0.
+    stated = header.whole("num_spikes") if header.text("num_spikes", "").isdigit() else 0
+    if stated > len(records):
+        return header, records, len(records), [truncation_note(path)]
+    if stated in (0, len(records)):
+        return header, records, len(records), []
+    if records.at([stated]).tobytes().lstrip().startswith(_DATA_END):
+        return header, records, stated, []
+    note = f"{path.name} states num_spikes {stated:,}, and holds {len(records):,} spikes: all were read."
+    return header, records, len(records), [note]
+
+
+def _spikes(tetrodes: dict[int, Path], settings: Header, options: Options) -> Snippets:
     cuts, notes, calibrated, duration_s = [], [], True, 0.0
     for tetrode, path in tetrodes.items():
-        text, found, _ = head(path, 2**16).partition(_DATA_START)
-        if not found:
-            raise SpikekitError(
-                f"{path.name} has no data_start, so it is truncated or no Axona tetrode: copy it again."
-            )
-        header, offset = _settings(text), len(text + found)
-        n_bytes = int(header.get("bytes_per_sample", 1))
-        wire = [("tick", ">u4"), ("x", f"<i{n_bytes}", int(header.get("samples_per_spike", 50)))]
-        records = Records(path, np.dtype([("wires", wire, 4)]), offset, stamped=True)
-        # A count that was never filled in is all dashes or 0.
-        stated = int(header["num_spikes"]) if header.get("num_spikes", "").isdigit() else 0
-        spikes = records.load()["wires"][: stated or None]
-        notes += [truncation_note(path)] * (len(spikes) < stated)
-        gain_uv, known = _gain(_wires(tetrode).values(), 8 * n_bytes, settings, options)
-        times_s = spikes["tick"][:, 0] / float(header.get("timebase", 96000))
+        header, records, n_spikes, own_notes = tetrode_file(path)
+        spikes = records.load()["wires"][:n_spikes]
+        gain_uv, known = _gain(_wires(tetrode).values(), 8 * spikes["x"].itemsize, settings, options)
+        times_s = spikes["tick"][:, 0] / header.positive("timebase", 96000)
         cuts.append(Cut(str(tetrode), spikes["x"], times_s, gain_uv, list(_wires(tetrode))))
-        calibrated, duration_s = calibrated and known, max(duration_s, float(header.get("duration", 0)))
-    rate_hz = options.rate(float(header.get("sample_rate", 48000)), path.name)
-    return noted(assemble(cuts, rate_hz, calibrated, (0.0, duration_s)), *notes)
+        calibrated, duration_s = calibrated and known, max(duration_s, header.real("duration", 0))
+        notes += own_notes
+    cuts, wild = mended_cuts(cuts)
+    last_s = max(cut.times_s.max(initial=0) for cut in cuts)
+    if last_s and duration_s > last_s and is_far(duration_s, 0, last_s):
+        notes.append(f"The stated duration of {duration_s:.6g} s cannot be right: the trial ends with its last spike.")
+        duration_s = 0.0
+    rate_hz = options.rate(header.real("sample_rate", 48000), path.name)
+    return noted(assemble(cuts, rate_hz, calibrated, (0.0, duration_s)), *notes, *wild)

@@ -23,15 +23,18 @@ from spikekit.io.combine import in_series
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
 from spikekit.io.parts.build import continuous, dated, grouped, noted
+from spikekit.io.parts.headers import damaged, unpacked, whole
 from spikekit.io.parts.precut import Cut, as_trode, assemble
 from spikekit.io.parts.readers import Scale, head, opened, read_items
 from spikekit.io.parts.records import RecordReader, Records, truncation_note
 from spikekit.io.parts.stamps import probed_segments, restarts, stamped_segments
+from spikekit.io.parts.wild import mended_stamps
 from spikekit.io.streams import Stream, choose, is_auxiliary
 
 _SUFFIXES = (".ns1", ".ns2", ".ns3", ".ns4", ".ns5", ".ns6", ".nev")
 _BASE_HZ = 30000
 _NSX = struct.Struct("<8sBxI272xII16sI")
+_OLD_NSX = struct.Struct("<24xII")
 _NSX_CHANNEL = np.dtype(
     [
         ("kind", "S2"),
@@ -91,9 +94,16 @@ def _old_streams(path: Path, options: Options) -> list[Stream]:
 
     from spikekit.io.vendors.neo_raw import Handle, signal_streams
 
+    period, n_channels = unpacked(path, _OLD_NSX)
+    whole(path.name, "the sampling period", period, 1)
+    whole(path.name, "the channel count", n_channels, 1, min(limits.MAX_CHANNELS, _size(path) // 4))
     # Neo removes extensions from anywhere in a path that still has one.
     make = partial(BlackrockRawIO, str(path.with_suffix("")), nsx_to_load=int(path.suffix[-1]), load_nev=False)
     return signal_streams(Handle(make), options)
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size
 
 
 def _text(field: bytes) -> str:
@@ -101,8 +111,11 @@ def _text(field: bytes) -> str:
 
 
 def _signal_streams(path: Path, options: Options) -> list[Stream]:
-    _, version, offset, period, tick_hz, origin, n_channels = _NSX.unpack(head(path, _NSX.size))
-    limits.check_channels(n_channels, path.name)
+    _, version, offset, period, tick_hz, origin, n_channels = unpacked(path, _NSX)
+    whole(path.name, "the channel count", n_channels, 1, limits.MAX_CHANNELS)
+    whole(path.name, "the length of its headers", offset, _NSX.size + n_channels * _NSX_CHANNEL.itemsize, _size(path))
+    whole(path.name, "the sampling period", period, 1)
+    whole(path.name, "the time resolution", tick_hz, 1)
     with opened(path) as file:
         channels = read_items(file, _NSX_CHANNEL, _NSX.size, n_channels)
     labels, stated_hz = [_text(label) for label in channels["label"]], _BASE_HZ / period
@@ -142,7 +155,7 @@ def _samples(
         singles = replace(singles, stamped=True)
         segments = probed_segments(singles.reader(["tick"], Scale()), tick_hz, rate_hz)
         return singles.reader(["x"], Scale()), segments, singles.notes
-    rows, at, whole = [], offset, True
+    rows, at, complete = [], offset, True
     with opened(path) as file:
         while at + packet.itemsize <= size:
             flag, tick, n = read_items(file, packet, at, 1)[0].tolist()
@@ -154,11 +167,11 @@ def _samples(
                 # The count is filled in when the packet is closed. An empty packet is followed by another.
                 flag, later, n_later = read_items(file, packet, at, 1)[0].tolist()
                 n = 0 if flag == 1 and later >= tick and n_later <= room else room + 1
-            whole, n = n <= room, min(n, room)
+            complete, n = n <= room, min(n, room)
             rows.append((at, tick / tick_hz, n))
             limits.check(len(rows), limits.MAX_SEGMENTS, f"The number of pauses in {path.name}", "copy it again")
             at += n * frame
-            if not whole:
+            if not complete:
                 break
     offsets, starts_s, counts = np.array([row for row in rows if row[2]]).reshape(-1, 3).T
     firsts = np.r_[0, np.cumsum(counts)].astype(np.int64)
@@ -167,12 +180,18 @@ def _samples(
         segments = stamped_segments(starts_s, counts.astype(np.int64), rate_hz)
     else:
         segments = [Segment(int(n), float(start_s), rate_hz) for n, start_s in zip(counts, starts_s, strict=True)]
-    return reader, segments or [Segment(0, 0.0, rate_hz)], [truncation_note(path)] * (not whole or at != size)
+    notes = [truncation_note(path)] * (not complete or at != size)
+    if complete and size - at > frame + packet.itemsize:
+        notes = [f"{path.name} is truncated or damaged at byte {at:,}: the {size - at:,} bytes after it are not read."]
+    return reader, segments or [Segment(0, 0.0, rate_hz)], notes
 
 
 def _spike_streams(path: Path, options: Options) -> list[Stream]:
-    _, version, flags, offset, n_bytes, tick_hz, stated_hz, origin, n_extended = _NEV.unpack(head(path, _NEV.size))
-    limits.check(offset + 32 * n_extended, limits.MAX_HEADER_BYTES, f"The header of {path.name}", "copy it again")
+    _, version, flags, offset, n_bytes, tick_hz, stated_hz, origin, n_extended = unpacked(path, _NEV)
+    whole(path.name, "the length of its headers", offset, _NEV.size, min(_size(path), limits.MAX_HEADER_BYTES))
+    whole(path.name, "the number of extended headers", n_extended, high=(offset - _NEV.size) // _NEV_ELECTRODE.itemsize)
+    whole(path.name, "the length of a packet", n_bytes, 12, 2**16)
+    whole(path.name, "the time resolution", tick_hz, 1)
     with opened(path) as file:
         extended = read_items(file, _NEV_ELECTRODE, _NEV.size, n_extended)
     electrodes = {int(entry["id"]): entry for entry in extended[extended["kind"] == b"NEUEVWAV"] if entry["id"]}
@@ -180,11 +199,13 @@ def _spike_streams(path: Path, options: Options) -> list[Stream]:
     records = Records(path, np.dtype([*front.descr, ("x", "u1", (n_bytes - front.itemsize,))]), offset, stamped=True)
     present = sorted(set(np.unique(records.scan("id")[0]).tolist()) & set(electrodes))
 
-    def cut(number: int, packets: np.ndarray, gain_uv: float) -> Cut:
-        entry, own = electrodes[number], packets[packets["id"] == number]
+    def cut(number: int, packets: np.ndarray, times_s: np.ndarray, gain_uv: float) -> Cut:
+        entry, own = electrodes[number], packets["id"] == number
         width = 2 if flags & 1 else max(1, int(entry["sample_bytes"]))
-        counts = np.ascontiguousarray(own["x"]).view(f"<i{width}")[:, None, : int(entry["n_samples"]) or None]
-        return Cut(f"ch{number}", counts, own["tick"] / tick_hz, gain_uv)
+        if width not in (1, 2, 4) or packets["x"].shape[1] % width:
+            raise damaged(path.name, f"the bytes per sample of electrode {number}", width, "what divides a packet")
+        counts = np.ascontiguousarray(packets["x"][own]).view(f"<i{width}")[:, None, : int(entry["n_samples"]) or None]
+        return Cut(f"ch{number}", counts, times_s[own], gain_uv)
 
     def open_() -> Snippets:
         packets, rate_hz = records.load(), options.rate(stated_hz or _BASE_HZ, path.name)
@@ -193,11 +214,11 @@ def _spike_streams(path: Path, options: Options) -> list[Stream]:
         gains_uv, calibrated = options.gain(np.array([_OVERFLOWED_NV.get(nv, nv) for nv in nanovolts]) / 1000)
         gains = dict(zip(present, np.broadcast_to(gains_uv, len(present)), strict=True))
         trodes = _trodes({number: packets["tick"][packets["id"] == number] for number in present})
-        runs = []
-        for a, b in pairwise([0, *restarts(packets["tick"] / tick_hz), len(packets)]):
-            cuts = [one for trode in trodes for one in as_trode([cut(n, packets[a:b], gains[n]) for n in trode])]
-            runs.append(assemble(cuts, rate_hz, calibrated))
-        return dated(noted(in_series(runs, range(len(runs))), *records.notes), _origin(origin))
+        runs, ((times_s,), wild) = [], mended_stamps([packets["tick"] / tick_hz], [path.name])
+        for a, b in pairwise([0, *restarts(times_s), len(packets)]):
+            cuts = [as_trode([cut(n, packets[a:b], times_s[a:b], gains[n]) for n in trode]) for trode in trodes]
+            runs.append(assemble([one for own in cuts for one in own], rate_hz, calibrated))
+        return dated(noted(in_series(runs, range(len(runs))), *records.notes, *wild), _origin(origin))
 
     return [Stream("spikes", len(present), open_)] if present else []
 

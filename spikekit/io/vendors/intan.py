@@ -4,27 +4,33 @@ Neo parses the header. It then fails on temperature sensors (as in version 1.5),
 and starts every file at time 0, so the amplifier channels and their clock are read here.
 """
 
+import io
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from neo.rawio.intanrawio import read_rhd, read_rhs
+from neo.rawio import intanrawio
 
 from spikekit.core.clock import Segment
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
+from spikekit.io import limits
 from spikekit.io.combine import side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, listed, noted
-from spikekit.io.parts.readers import FlatReader, Scale, head
+from spikekit.io.parts.headers import Header, damaged, whole
+from spikekit.io.parts.readers import FlatReader, Scale, head, opened, read_items
 from spikekit.io.parts.records import Records, truncation_note
 from spikekit.io.parts.stamps import counted_segments
 from spikekit.io.streams import Stream, choose
 
 _RHS_MAGIC = b"\xac\x27\x91\xd6"
 GAIN_UV = 0.195
+_NO_TEXT = 2**32 - 1
+_SIGNAL_TYPES = {"rhd": range(6), "rhs": (0, 3, 4, 5, 6)}
 _STAMP = re.compile(r"_(\d\d)(\d\d)(\d\d)_(\d\d)(\d\d)(\d\d)$")
 
 
@@ -42,11 +48,52 @@ def header_of(path: Path) -> Path:
     return path
 
 
+def read_header(path: Path) -> tuple[Any, ...]:
+    """Neo's general fields, its channels, its layout of a block, and the byte at which the blocks start."""
+    kind = "rhs" if head(path, 4) == _RHS_MAGIC else "rhd"
+    with opened(path) as file:
+        _check_header(file, kind, path)
+    return getattr(intanrawio, f"read_{kind}")(path, "header-attached")[:4]
+
+
+def _check_header(file: io.BufferedReader, kind: str, path: Path) -> None:
+    """Neo makes room for whatever length a text states, and knows a field that is wrong only by its value."""
+    size = min(path.stat().st_size, limits.MAX_HEADER_BYTES)
+
+    def fields(*parts: str) -> Header:
+        found: dict[str, Any] = {}
+        for key, form in (field for part in parts for field in getattr(intanrawio, f"{kind}_{part}")):
+            found[key] = read_items(file, "<u4" if form == "QString" else form, file.tell(), 1).item()
+            if form == "QString" and found[key] != _NO_TEXT:
+                text = file.read(whole(path.name, f"the length of {key}", found[key], high=size - file.tell()))
+                try:
+                    found[key] = text.decode("utf-16")
+                except UnicodeDecodeError:
+                    raise damaged(path.name, key, text, "text") from None
+        return Header(path.name, found)
+
+    if kind == "rhd":
+        base = fields("global_header_base")
+        version = (base.whole("major_version"), base.whole("minor_version"))
+        later = [f"global_header_v{a}{b}" for a, b in ((1, 1), (1, 3), (2, 0)) if version >= (a, b)]
+    general = fields(*["global_header_part1", *later, "global_header_final"] if kind == "rhd" else ["global_header"])
+    general.whole("num_temp_sensor_channels", 0, high=limits.MAX_CHANNELS)
+    names = set()
+    for _ in range(general.whole("nb_signal_group", low=1)):
+        group = fields("signal_group_header")
+        for _ in range(group.whole("channel_num") if group.get("signal_group_enabled") else 0):
+            if (channel := fields("signal_channel_header")).get("channel_enabled"):
+                if channel.get("signal_type") not in _SIGNAL_TYPES[kind]:
+                    raise damaged(path.name, "signal_type", channel.get("signal_type"), "one of Intan's")
+                if (name := channel.text("native_channel_name")) in names:
+                    raise damaged(path.name, "native_channel_name", name, "another for each channel")
+                names.add(name)
+
+
 def read_files(paths: Sequence[Path], options: Options) -> Recording:
     """Files that share a header. Of those that hold one channel each, only the named ones are read, if any is."""
     path, named = header_of(paths[0]), {file.stem.removeprefix("amp-") for file in paths if file.match("amp-*.dat")}
-    read_header = read_rhs if head(path, 4) == _RHS_MAGIC else read_rhd
-    info, channels, block, offset, *_ = read_header(path, "header-attached")
+    info, channels, block, offset = read_header(path)
     names = {c["native_channel_name"]: c["custom_channel_name"] for c in channels if c["signal_type"] == 0}
     if not names:
         raise SpikekitError(f"{path.name} has no amplifier channels: for its other inputs, give --format IntanRawIO.")

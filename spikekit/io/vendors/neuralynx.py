@@ -18,9 +18,11 @@ import numpy as np
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
+from spikekit.io import limits
 from spikekit.io.combine import in_runs, in_series, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, listed, natural, noted
+from spikekit.io.parts.headers import real, whole
 from spikekit.io.parts.precut import Cut, assemble, pooled
 from spikekit.io.parts.readers import Scale, head
 from spikekit.io.parts.records import Records
@@ -55,32 +57,37 @@ class _File:
 
     @property
     def stated_hz(self) -> float | None:
-        if rate_hz := float(self.header.get("samplingfrequency") or 0):
+        if rate_hz := self._numbers("SamplingFrequency")[0]:
             return rate_hz
         return None if self.n_wires else float(self.records.at([0])["hz"][0])
 
     @property
     def lowpass_hz(self) -> float:
         digital = self.header.get("dsphighcutfilterenabled", "true").lower() in ("true", "1")
-        stated = self.header.get("dsphighcutfrequency" if digital else "") or self.header.get("amphicut") or "0"
-        return float(stated.split()[0]) or math.inf
+        key = "DspHighCutFrequency" if digital and self.header.get("dsphighcutfrequency") else "AmpHiCut"
+        return self._numbers(key)[0] or math.inf
+
+    def _numbers(self, key: str) -> list[float]:
+        """One for each wire, or one for all; 0 where the header has none."""
+        words = self.header.get(key.lower(), "").replace(",", ".").split()[: self.n_wires or 1]
+        return [real(self.records.path.name, key, word) for word in words] or [0.0]
 
     def gain(self, options: Options) -> tuple[Any, bool]:
         """An inverted input is turned back, so that spikes have their sign at the electrode."""
-        volts = np.array(self.header.get("adbitvolts", "nan").replace(",", ".").split() or ["nan"], np.float64)
-        gain_uv, calibrated = options.gain(np.resize(volts, self.n_wires or 1) * 1e6)
+        gain_uv, calibrated = options.gain(np.resize(self._numbers("ADBitVolts"), self.n_wires or 1) * 1e6)
         return (-gain_uv if self.header.get("inputinverted", "").lower() == "true" else gain_uv), calibrated
 
 
 def _open(path: Path) -> _File:
     text = head(path, _HEADER_BYTES).rstrip(b"\0").decode("latin-1")
     header = {key.lower(): value.strip() for key, value in re.findall(r"(?m)^[ \t]*-(\w+)[ \t:]*(.*)$", text)}
-    n_wires = _WIRES_BY_RECORD_SIZE.get(int(header.get("recordsize") or 0), _WIRES.get(path.suffix.lower()))
+    record_bytes = whole(path.name, "RecordSize", header.get("recordsize") or 0)
+    n_wires = _WIRES_BY_RECORD_SIZE.get(record_bytes, _WIRES.get(path.suffix.lower()))
     if n_wires is None:
         raise SpikekitError(
             f"{path.name} is not an .ncs, .ntt, .nst or .nse file: give those; Cheetah replays an .nrd into them."
         )
-    n_samples = int(header.get("waveformlength") or 32)
+    n_samples = whole(path.name, "WaveformLength", header.get("waveformlength") or 32, 1, limits.MAX_SNIPPET_SAMPLES)
     spike = [
         ("us", "<u8"),
         ("entity", "<u4"),
@@ -190,8 +197,7 @@ def _signal(file: _File, options: Options, scans: dict[Any, Any]) -> Recording:
         key = str((len(records), probes["us"].tolist(), probes["n"].tolist()))
     if key not in scans:
         stamps_us, counts = records.scan("us", "n")
-        if counts.max() > _RECORD_SAMPLES:
-            raise SpikekitError(f"{records.path.name} has damaged records, or is not an .ncs file: copy it again.")
+        whole(records.path.name, "a record's number of valid samples", counts.max(), high=_RECORD_SAMPLES)
         segments = stamped_segments(stamps_us / 1e6, counts, options.rate(file.stated_hz, records.path.name))
         scans[key] = segments, records.reader(["x"], Scale(), counts)
     (segments, reader), (gain_uv, calibrated) = scans[key], file.gain(options)

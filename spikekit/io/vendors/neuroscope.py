@@ -3,10 +3,10 @@
 Neo gives a field-potential file the wide-band rate, and knows neither the spike groups nor the skipped channels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from xml.etree import ElementTree
+from typing import Any
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
@@ -14,7 +14,7 @@ from spikekit.io import limits
 from spikekit.io.groups import named_groups
 from spikekit.io.options import Options
 from spikekit.io.parts.build import dated, grouped, noted
-from spikekit.io.parts.readers import head
+from spikekit.io.parts.headers import real, whole, xml_root
 from spikekit.io.plain.raw import read_raw
 
 _DEFAULT_GAIN_UV = 1e6 * 20 / 2**16 / 1000
@@ -30,7 +30,7 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording:
 
 
 def read(path: Path, options: Options) -> Recording:
-    root = ElementTree.fromstring(head(path.with_suffix(".xml"), limits.MAX_HEADER_BYTES))
+    root = xml_root(xml := path.with_suffix(".xml"))
     if path.suffix == ".xml":
         found = [file for suffix in (".dat", ".lfp", ".eeg") if (file := path.with_suffix(suffix)).is_file()]
         if not found:
@@ -38,13 +38,17 @@ def read(path: Path, options: Options) -> Recording:
         path = found[0]
 
     def number(key: str) -> float:
-        return float(root.findtext(f".//{key}") or 0)
+        return real(xml.name, key, root.findtext(f".//{key}") or 0)
 
-    n_bits = int(number("acquisitionSystem/nBits")) or 16
+    def channels(elements: Iterable[Any]) -> list[int]:
+        return [whole(xml.name, "a channel", element.text) for element in elements]
+
+    n_bits = whole(xml.name, "nBits", number("acquisitionSystem/nBits"), high=32) or 16
     stated = Options(
         rate_hz=number("lfpSamplingRate" if path.suffix in (".lfp", ".eeg") else "acquisitionSystem/samplingRate")
         or None,
-        n_channels=int(number("acquisitionSystem/nChannels")) or None,
+        n_channels=whole(xml.name, "nChannels", number("acquisitionSystem/nChannels"), high=limits.MAX_CHANNELS)
+        or None,
         dtype="int32" if n_bits > 16 else "int16",
         gain_uv=(number("amplification") and 1e6 * number("voltageRange") / 2**n_bits / number("amplification"))
         or None,
@@ -54,13 +58,13 @@ def read(path: Path, options: Options) -> Recording:
         return noted(recording, f"{path.stem}.xml describes {stated.n_channels} channels, so its groups are not used.")
     if not recording.source.start_date:
         recording = dated(recording, root.findtext("generalInfo/date"))
-    skipped = {int(channel.text or -1) for channel in root.iterfind(".//channel[@skip='1']")}
+    skipped = set(channels(root.iterfind(".//channel[@skip='1']")))
     for section in ("spikeDetection", "anatomicalDescription"):
         # Groups count from 1, as the names of the .res and .clu files do.
         groups = {
             count: wires
             for count, group in enumerate(root.iterfind(f"{section}/channelGroups/group"), 1)
-            if (wires := [c for channel in group.iter("channel") if (c := int(channel.text or -1)) not in skipped])
+            if (wires := [c for c in channels(group.iter("channel")) if c not in skipped])
         }
         if groups:
             return replace(recording, groups=named_groups(groups, recording.channel_names))

@@ -14,11 +14,14 @@ from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.options import Options
-from spikekit.io.parts.build import continuous, dated, groups_by_label, natural
+from spikekit.io.parts.build import continuous, dated, groups_by_label, natural, noted
+from spikekit.io.parts.containers import held
 from spikekit.io.parts.delays import aligned
+from spikekit.io.parts.headers import damaged, real
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Hdf5Reader, Scale
 from spikekit.io.parts.stamps import timed_segments
+from spikekit.io.parts.wild import mended_cuts
 from spikekit.io.probes import stated_positions
 from spikekit.io.streams import Stream, choose
 
@@ -36,6 +39,8 @@ def read(path: Path, options: Options) -> Recording | Snippets:
         for name in sorted(names, key=natural):
             series = file[name]
             kind = _text(series.attrs.get("neurodata_type", ""))
+            if kind in ("ElectricalSeries", "SpikeEventSeries"):
+                _check(series, path.name)
             if kind == "SpikeEventSeries":
                 spikes.append(series)
             elif kind == "ElectricalSeries" and series["data"].ndim <= 2 and len(series["data"]) > 1:
@@ -46,6 +51,15 @@ def read(path: Path, options: Options) -> Recording | Snippets:
                 Stream("spikes", sum(len(s["electrodes"]) for s in spikes), partial(_spikes, spikes, options))
             )
         return _dated(choose(streams, options, path.name), file)
+
+
+def _check(series: Any, name: str) -> None:
+    for key in ("data", "starting_time" if "starting_time" in series else "timestamps"):
+        if key not in series:
+            raise damaged(name, f"{series.name}/{key}", None, "in every series")
+    for item in series.values():
+        if isinstance(item, h5py.Dataset):
+            held(item)
 
 
 def _dated(data: Recording | Snippets, file: Any) -> Recording | Snippets:
@@ -63,7 +77,7 @@ def _text(value: Any) -> str:
 
 def _stated_hz(series: Any) -> float:
     if "starting_time" in series:
-        return float(series["starting_time"].attrs["rate"])
+        return real(series.name, "the rate", series["starting_time"].attrs.get("rate"))
     return round(float(1 / np.median(np.diff(series["timestamps"][:4096]))), 3)
 
 
@@ -81,12 +95,14 @@ def _signals(path: Path, series: Any, options: Options) -> Recording:
     limits.check_channels(n_channels, f"{series.name}, whose first axis must be time,")
     if "starting_time" in series:
         segments = [Segment(len(data), float(series["starting_time"][()]), rate_hz)]
+    elif len(series["timestamps"]) != len(data):
+        raise damaged(path.name, f"the length of {series.name}/timestamps", len(series["timestamps"]), "that of data")
     else:
         segments = timed_segments(series["timestamps"], rate_hz)
     table, rows = series.file[series["electrodes"].attrs["table"]], series["electrodes"][()]
 
     def column(name: str) -> np.ndarray:
-        return table[name][()][rows] if name in table and len(rows) == n_channels else np.zeros(0)
+        return held(table[name])[()][rows] if name in table and len(rows) == n_channels else np.zeros(0)
 
     gain_uv, calibrated = _gain(series, options)
     groups = groups_by_label(map(_text, column("group_name")))
@@ -114,4 +130,5 @@ def _spikes(all_series: Sequence[Any], options: Options) -> Snippets:
         counts = series["data"][()]
         counts = counts[:, None] if counts.ndim == 2 else counts
         cuts.append(Cut(series.name.rsplit("/", 1)[-1], counts, series["timestamps"][()], _gain(series, options)[0]))
-    return assemble(cuts, options.rate(None, "the waveforms of a SpikeEventSeries"), calibrated=True)
+    cuts, wild = mended_cuts(cuts)
+    return noted(assemble(cuts, options.rate(None, "the waveforms of a SpikeEventSeries"), calibrated=True), *wild)

@@ -22,6 +22,7 @@ from spikekit.io import limits
 from spikekit.io.combine import in_runs, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, groups_by_label, noted
+from spikekit.io.parts.headers import whole
 from spikekit.io.parts.precut import Cut, as_trode, assemble
 from spikekit.io.parts.readers import Scale, opened, read_items
 from spikekit.io.parts.records import RecordReader, truncation_note
@@ -40,8 +41,9 @@ class _File:
         self.path = path
         with opened(path) as file:
             self.header = read_items(file, GlobalHeader, 0, 1)[0]
-            counts = [int(self.header[f"Num{kind}Channels"]) for kind in ("DSP", "Event", "Slow")]
-            limits.check_channels(max(counts), path.name)
+            keys = (f"Num{kind}Channels" for kind in ("DSP", "Event", "Slow"))
+            counts = [whole(path.name, key, self.header[key], high=limits.MAX_CHANNELS) for key in keys]
+            whole(path.name, "ADFrequency", self.header["ADFrequency"], 1)
             self.spike_channels, _, self.signal_channels = (
                 read_items(file, layout, file.tell(), n)
                 for layout, n in zip((DspChannelHeader, EventChannelHeader, SlowChannelHeader), counts, strict=True)
@@ -70,6 +72,7 @@ class _File:
         range_mv, bits = (3000 if kind == "Spike" else 5000), 12
         if self.version >= 103:
             range_mv, bits = int(self.header[f"{kind}MaxMagnitudeMV"]), int(self.header[f"BitsPer{kind}Sample"])
+            whole(self.path.name, f"BitsPer{kind}Sample", bits, high=32)
         if kind == "Spike":
             preamplifier = int(self.header["SpikePreAmpGain"]) if self.version >= 105 else 1000
         else:

@@ -4,11 +4,11 @@ Neo takes other wires for those of a drive that is only partly assigned, and kno
 the packets' clock.
 """
 
+import re
 from datetime import UTC, datetime
 from itertools import product
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from spikekit.core.snippets import Snippets
 from spikekit.io import limits
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, groups_by_label, natural, noted
+from spikekit.io.parts.headers import Header, damaged, real, whole, xml_root
 from spikekit.io.parts.readers import Scale, head
 from spikekit.io.parts.records import Records
 from spikekit.io.parts.stamps import counted_segments
@@ -33,20 +34,25 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     text, found, rest = head(path, limits.MAX_HEADER_BYTES).partition(_END)
     if not found:
         raise SpikekitError(f"{path.name} lacks the configuration that starts a .rec file: merge it in with Trodes.")
-    root: Any = ElementTree.fromstring(text + found)
-    hardware, trodes = root.find("HardwareConfiguration"), root.find("SpikeConfiguration")
+    root = xml_root(path, text + found)
+    hardware, trodes = (_section(path, root, tag) for tag in ("HardwareConfiguration", "SpikeConfiguration"))
     general: dict[str, str] = next((element.attrib for element in root.iter("GlobalConfiguration")), {})
-    assigned = [(int(wire.get("hwChan")), trode, wire) for trode in trodes for wire in trode.iter("SpikeChannel")]
+    assigned = [
+        (whole(path.name, "hwChan", wire.get("hwChan")), trode, wire)
+        for trode in trodes
+        for wire in trode.iter("SpikeChannel")
+    ]
     if not assigned:
         raise SpikekitError(f"{path.name} has no nTrodes: for its other inputs, give --format SpikeGadgetsRawIO.")
-    n_hardware, numbers = int(hardware.get("numChannels")), [number for number, _, _ in assigned]
-    limits.check_channels(n_hardware, path.name)
+    stated, numbers = Header(path.name, hardware.attrib), [number for number, _, _ in assigned]
+    n_hardware = stated.whole("numChannels", low=1, high=limits.MAX_CHANNELS)
+    per_chip = int(real(path.name, "chanPerChip", trodes.get("chanPerChip", 0)))
     if len(set(numbers)) < len(numbers) or not set(numbers) <= set(range(n_hardware)):
         raise SpikekitError(
             f"The nTrodes of {path.name} use a channel twice, or one beyond its {n_hardware}: mend the configuration."
         )
     is_probe = trodes.get("device", "").startswith("neuropixels")
-    order = list(range(n_hardware)) if is_probe else _by_chip(n_hardware, int(trodes.get("chanPerChip", 0)))
+    order = list(range(n_hardware)) if is_probe else _by_chip(n_hardware, per_chip)
     layouts = [[number for number in order if number in set(numbers)], order]
     offset = len(text + found) + rest.find(b"\n") + 1
     packets = _packets(
@@ -55,21 +61,29 @@ def read(path: Path, options: Options) -> Recording | Snippets:
 
     def name(number: int, trode: Any, wire: Any) -> str:
         probe = f"probe{wire.get('spikeSortingGroup', '0')}_"
-        return f"{probe if is_probe else 'trode' + trode.get('id')}chan{number}"
+        return f"{probe if is_probe else 'trode' + Header(path.name, trode.attrib).text('id')}chan{number}"
 
     assigned.sort(key=lambda wire: natural(name(*wire)))
-    numbers, rate_hz = [wire[0] for wire in assigned], options.rate(float(hardware.get("samplingRate")), path.name)
-    gain_uv, calibrated = options.gain(np.array([float(t.get("spikeScalingToUv", "nan")) for _, t, _ in assigned]))
+    numbers, rate_hz = [wire[0] for wire in assigned], options.rate(stated.real("samplingRate"), path.name)
+    gain_uv, calibrated = options.gain(
+        np.array([Header(path.name, t.attrib).real("spikeScalingToUv", 0) for _, t, _ in assigned])
+    )
     segments = counted_segments(packets.reader(["counter"], Scale()), len(packets), rate_hz)
     reader = packets.reader([str(number) for number in numbers], Scale(gain_uv))
     groups = None if is_probe else groups_by_label(trode.get("id") for _, trode, _ in assigned)
     recording = continuous(reader, segments, [name(*wire) for wire in assigned], calibrated, groups=groups)
     if is_probe:
         recording = neuropixels.from_catalogue(recording, lambda pi: _probes(pi, path, numbers), align=False)
-    if (created_ms := general.get("systemTimeAtCreation", "").strip()).isdigit():
+    if re.fullmatch(r"[0-9]{1,13}", created_ms := general.get("systemTimeAtCreation", "").strip()):
         recording = dated(recording, datetime.fromtimestamp(int(created_ms) / 1000, UTC), clock_s=segments[0].t_start_s)
     stream = Stream("trodes", len(numbers), lambda: noted(recording, *packets.notes), rate_hz)
     return choose([stream], options, path.name)
+
+
+def _section(path: Path, root: Any, tag: str) -> Any:
+    if (section := root.find(tag)) is None:
+        raise damaged(path.name, tag, None, "in its configuration")
+    return section
 
 
 def _by_chip(n_hardware: int, stated: int) -> list[int]:
@@ -84,7 +98,10 @@ def _packets(path: Path, offset: int, hardware: Any, layouts: list[list[int]]) -
     Versions of Trodes differ in what they state of this, so the layout is the likeliest whose sync bytes are in place.
     """
     present = [device for device in hardware if device.get("available") != "0"]
-    device_bytes = [sum(int(device.get("numBytes", 0)) for device in devices) for devices in (hardware, present)]
+    device_bytes = [
+        sum(whole(path.name, "numBytes", device.get("numBytes", 0), high=2**16) for device in devices)
+        for devices in (hardware, present)
+    ]
     time_bytes = (8, 0) if hardware.get("sysTimeIncluded") == "1" else (0, 8)
     for n_time, n_devices, saved in product(time_bytes, device_bytes, layouts):
         front = [("sync", "u1"), ("devices", np.void, n_devices), ("counter", "<u4"), ("time", np.void, n_time)]

@@ -21,10 +21,12 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.combine import in_series, side_by_side
 from spikekit.io.options import Options
 from spikekit.io.parts.build import continuous, dated, grouped, natural, noted
+from spikekit.io.parts.headers import damaged, whole
 from spikekit.io.parts.precut import Cut, assemble
 from spikekit.io.parts.readers import Scale
 from spikekit.io.parts.records import RecordReader, Records, truncation_note
 from spikekit.io.parts.stamps import stamped_segments
+from spikekit.io.parts.wild import mended_cuts
 from spikekit.io.streams import Stream, choose
 
 _EVENT_WORDS = 10
@@ -64,7 +66,7 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
         of_kind = events[events["evtype"] & EVTYPE_MASK == kind]
         for code in np.unique(of_kind["evname"]):
             store, name = of_kind[of_kind["evname"] == code], code.decode("latin-1")
-            n_channels, rate_hz = len(np.unique(store["channel"])), float(store["frequency"][0])
+            n_channels, rate_hz = len(np.unique(store["channel"])), _usual(store, "frequency")
             if named and name not in sevs:
                 continue
             if kind == EVTYPE_SNIP:
@@ -86,16 +88,30 @@ def _stored(path: Path, store: np.ndarray) -> tuple[np.ndarray, np.dtype, int, l
     """The events whose data are there, the type and number of each one's samples, and notes."""
     if not path.is_file():
         raise SpikekitError(f"{path.name} is missing: keep the block's .tev and .sev files beside its .tsq.")
-    dtype, n_bytes = np.dtype(data_formats_map[store["dataformat"][0]]), 4 * (int(store["size"][0]) - _EVENT_WORDS)
-    whole = store["offset"] + n_bytes <= path.stat().st_size
-    if not whole.any():
+    index, size = path.with_suffix(".tsq").name, path.stat().st_size
+    dtype = _sample_type(index, _usual(store, "dataformat"))
+    n_bytes = 4 * (whole(index, "the size of an event", _usual(store, "size"), _EVENT_WORDS + 2) - _EVENT_WORDS)
+    whole(index, "the offset of an event", store["offset"].min())
+    there = store["offset"] <= size - n_bytes
+    if not there.any():
         raise SpikekitError(f"{path.name} is truncated before its first samples: copy it again.")
-    return store[whole], dtype, n_bytes // dtype.itemsize, [] if whole.all() else [truncation_note(path)]
+    if int(there.sum()) * n_bytes > size:
+        raise damaged(index, "the size of an event", _usual(store, "size"), f"what {path.name} holds for each")
+    return store[there], dtype, n_bytes // dtype.itemsize, [] if there.all() else [truncation_note(path)]
+
+
+def _usual(store: np.ndarray, field: str) -> Any:
+    """What all events of a store state alike, so that damage to one of them does not count."""
+    return np.sort(store[field])[(len(store) - 1) // 2].item()
+
+
+def _sample_type(name: str, code: int) -> np.dtype:
+    return np.dtype(data_formats_map[whole(name, "the data format", code, high=max(data_formats_map))])
 
 
 def _signals(path: Path, store: np.ndarray, name: str, options: Options) -> Recording:
     store, dtype, n_samples, notes = _stored(path, store)
-    (gain_uv, calibrated), rate_hz = _gain(dtype, options), options.rate(float(store["frequency"][0]), name)
+    (gain_uv, calibrated), rate_hz = _gain(dtype, options), options.rate(_usual(store, "frequency"), name)
     parts = []
     for channel in np.unique(store["channel"]):
         events = store[store["channel"] == channel]
@@ -113,12 +129,16 @@ def _sev_stream(folder: Path, matches: Sequence[re.Match[str]], event: Any, opti
     if event is None:
         header = Records(folder / matches[0].string, _SEV_HEADER).at([0])[0]
         code, start_s = header["format"] & 7, 0.0
-        stated_hz = 2.0 ** (int(header["rate"]) - 12) * 25e6 / (int(header["decimate"]) or np.nan)
+        stated_hz = (
+            2.0 ** (whole(matches[0].string, "the rate's code", header["rate"], high=64) - 12)
+            * 25e6
+            / (int(header["decimate"]) or np.nan)
+        )
     else:
         code, start_s, stated_hz = event["dataformat"], float(event["timestamp"]), float(event["frequency"])
 
     def open_channel(channel: int) -> Recording:
-        dtype, rate_hz = np.dtype(data_formats_map[code]), options.rate(stated_hz, name)
+        dtype, rate_hz = _sample_type(matches[0].string, code), options.rate(stated_hz, name)
         (gain_uv, calibrated), hours = _gain(dtype, options), []
         for match in channels[channel]:
             reader = Records(folder / match.string, np.dtype([("x", dtype)]), _SEV_HEADER.itemsize).reader(
@@ -152,7 +172,8 @@ def _snippets(path: Path, store: np.ndarray, name: str, options: Options) -> Sni
         )
         for channel in np.unique(store["channel"])
     ]
-    return noted(assemble(cuts, options.rate(float(store["frequency"][0]), name), calibrated, (0.0, 0.0)), *notes)
+    cuts, wild = mended_cuts(cuts)
+    return noted(assemble(cuts, options.rate(_usual(store, "frequency"), name), calibrated, (0.0, 0.0)), *notes, *wild)
 
 
 def _wires(counts: np.ndarray, name: str) -> np.ndarray:
