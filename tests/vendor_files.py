@@ -64,6 +64,42 @@ def write_open_ephys_spikes(path, waveforms, stamps):
     path.write_bytes(_open_ephys_header(num_channels=n) + b"".join(body))
 
 
+def write_early_open_ephys_spikes(path, waveforms, stamps, version=0.2):
+    """As the headers of these versions describe their records. Version 0.1 does not number its recordings."""
+    n = waveforms.shape[1]
+    body = (
+        struct.pack("<BQ3H", 4, t, 1, n, waveforms.shape[2])
+        + (x.astype(int) + 32768).astype("<u2").tobytes()
+        + struct.pack(f"<{2 * n}H", *[2000] * n, *[50] * n)
+        + b"\0\0" * (version >= 0.2)
+        for x, t in zip(waveforms, stamps, strict=True)
+    )
+    path.write_bytes(_open_ephys_header(version=version, num_channels=n) + b"".join(body))
+    return path
+
+
+def open_ephys_probe(part, x_um, y_um, shanks=None, keys=None):
+    """The Neuropix-PXI plug-in's element for a probe, whose channels it always counts from 0."""
+    banks = ["0"] * len(x_um) if shanks is None else [f"0:{shank}" for shank in shanks]
+    keys = keys or [f"CH{c}" for c in range(len(x_um))]
+    sites = "".join(
+        f"<{tag} " + " ".join(f'{key}="{value}"' for key, value in zip(keys, values, strict=True)) + "/>"
+        for tag, values in {"CHANNELS": banks, "ELECTRODE_XPOS": x_um, "ELECTRODE_YPOS": y_um}.items()
+    )
+    return f'<NP_PROBE probe_part_number="{part}" probe_serial_number="{sum(y_um)}">{sites}</NP_PROBE>'
+
+
+def write_open_ephys_settings(path, version, probes, streams, chain=""):
+    """The probes' processor is node 100, and `chain` the processors after it."""
+    probes = "".join(probes) if version < "1" else f"<CUSTOM_PARAMETERS>{''.join(probes)}</CUSTOM_PARAMETERS>"
+    streams = "".join(f'<STREAM name="{name}"/>' for name in streams)
+    path.write_text(
+        f'<SETTINGS><INFO><VERSION>{version}</VERSION></INFO><SIGNALCHAIN><PROCESSOR name="Neuropix-PXI" nodeId="100" '
+        f'libraryVersion="0.6.0">{streams}<EDITOR>{probes}</EDITOR></PROCESSOR>{chain}</SIGNALCHAIN></SETTINGS>',
+        encoding="utf-8",
+    )
+
+
 def write_open_ephys_binary(folder, samples, names, numbers, name="Board-100.Rhythm"):
     stream = folder / "continuous" / name
     stream.mkdir(parents=True)
@@ -168,6 +204,14 @@ def write_tdt(folder, events):
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "block.tsq").write_bytes(index)
     (folder / "block.tev").write_bytes(data)
+
+
+def write_wav(path, samples, stated_bytes=None, after=b""):
+    """int16 at 30 kHz; `samples` is (samples, channels)."""
+    n, length = samples.shape[1], samples.nbytes if stated_bytes is None else stated_bytes
+    chunks = struct.pack("<4sI2H2I2H4sI", b"fmt ", 16, 1, n, 30000, 60000 * n, 2 * n, 16, b"data", length)
+    path.write_bytes(struct.pack("<4sI4s", b"RIFF", 0, b"WAVE") + chunks + samples.tobytes() + after)
+    return path
 
 
 def write_sev(path, samples):

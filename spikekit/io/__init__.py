@@ -51,8 +51,9 @@ def read(
     variable : which array of a .mat or .npz file to read.
     times_s : the time of each pre-cut spike of an array, (spikes,).
     snippets : read a 2-D array as (spikes, samples), or take the pre-cut spikes of a file that also has traces.
-    probe : the sites' positions and wiring: a probeinterface file, Probe or ProbeGroup, or an array of micrometres,
-        (channels, 2). Its shanks become the groups, and channels that it does not wire are not sorted.
+    probe : the sites' positions and wiring: a file of probeinterface or Kilosort, a .prb or a geom.csv; a Probe or
+        ProbeGroup; or an array of micrometres, (channels, 2). Its shanks become the groups, and channels that it does
+        not wire are not sorted.
 
     Raises
     ------

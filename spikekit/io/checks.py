@@ -11,6 +11,7 @@ from spikekit.io import probes
 from spikekit.io.combine import flat_files
 from spikekit.io.options import FLAGS
 from spikekit.io.parts.build import listed
+from spikekit.io.planes import gaps_um
 
 _N_PIECES, _PIECE_S, _MOST_VALUES = 16, 0.25, 2**23
 _FEWEST_SAMPLES = 256
@@ -35,13 +36,29 @@ _EVERYWHERE = 0.75  # an event that stands out on more than this share of the wi
 _SHARED, _RATHER = 0.25, 2.5  # a partner sees this share of a wire's spikes, and this many times more than others do
 _FAR_UM = 150.0  # a spike is gone at this distance
 _FEWEST_MISPLACED = 4
+_WIDEST_PITCH_UM = 1500.0  # arrays of single wires have up to 1 mm, and a slip by 1,000 gives 5 mm or more
 
 
 def doubts(data: Recording | Snippets, groups: Mapping[str, Sequence[int]]) -> list[str]:
-    """A sentence for each sign of a wrong channel count, gain, grouping or wiring. It reads at most four seconds."""
+    """A sentence for each sign of a wrong channel count, gain, unit, grouping or wiring. It reads at most 4 s."""
     if isinstance(data, Snippets):
         starts_uv = [g.waveforms_uv[:1000, :, 0] for g in data.groups if len(g.waveforms_uv) >= _FEWEST_SPIKES]
         return list(_gain(data, np.concatenate([np.zeros(0), *map(_noise, starts_uv)])))
+    return [*_spacing(data, groups), *_signs(data, groups)]
+
+
+def _spacing(recording: Recording, groups: Mapping[str, Sequence[int]]) -> Iterator[str]:
+    if recording.positions_um is None:
+        return
+    gaps = np.concatenate([np.zeros(0), *(gaps_um(recording.positions_um[list(own)]) for own in groups.values())])
+    if len(gaps := gaps[np.isfinite(gaps)]) and (usual_um := np.median(gaps)) > _WIDEST_PITCH_UM:
+        yield (
+            f"Neighbouring sites are {usual_um / 1000:.3g} mm apart, too far to share any spike: check the unit of "
+            f"their positions, and give micrometres with {probes.FLAG}."
+        )
+
+
+def _signs(data: Recording, groups: Mapping[str, Sequence[int]]) -> list[str]:
     if not (spans := _spans(data)):
         return []
     if (count := _true_count(data, spans)) != data.n_channels:

@@ -17,6 +17,7 @@ from spikekit.core.recording import Recording
 from spikekit.core.words import counted
 from spikekit.io import probes
 from spikekit.io.parts.build import Data, groups_by_label, listed
+from spikekit.io.probe_maps import is_kilosort, prb_groups
 from spikekit.io.tables import alike, are_units, mention_unused, read_rows
 from spikekit.io.text import read_json
 
@@ -42,7 +43,7 @@ def resolve_groups(
     Parameters
     ----------
     groups : a size, ranges ("0-3,4-7"), lists of channels, a mapping from names to channels, or the path of a
-        probeinterface file, a JSON mapping or a text table. None takes the file's groups, or up to 8 channels as one.
+        probe file, a JSON mapping or a text table. None takes the file's groups, or up to 8 channels as one.
     channels : the channels to use, as names, indexes from 0 and ranges. None takes all.
     own : what the sentence says of the recording's own groups, if a file did not name them.
     """
@@ -79,11 +80,10 @@ def resolve_groups(
 
 
 def with_positions(data: Data, groups: Any) -> Data:
-    """A probeinterface file that is given as the groups also places the sites, unless a probe was given."""
-    if isinstance(data, Recording) and "probe" not in data.source.options and isinstance(groups, str | os.PathLike):
-        path = Path(groups)
-        if path.suffix.lower() == ".json" and _is_probe(read_json(path)):
-            return probes.with_probe(data, path)  # type: ignore[return-value]
+    """A probe file that is given as the groups also places the sites, unless a probe was given."""
+    unplaced = isinstance(data, Recording) and "probe" not in data.source.options
+    if unplaced and isinstance(groups, str | os.PathLike) and _places_sites(Path(groups)):
+        return probes.with_probe(data, groups)  # type: ignore[arg-type, return-value]
     return data
 
 
@@ -207,18 +207,24 @@ def _of_size(size: int, n_channels: int, chosen: tuple[int, ...]) -> Groups:
 
 
 def _from_file(path: Path, names: Sequence[str]) -> Any:
+    if _places_sites(path):
+        return probes.read_sites(path).groups
     if path.suffix.lower() == ".prb":
-        raise SpikekitError(f"{path.name} is Python code, which is never run: save it as probeinterface JSON.")
+        return {name: group["channels"] for name, group in prb_groups(path).items()}
     if path.suffix.lower() != ".json":
         return _from_table(path, names)
     content = read_json(path)
     if not isinstance(content, dict | list):
         raise SpikekitError(f'{path.name} holds no groups: write them as {{"TT1": [0, 1, 2, 3]}}.')
-    return probes.read_sites(path).groups if _is_probe(content) else content
+    return content
 
 
-def _is_probe(content: Any) -> bool:
-    return isinstance(content, dict) and "probes" in content
+def _places_sites(path: Path) -> bool:
+    if path.suffix.lower() == ".json":
+        return is_kilosort(content := read_json(path)) or (isinstance(content, dict) and "probes" in content)
+    if path.suffix.lower() == ".prb":
+        return all(group.get("geometry") for group in prb_groups(path).values())
+    return path.suffix.lower() == ".mat"
 
 
 def _from_table(path: Path, names: Sequence[str]) -> dict[str, list[int]]:

@@ -175,7 +175,7 @@ def from_spikeinterface(recording: Any, options: Options) -> Recording:
         whole,
         source=replace(whole.source, object_lengths=lengths, object_rate_hz=rate_hz),
         groups=groups if len(groups) > 1 else None,  # one group is its default, and says nothing
-        positions_um=stated_positions(positions_um, groups),
+        positions_um=stated_positions(positions_um, groups, _wired_sites(recording, "contact_sides")),
     )
 
 
@@ -200,14 +200,19 @@ def _steps(recording: Any) -> Iterator[str]:
 
 def _shanks(recording: Any, groups: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
     """SpikeInterface may put all shanks of a probe in one group. Groups that divide a probe stay."""
-    if not recording.has_probe():
+    probes, shank_ids = (_wired_sites(recording, field) for field in ("probe_index", "shank_ids"))
+    if probes is None or shank_ids is None:
         return groups
+    several, places = len(set(probes)) > 1, zip(probes, shank_ids, strict=True)
+    shanks = groups_by_label(f"{probe}.{shank}" if several and shank else shank or probe for probe, shank in places)
+    return shanks if len(groups) <= len(set(probes)) < len(shanks) else groups
+
+
+def _wired_sites(recording: Any, field: str) -> list[Any] | None:
+    """What the probe says of each channel's site, if it says so."""
+    if not recording.has_probe():
+        return None
     sites = recording.get_probegroup().to_numpy(complete=True)
     sites = sites[sites["device_channel_indices"] >= 0]
     sites = sites[np.argsort(sites["device_channel_indices"])]
-    if len(sites) != recording.get_num_channels() or "shank_ids" not in sites.dtype.names:
-        return groups
-    several = len(set(sites["probe_index"].tolist())) > 1
-    places = sites[["probe_index", "shank_ids"]].tolist()
-    shanks = groups_by_label(f"{probe}.{shank}" if several and shank else shank or probe for probe, shank in places)
-    return shanks if len(groups) <= len(set(sites["probe_index"].tolist())) < len(shanks) else groups
+    return sites[field].tolist() if len(sites) == recording.get_num_channels() and field in sites.dtype.names else None

@@ -133,7 +133,9 @@ def _from_prb(path: Path) -> Probe:
     for name, group in prb_groups(path).items():
         channels, geometry = group["channels"], group.get("geometry") or {}
         if isinstance(geometry, list | tuple):  # in the order of the group's channels, or of all
-            geometry = dict(zip(channels, geometry, strict=True) if len(geometry) == len(channels) else enumerate(geometry))
+            geometry = dict(
+                zip(channels, geometry, strict=True) if len(geometry) == len(channels) else enumerate(geometry)
+            )
         if missing := [c for c in channels if not isinstance(geometry, dict) or c not in geometry]:
             raise SpikekitError(
                 f"The geometry of group {name} in {path.name} lacks channel {missing[0]!r:.20}: add it, or give the "

@@ -12,12 +12,12 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.io import limits
 from spikekit.io.parts.build import grouped, noted
-from spikekit.io.text import read_json
+from spikekit.io.planes import CLOSEST_UM, gaps_um, in_plane
+from spikekit.io.probe_maps import MICROMETRES, from_kilosort, is_kilosort, read_probe_file
 
 FLAG = "--probe (probe=)"
-_MICROMETRES = {"um": 1.0, "µm": 1.0, "mm": 1e3, "m": 1e6}
-# No two sites are made closer than this, and no probe longer. Beyond them, the unit is wrong.
-_CLOSEST_UM, _LONGEST_UM = 0.5, 1e6
+_SITE_KEYS = ("shank_ids", "contact_sides", "contact_plane_axes")
+_LONGEST_UM = 1e6  # no probe is longer: beyond it, the unit is wrong
 
 
 class Sites(NamedTuple):
@@ -36,13 +36,13 @@ class Sites(NamedTuple):
 
 
 def read_sites(probe: Any) -> Sites:
-    """From a probeinterface file, Probe, ProbeGroup or dict, or from each channel's position, (channels, 2)."""
+    """From a file, a Probe, ProbeGroup or dict of probeinterface, a dict of Kilosort4, or each channel's position, (channels, 2)."""
     name = "the probe"
     if isinstance(probe, str | os.PathLike):
         path = Path(probe).expanduser()
-        if path.suffix.lower() == ".prb":
-            raise SpikekitError(f"{path.name} is Python code, which is never run: save it as probeinterface JSON.")
-        name, probe = path.name, read_json(path)
+        name, probe = path.name, read_probe_file(path)
+    elif is_kilosort(probe):
+        probe = from_kilosort(probe, name)
     elif hasattr(probe, "to_dict") and (hasattr(probe, "probes") or hasattr(probe, "contact_positions")):
         probe = probe.to_dict()
     try:
@@ -77,55 +77,56 @@ def with_sites(recording: Recording, sites: Sites) -> Recording:
     return replace(recording, positions_um=positions_um, groups=sites.groups)
 
 
-def stated_positions(positions_um: Any, groups: Mapping[str, Sequence[int]] | None) -> np.ndarray | None:
+def stated_positions(
+    positions_um: Any, groups: Mapping[str, Sequence[int]] | None, sides: Any = None
+) -> np.ndarray | None:
     """A source's own positions, (channels, 2 or 3), as (channels, 2). None for the placeholders of converters."""
     if positions_um is None or not np.isfinite(positions_um).all():
         return None
     shanks = [list(wires) for wires in (groups or {"": range(len(positions_um))}).values()]
-    flat_um = _in_plane(np.asarray(positions_um, np.float64), shanks)
-    return flat_um if all(_least_gap_um(flat_um[wires]) >= _CLOSEST_UM for wires in shanks) else None
+    flat_um = in_plane(np.asarray(positions_um, np.float64), shanks, sides)
+    return flat_um if all(gaps_um(flat_um[wires]).min() >= CLOSEST_UM for wires in shanks) else None
 
 
 def _from_probeinterface(probes: Sequence[Mapping[str, Any]], name: str) -> Sites:
     sites = Sites(name, [], [], [], [])
     for number, probe in enumerate(probes):
-        positions_um = np.array(probe["contact_positions"], np.float64) * _MICROMETRES[probe.get("si_units", "um")]
+        positions_um = np.array(probe["contact_positions"], np.float64) * MICROMETRES[probe.get("si_units", "um")]
         if (wiring := probe.get("device_channel_indices")) is None:
             raise SpikekitError(
                 f"{name} does not wire every probe to channels: call set_device_channel_indices before writing it."
             )
-        if positions_um.shape not in ((len(wiring), 2), (len(wiring), 3)):
+        if positions_um.shape not in ((len(wiring), 2), (len(wiring), 3)) or any(c != int(c) for c in wiring):
             raise ValueError
-        shanks = probe.get("shank_ids")
-        shanks = [""] * len(wiring) if shanks is None or not len(shanks) else list(map(str, shanks))
-        places = list(grouped(range(len(wiring)), shanks.__getitem__).values())
-        for channel, shank, (x_um, y_um) in zip(wiring, shanks, _in_plane(positions_um, places).tolist(), strict=True):
-            if channel != int(channel):
-                raise ValueError
-            if channel >= 0:
-                sites.channels.append(int(channel))
-                sites.shanks.append(f"{number}.{shank}" if shank and len(probes) > 1 else shank or str(number))
-                sites.x_um.append(x_um)
-                sites.y_um.append(y_um)
+        if not (wired := [site for site, channel in enumerate(wiring) if channel >= 0]):
+            continue
+        limits.check_channels(len(sites.channels) + len(wired), name)
+        _check_reach(positions_um[wired], name)
+        shanks, sides, axes = (_of_sites(probe.get(key), wired) for key in _SITE_KEYS)
+        shanks = list(map(str, shanks or [""] * len(wired)))
+        places = list(grouped(range(len(wired)), shanks.__getitem__).values())
+        x_um, y_um = in_plane(positions_um[wired], places, sides, axes and axes[0]).T.tolist()
+        sites.channels.extend(int(wiring[site]) for site in wired)
+        sites.shanks.extend(f"{number}.{own}" if own and len(probes) > 1 else own or str(number) for own in shanks)
+        sites.x_um.extend(x_um)
+        sites.y_um.extend(y_um)
     return sites
 
 
-def _in_plane(positions_um: np.ndarray, shanks: Sequence[list[int]]) -> np.ndarray:
-    """Of three axes, the one along which the shanks are thinnest goes; the last, where that leaves a choice."""
-    if positions_um.shape[1] == 2:
-        return positions_um
-    spreads_um = np.max([np.ptp(positions_um[places], axis=0) for places in shanks], axis=0)
-    return np.delete(positions_um, 2 - int(spreads_um[::-1].argmin()), axis=1)
+def _of_sites(values: Any, sites: Sequence[int]) -> list[Any] | None:
+    return None if values is None or not len(values) else [values[site] for site in sites]
 
 
-def _least_gap_um(positions_um: np.ndarray) -> float:
-    gaps = (np.hypot(*(positions_um[:i] - positions_um[i]).T).min() for i in range(1, len(positions_um)))
-    return float(min(gaps, default=np.inf))
+def _check_reach(positions_um: np.ndarray, name: str) -> None:
+    if not (np.abs(positions_um) <= _LONGEST_UM).all():
+        raise SpikekitError(f"{name} has a position that is no number, or over a metre away: give micrometres.")
 
 
 def _checked(sites: Sites) -> Sites:
     if not sites.channels:
-        raise SpikekitError(f"{sites.name} wires no site to a channel: call set_device_channel_indices.")
+        raise SpikekitError(
+            f"{sites.name} wires no site to a channel: connect some, as set_device_channel_indices does."
+        )
     limits.check_channels(len(sites.channels), sites.name)
     for channel, same in grouped(sites.channels, int).items():
         if len(same) > 1:
@@ -134,10 +135,9 @@ def _checked(sites: Sites) -> Sites:
                 "one probe to the next."
             )
     positions_um = np.c_[sites.x_um, sites.y_um]
-    if not (np.abs(positions_um) <= _LONGEST_UM).all():
-        raise SpikekitError(f"{sites.name} has a position that is no number, or over a metre away: give micrometres.")
+    _check_reach(positions_um, sites.name)
     for shank, places in grouped(range(len(sites.channels)), sites.shanks.__getitem__).items():
-        if (gap_um := _least_gap_um(positions_um[places])) < _CLOSEST_UM:
+        if (gap_um := gaps_um(positions_um[places]).min()) < CLOSEST_UM:
             raise SpikekitError(
                 f"Two sites on shank {shank} of {sites.name} are {gap_um:.2g} µm apart: give each its own position, "
                 "in micrometres or in the unit that si_units names."

@@ -15,6 +15,7 @@ from spikekit.core.snippets import Snippets
 from spikekit.io import formats, objects
 from spikekit.io.combine import in_series
 from spikekit.io.options import Options
+from spikekit.io.overlaps import each_sample_once
 from spikekit.io.parts.arrays import from_array
 from spikekit.io.parts.build import grouped, listed, noted
 from spikekit.io.parts.headers import explained
@@ -82,6 +83,7 @@ def _read_paths(paths: Sequence[Any], options: Options) -> Recording | Snippets:
         raise SpikekitError(
             f"These are different probes or bands ({listed(sorted(map(str, streams)))}): sort them separately."
         )
+    parts, names = each_sample_once(parts, names)
     data = _with_dates(in_series(parts, names, own_files=True), parts, names)
     # What each part chose for itself is repeated only if all chose alike.
     chosen = {k: v for k, v in data.source.options.items() if all(p.source.options.get(k) == v for p in parts)}

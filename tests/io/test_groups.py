@@ -73,7 +73,7 @@ def test_a_choice_of_channels_does_not_shift_tetrodes():
         (8, [0, 1, 2, 3], None, "flat list"),
         (8, 2.5, None, "give a size"),
         (8, "missing.json", None, "cannot be read"),
-        (8, "probe.prb", None, "never run"),
+        (8, "missing.prb", None, "cannot be read"),
         (8, "0-3", "7", "None of the chosen"),
         (8, None, [], "chooses no channel"),
     ],

@@ -200,3 +200,13 @@ def test_tdt(data, opens, clock):
         own = [event for event in events if event[:2] == (b"eTet", group + 1)]
         waveforms = [[np.frombuffer(stored, "<f4", 30, at + 128 * wire) for wire in range(4)] for *_, at in own]
         same_spikes(snippets, group, clock, [event[2] - events[1][2] for event in own], 1e6 * np.array(waveforms))
+
+
+@pytest.mark.filterwarnings("error")
+def test_open_ephys_spikes_of_an_early_version(data, opens, clock):
+    snippets = opens(data / "openephys-spikes-v02")
+    stored = (data / "openephys-spikes-v02" / "Tetrode2.spikes").read_bytes()[1024:]
+    records = np.array(list(struct.iter_unpack("<xQ6x160H4H10x", stored)))
+    assert snippets.n_spikes == 4313 and not snippets.source.notes
+    assert_allclose(snippets.groups[0].waveforms_uv.reshape(-1, 160), (records[:, 1:161] - 32768) / 5, rtol=1e-6)
+    assert_allclose(clock(snippets), records[:, 0] / 30000, rtol=0, atol=1e-5)

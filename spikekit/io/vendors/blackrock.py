@@ -213,14 +213,28 @@ def _spike_streams(path: Path, options: Options) -> list[Stream]:
         nanovolts = [int(electrodes[number]["nanovolts"]) for number in present]
         gains_uv, calibrated = options.gain(np.array([_OVERFLOWED_NV.get(nv, nv) for nv in nanovolts]) / 1000)
         gains = dict(zip(present, np.broadcast_to(gains_uv, len(present)), strict=True))
-        trodes = _trodes({number: packets["tick"][packets["id"] == number] for number in present})
-        runs, ((times_s,), wild) = [], mended_stamps([packets["tick"] / tick_hz], [path.name])
+        runs, (times_s, wild) = [], _spike_times(packets, present, tick_hz)
+        trodes = _trodes({number: times_s[packets["id"] == number] for number in present})
         for a, b in pairwise([0, *restarts(times_s), len(packets)]):
             cuts = [as_trode([cut(n, packets[a:b], times_s[a:b], gains[n]) for n in trode]) for trode in trodes]
             runs.append(assemble([one for own in cuts for one in own], rate_hz, calibrated))
         return dated(noted(in_series(runs, range(len(runs))), *records.notes, *wild), _origin(origin))
 
     return [Stream("spikes", len(present), open_)] if present else []
+
+
+def _spike_times(packets: np.ndarray, electrodes: list[int], tick_hz: int) -> tuple[np.ndarray, list[str]]:
+    """Seconds, and notes. A wild stamp takes that of a packet beside it, so that an n-trode's wires still agree."""
+    times_s, ids, wild = packets["tick"] / tick_hz, packets["id"], np.zeros(len(packets), bool)
+    mended_s, notes = mended_stamps([times_s[ids == n] for n in electrodes], [f"ch{n}" for n in electrodes])
+    if notes:
+        for number, own_s in zip(electrodes, mended_s, strict=True):
+            wild[ids == number] = own_s != times_s[ids == number]
+        good = np.flatnonzero(~wild)
+        for row in np.flatnonzero(wild).tolist():
+            leads = row + 1 < len(ids) and not wild[row + 1] and ids[row + 1] == ids[row] + 1
+            times_s[row] = times_s[row + 1 if leads else good[max(0, good.searchsorted(row) - 1)]]
+    return times_s, notes
 
 
 def _trodes(ticks: dict[int, np.ndarray]) -> list[list[int]]:

@@ -2,8 +2,11 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +17,25 @@ from spikekit.io.parts.build import noted
 from spikekit.io.parts.delays import aligned
 
 _LFP_SLOT = 1  # a probe with a field-potential band spends one more turn of each converter on it
+
+
+class Wired(NamedTuple):
+    """A probe of probeinterface's, and for each channel of a recording, its contact there and its readout channel."""
+
+    probe: Any
+    contacts: list[int]
+    readout: list[int]
+
+    def described(self) -> dict[str, Any]:
+        shanks = self.probe.shank_ids
+        return {
+            "contact_positions": self.probe.contact_positions[self.contacts],
+            "device_channel_indices": range(len(self.contacts)),
+            "shank_ids": None if shanks is None else shanks[self.contacts],
+        }
+
+    def delays(self) -> np.ndarray:
+        return delays(self.probe.annotations["adc_sampling_table"], self.readout, _has_lfp(self.probe))
 
 
 def entries(table: str) -> list[list[str]]:
@@ -38,29 +60,39 @@ def mux_table(part_number: str) -> str | None:
         return None
 
 
-def from_catalogue(recording: Recording, describe: Callable[[Any], Any], *, align: bool) -> Recording:
-    """With the positions, shanks and delays of the probe that `describe` gets from the module probeinterface.
-
-    The probe's contacts are the recording's channels, in order. If it is not known, a note says so.
-    """
+def has_lfp(part_number: str) -> bool:
     import probeinterface
 
+    return _has_lfp(probeinterface.neuropixels_tools.build_neuropixels_probe(part_number))
+
+
+def _has_lfp(probe: Any) -> bool:
+    return bool(probe.annotations["lf_sample_frequency_hz"] > 0)
+
+
+@contextmanager
+def shown(name: str, content: bytes) -> Iterator[tuple[Any, Path]]:
+    """The module probeinterface, and a temporary file: it reads nothing else."""
+    import probeinterface
+
+    with TemporaryDirectory() as folder:
+        (path := Path(folder, name)).write_bytes(content)
+        yield probeinterface, path
+
+
+def from_catalogue(recording: Recording, describe: Callable[[], Any], *, align: bool) -> Recording:
+    """With the positions, shanks and delays that `describe` gives: a `Wired`, or a probe wired to the channels.
+
+    If the probe is not known, a note says so.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
-            probe = describe(probeinterface)
-        sites = probes.read_sites(probe)
+            found = describe()
+        sites = probes.read_sites(found.described() if isinstance(found, Wired) else found)
         if sorted(sites.channels) != list(range(recording.n_channels)):
             raise ValueError(f"{len(sites.channels)} sites are described for {recording.n_channels} channels")
-        late = _delays_of(probe) if align else None
+        late = found.delays() if align else None
     except Exception as error:  # it raises plain Exceptions and failed assertions
         cause = one_line(error)[:120]
         return noted(recording, f"The probe's geometry could not be read ({cause}): give it with {probes.FLAG}.")
     return aligned(probes.with_sites(recording, sites), late)
-
-
-def _delays_of(probe: Any) -> np.ndarray:
-    has_lfp, table = probe.annotations["lf_sample_frequency_hz"] > 0, probe.annotations["adc_sampling_table"]
-    if (keys := probe.contact_annotations.get("settings_channel_key")) is not None:
-        # Names such as CH12 or CH12_1 still tell the readout channel after a channel map.
-        return delays(table, [int(key[2:].split("_")[0]) for key in keys], has_lfp)
-    return probe.contact_annotations["adc_sample_order"] / (len(entries(table)) - 1 + _LFP_SLOT * has_lfp)

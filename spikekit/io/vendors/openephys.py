@@ -29,7 +29,7 @@ from spikekit.io.streams import Stream, choose, is_auxiliary
 HEADER_SIZE, RECORD_SIZE = 1024, 1024
 _MARKER = bytes([*range(9), 255])  # ends each record of a signal
 # Of a spike, the bytes before and after its two counts, the type of its gains, and the bytes after its thresholds:
-# from version 0.4 on, in 0.2, and before that. Versions are told by the records, which the header does not always match.
+# from version 0.4 on, in 0.2, and before that. The records themselves tell which it is.
 _SPIKE_LAYOUTS = ((19, 19, "<f4", 2), (11, 0, "<u2", 2), (11, 0, "<u2", 0))
 _USUAL_SAMPLES = 40
 # 100_CH1, 100_stream-name_CH1 or 100_1; later experiments add _2, _3 and so on.

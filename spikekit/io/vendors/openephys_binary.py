@@ -3,6 +3,7 @@
 Neo needs the folders' first names, closes up gaps, and takes the channels of all experiments from the first.
 """
 
+import os
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -21,13 +22,15 @@ from spikekit.io.combine import in_series
 from spikekit.io.options import Options
 from spikekit.io.parts.arrays import microvolts_in
 from spikekit.io.parts.build import continuous, dated, grouped, natural, noted
+from spikekit.io.parts.containers import npy_header
+from spikekit.io.parts.headers import Header
 from spikekit.io.parts.readers import ChosenReader, FlatReader, Scale, head
 from spikekit.io.parts.records import Records, truncation_note
 from spikekit.io.parts.stamps import counted_segments
-from spikekit.io.plain.files import npy_header
 from spikekit.io.streams import Stream, choose, is_auxiliary
 from spikekit.io.text import read_json
 from spikekit.io.vendors import neuropixels
+from spikekit.io.vendors.openephys_probes import wired_probe
 
 _STRUCTURE = "structure.oebin"
 _PROBE_PLUGINS = re.compile(r"neuropix|onebox|onix", re.IGNORECASE)
@@ -72,21 +75,22 @@ def read_files(paths: Sequence[Path], options: Options) -> Recording | Snippets:
 
 
 def _rate(part: _Part) -> float:
-    return float(part.stream["sample_rate"])
+    return Header(_STRUCTURE, part.stream).real("sample_rate")
 
 
 def _parts(folder: Path) -> list[_Part]:
     node = "".join(f"{above.name}#" for above in folder.parents[1:2] if above.name.startswith("Record"))
     parts = []
-    for stream in read_json(folder / _STRUCTURE).get("continuous", ()):
-        own = stream["folder_name"].replace("\\", "/").strip("/")
+    for stream in Header(_STRUCTURE, read_json(folder / _STRUCTURE)).entries("continuous", []):
+        own = stream.text("folder_name").replace("\\", "/").strip("/")
         path = folder / "continuous" / own / "continuous.dat"
-        if path.is_file() and path.stat().st_size:  # labs delete the streams that they don't need
-            names = [channel["channel_name"] for channel in stream["channels"]]
+        if os.path.isfile(path) and path.stat().st_size:  # noqa: PTH113 (Path.is_file raises on a long name)
+            # Labs delete the streams that they don't need.
+            names = [channel.text("channel_name") for channel in stream.entries("channels")]
             kinds = grouped(range(len(names)), [_kind(name) for name in names].__getitem__)
             for kind, channels in kinds.items():
                 name = node + own + kind * (len(kinds) > 1)
-                parts.append(_Part(name, folder, path, stream, channels, bool(kind) or is_auxiliary(own)))
+                parts.append(_Part(name, folder, path, dict(stream.fields), channels, bool(kind) or is_auxiliary(own)))
     return parts
 
 
@@ -101,25 +105,27 @@ def _recordings(parts: Sequence[_Part], options: Options) -> Recording:
 
 
 def _signals(part: _Part, options: Options) -> Recording:
-    described, rate_hz = part.stream["channels"], options.rate(_rate(part), _STRUCTURE)
+    described, rate_hz = Header(_STRUCTURE, part.stream).entries("channels"), options.rate(_rate(part), _STRUCTURE)
     limits.check_channels(len(described), _STRUCTURE)
     if part.stream.get("num_channels", len(described)) != len(described):
         raise SpikekitError(f"num_channels is not the number of channels in {part.folder / _STRUCTURE}: mend it.")
-    units = [c.get("units") or ("V" if "ADC" in c["channel_name"] else "uV") for c in described]
-    gains_uv = np.array([float(c["bit_volts"]) * microvolts_in(unit) for c, unit in zip(described, units, strict=True)])
+    units = [c.text("units", "V" if "ADC" in c.text("channel_name") else "uV") for c in described]
+    gains_uv = np.array([c.real("bit_volts") * microvolts_in(unit) for c, unit in zip(described, units, strict=True)])
     gain_uv, calibrated = options.gain(np.where(np.isin(range(len(described)), part.channels), gains_uv, 1.0))
     n_samples, extra = divmod(part.path.stat().st_size, 2 * len(described))
     flat = FlatReader(part.path, np.dtype("<i2"), n_samples, len(described), Scale(gain_uv))
-    segments, names = _segments(part.path, n_samples, rate_hz), [described[c]["channel_name"] for c in part.channels]
+    segments, names = (
+        _segments(part.path, n_samples, rate_hz),
+        [described[c].text("channel_name") for c in part.channels],
+    )
     recording = continuous(ChosenReader(flat, part.channels), segments, names, calibrated)
     recording = noted(recording, *[truncation_note(part.path)] * bool(extra))
     recording = dated(recording, _start(part.folder), clock_s=segments[0].t_start_s)
     if part.auxiliary or not _PROBE_PLUGINS.search(f"{part.name} {part.stream.get('source_processor_name')}"):
         return recording
-    stream, spike_band = part.path.parent.name, "LFP" not in f"{part.path.parent.name} {names[0]}"
-    return neuropixels.from_catalogue(
-        recording, lambda pi: pi.read_openephys_neuropixels(_settings(part.folder), stream), align=spike_band
-    )
+    spike_band = "LFP" not in f"{part.path.parent.name} {names[0]}"
+    describe = partial(wired_probe, _settings(part.folder), Header(_STRUCTURE, part.stream), names)
+    return neuropixels.from_catalogue(recording, describe, align=spike_band)
 
 
 def _segments(path: Path, n_samples: int, rate_hz: float) -> list[Segment]:

@@ -73,7 +73,7 @@ def read(path: Path, options: Options) -> Recording | Snippets:
     groups = None if is_probe else groups_by_label(trode.get("id") for _, trode, _ in assigned)
     recording = continuous(reader, segments, [name(*wire) for wire in assigned], calibrated, groups=groups)
     if is_probe:
-        recording = neuropixels.from_catalogue(recording, lambda pi: _probes(pi, path, numbers), align=False)
+        recording = neuropixels.from_catalogue(recording, lambda: _probes(path, numbers), align=False)
     if re.fullmatch(r"[0-9]{1,13}", created_ms := general.get("systemTimeAtCreation", "").strip()):
         recording = dated(recording, datetime.fromtimestamp(int(created_ms) / 1000, UTC), clock_s=segments[0].t_start_s)
     stream = Stream("trodes", len(numbers), lambda: noted(recording, *packets.notes), rate_hz)
@@ -111,8 +111,10 @@ def _packets(path: Path, offset: int, hardware: Any, layouts: list[list[int]]) -
     raise SpikekitError(f"The packets of {path.name} do not fit its configuration: merge in the right one with Trodes.")
 
 
-def _probes(probeinterface: Any, path: Path, numbers: list[int]) -> dict[str, Any]:
+def _probes(path: Path, numbers: list[int]) -> dict[str, Any]:
     """probeinterface wires the sites to hardware channels, and these are in the order of their names."""
+    import probeinterface
+
     places = {number: place for place, number in enumerate(numbers)}
     described = [probe.to_dict() for probe in probeinterface.read_spikegadgets_neuropixels(path).probes]
     wired = [
