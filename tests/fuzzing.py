@@ -143,7 +143,16 @@ def _arrays(folder):
     meta |= {"groups": [[0, 1, 2, 3]], "channel_positions_um": [[0, 20 * c] for c in range(4)]}
     raw.with_name("meta.json").write_text(json.dumps(meta), encoding="utf-8")
     path, layout = _own(folder, "a.cbin"), {"sample_rate": 30000, "n_channels": 4, "dtype": "int16"}
-    mtscomp.compress(raw, path, path.with_suffix(".ch"), n_threads=1, quiet=True, chunk_duration=0.003, **layout)
+    mtscomp.compress(
+        raw,
+        path,
+        path.with_suffix(".ch"),
+        n_threads=1,
+        check_after_compress=False,
+        quiet=True,
+        chunk_duration=0.003,
+        **layout,
+    )
 
 
 def use(kind, folder):

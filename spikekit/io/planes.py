@@ -26,7 +26,7 @@ def in_plane(positions_um: np.ndarray, shanks: Shanks, sides: Any = None, axes: 
             back[places] = depths_um - depths_um.min() > max(CLOSEST_UM, np.ptp(depths_um) / 2)
     if sides is not None and len(sides) == len(back):
         back = np.asarray(sides) == "back"
-    for places in map(np.array, shanks):
+    for places in map(list, shanks):
         if back[places].any() and gaps_um(flat_um[places]).min() < CLOSEST_UM:
             flat_um[places] = _side_by_side(flat_um[places], back[places])
     return flat_um

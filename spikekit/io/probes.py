@@ -36,7 +36,7 @@ class Sites(NamedTuple):
 
 
 def read_sites(probe: Any) -> Sites:
-    """From a file, a Probe, ProbeGroup or dict of probeinterface, a dict of Kilosort4, or each channel's position, (channels, 2)."""
+    """From a file, an object or dict of probeinterface or Kilosort4, or each channel's position, (channels, 2)."""
     name = "the probe"
     if isinstance(probe, str | os.PathLike):
         path = Path(probe).expanduser()

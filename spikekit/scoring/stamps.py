@@ -10,6 +10,8 @@ import numpy as np
 from spikekit.core.errors import SpikekitError
 from spikekit.io.parts.readers import head
 from spikekit.io.parts.records import Records
+from spikekit.io.parts.wild import mended_stamps
+from spikekit.io.vendors.axona import tetrode_file
 
 NEURALYNX = {".ntt": 4, ".nst": 2, ".nse": 1}  # wires
 
@@ -26,13 +28,14 @@ def _stated(text: bytes, key: str, default: int) -> int:
 
 
 def axona_times_s(path: Path) -> np.ndarray:
-    text, found, _ = head(path, 2**16).partition(b"data_start")
-    if not found:
-        raise SpikekitError(f"{path.name} has no data_start, so it is truncated or no Axona tetrode: copy it again.")
-    size = 4 * (4 + _stated(text, "samples_per_spike", 50) * _stated(text, "bytes_per_sample", 1))
-    record = np.dtype({"names": ["tick"], "formats": [">u4"], "itemsize": size})
-    (ticks,) = Records(path, record, len(text + found)).scan("tick")
-    return ticks[: _stated(text, "num_spikes", 0) or None] / _stated(text, "timebase", 96000)
+    header, records, n_spikes, _ = tetrode_file(path)
+    ticks = records.load()["wires"]["tick"][:n_spikes, 0]
+    return _as_read(ticks / header.positive("timebase", 96000))
+
+
+def _as_read(times_s: np.ndarray) -> np.ndarray:
+    """With wild stamps set aside, as they were for sorting."""
+    return mended_stamps([times_s], [""])[0][0]
 
 
 def neuralynx(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +43,7 @@ def neuralynx(path: Path) -> tuple[np.ndarray, np.ndarray]:
     rest = 32 + 2 * n_samples * NEURALYNX[path.suffix.lower()]
     record = np.dtype([("us", "<u8"), ("entity", "<u4"), ("cell", "<u4"), ("rest", "u1", rest)])
     stamps_us, cells = Records(path, record, _NEURALYNX_HEADER_BYTES, stamped=True).scan("us", "cell")
-    return stamps_us / 1e6, cells
+    return _as_read(stamps_us / 1e6), cells
 
 
 def plexon(path: Path) -> Electrodes:
@@ -48,7 +51,7 @@ def plexon(path: Path) -> Electrodes:
 
     words = np.memmap(path, "<i2", "r", shape=path.stat().st_size // 2)
     for name, offsets, times_s in spike_blocks(path):
-        yield name, times_s, np.array(words[offsets // 2 + _PLEXON_UNIT_WORD])
+        yield name, _as_read(times_s), np.array(words[offsets // 2 + _PLEXON_UNIT_WORD])
 
 
 def blackrock(path: Path) -> Electrodes:
@@ -61,7 +64,7 @@ def blackrock(path: Path) -> Electrodes:
     record = np.dtype({"names": ["tick", "id", "unit"], "formats": formats, "itemsize": size})
     ticks, ids, units = Records(path, record, header_bytes).scan("tick", "id", "unit")
     for electrode in np.unique(ids[(ids > 0) & (ids <= 2048)]).tolist():
-        yield f"ch{electrode}", ticks[ids == electrode] / tick_hz, units[ids == electrode]
+        yield f"ch{electrode}", _as_read(ticks[ids == electrode] / tick_hz), units[ids == electrode]
 
 
 def mclust_clusters(path: Path) -> list[np.ndarray]:

@@ -96,7 +96,7 @@ CASES = {
     "wav channels": (lambda f: patch(vendor.write_wav(f / "a.wav", SAMPLES), 22, b"\0\0"), "channel count"),
     "nwb": (nwb, "timestamps"),
     "intan text": (written(layouts.intan, "*.rhd", 48, HUGE), "length of note1"),
-    "intan type": (written(layouts.intan, "*.rhd", 130, b"\x20"), "signal_type is 32"),
+    "intan type": (written(layouts.intan, "*.rhd", 126, b"\x20"), "signal_type is 32"),
     "nsx period": (written(layouts.blackrock, "*.ns6", 286, bytes(4)), "sampling period is 0"),
     "nev packet": (cut(layouts.cut_blackrock, "*.nev", 16, HUGE), "length of a packet"),
     "plx": (written(layouts.plexon, "*.plx", 140, b"\xff" * 4), "NumDSPChannels is -1"),

@@ -41,15 +41,19 @@ def write_map(path):
         rows = zip(SHANKS, Y_UM / 1000, X_UM, CHANNELS, CONNECTED, strict=True)
         path.write_text("shank,y (mm),x,channel,connected\n" + "\n".join(",".join(map(str, r)) for r in rows), "utf-8")
     elif path.name == "written.prb":
-        (group := probeinterface.ProbeGroup()).add_probe(probe := probeinterface.Probe())
-        probe.set_contacts(np.c_[X_UM, Y_UM][CONNECTED], shank_ids=SHANKS[CONNECTED])
-        probe.set_device_channel_indices(CHANNELS[CONNECTED])
-        probeinterface.write_prb(path, group, group_mode="by_shank")
+        group = probeinterface.ProbeGroup()
+        for own in (CONNECTED & (shank == SHANKS) for shank in (1, 2)):
+            (probe := probeinterface.Probe()).set_contacts(np.c_[X_UM, Y_UM][own])
+            probe.set_device_channel_indices(CHANNELS[own])
+            group.add_probe(probe)
+        probeinterface.write_prb(path, group)
     else:
         path.write_text(
-            "import numpy as np\ntotal_nb_channels = 7  # with the sync\norder = [4, 0, 2] + list(range(5, 0, -4)) + [3]\n"
+            "import numpy as np\ntotal_nb_channels = 7  # with the sync\n"
+            "order = [4, 0, 2] + list(range(5, 0, -4)) + [3]\n"
             "channel_groups = {s + 1: {\n    'channels': [c for c in order[3 * s : 3 * s + 3] if c != 5],\n"
-            "    'graph': [],\n    'geometry': {order[3 * s + i]: (200 * s + i % 2 * 16, 20. * i) for i in np.arange(3)},\n"
+            "    'graph': [],\n"
+            "    'geometry': {order[3 * s + i]: (200 * s + i % 2 * 16, 20. * i) for i in np.arange(3)},\n"
             "} for s in range(2)}\n",
             encoding="utf-8",
         )

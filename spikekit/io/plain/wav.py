@@ -62,7 +62,8 @@ def read(path: Path, options: Options) -> Recording:
 
 def _chunks(file: io.BufferedReader, order: str, name: str) -> tuple[bytes, int, int]:
     """The description of the samples, the byte at which they start, and their stated length in bytes."""
-    at, found = 12, {}
+    at = 12
+    found: dict[bytes, bytes] = {}
     for _ in range(_MOST_CHUNKS):
         file.seek(at)
         if len(start := file.read(8)) < 8:

@@ -38,7 +38,8 @@ _BROKEN_ROW = re.compile(
     r'(?m)^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+(?<![^,;\t\n])"[^"\n]*+\n[^"]{0,2000}+(?<![,;\t\n])"(?![^,;\t\n]).*'
 )
 _UNIT = re.compile(
-    rf"[(\[][^\d]*[)\]]|[-#%]*|[kmµμun]?(v|m|hz|ohms?|Ω)|{'|'.join(PER_SECOND)}|samples?|frames?|a\.?u\.?",
+    rf"[(\[][^\d]*[)\]]|[-#%]*|[kmµμun]?(v|m|hz|ohms?|Ω)|{'|'.join(PER_SECOND)}|samples?|frames?|a\.?u\.?"
+    r"|[hm]+(:[ms]+)+(\.\w+)?",
     re.IGNORECASE,
 )
 _KIND = re.compile(r"counts?|index|number|no\.?|id|name|label|text|int|str", re.IGNORECASE)

@@ -233,7 +233,7 @@ def _spike_times(packets: np.ndarray, electrodes: list[int], tick_hz: int) -> tu
         good = np.flatnonzero(~wild)
         for row in np.flatnonzero(wild).tolist():
             leads = row + 1 < len(ids) and not wild[row + 1] and ids[row + 1] == ids[row] + 1
-            times_s[row] = times_s[row + 1 if leads else good[max(0, good.searchsorted(row) - 1)]]
+            times_s[row] = times_s[row + 1 if leads else good[max(0, int(good.searchsorted(row)) - 1)]]
     return times_s, notes
 
 

@@ -140,7 +140,8 @@ def _signals(files: Sequence[_File], options: Options) -> Recording:
 
 def _spikes(files: Sequence[_File], options: Options) -> Snippets:
     rate_hz = options.rate(files[0].header.real("sampleRate"), files[0].path.name)
-    cuts, notes, calibrated = [], [], True
+    cuts, calibrated = [], True
+    notes: list[str] = []
     for file in files:
         records = Records(file.path, _spike_record(file), HEADER_SIZE, stamped=True)
         spikes = records.load()
