@@ -2,38 +2,48 @@
 
 import threading
 from collections.abc import Sequence
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from spikekit.sorting.auto.detection.detector import Detector, Peaks
 from spikekit.sorting.auto.detection.emg import EmgWhitener
 from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock
 from spikekit.sorting.auto.matching.fitting import (
     BIAS,
+    CORE,
     CORE_FIRST,
     CORE_STOP,
-    OVERLAP_PHASES,
+    FIRST,
+    LAGS,
+    NO_GAIN,
+    OFFSET,
     STIFFNESS,
+    STOP,
     Bank,
     Overlaps,
+    fill_overlaps,
 )
-from spikekit.sorting.auto.matching.overlaps import make_room
+from spikekit.sorting.auto.matching.overlaps import Room, make_room
 from spikekit.sorting.auto.matching.pursuit import SPIKE, find_runs, match_runs
 from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
-from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, delay, phased
+from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, phased
+from spikekit.sorting.lanes import LANES
 
+_CORE_MS = (0.3, 0.5)  # before and after the origin: four fifths of a whitened spike's energy, and enough to shortlist it
+_OUTSIDE = (0.15, 0.3)  # a core is made longer if any template has more of its energy before it, or after it
 _CORE_SHARE = 0.9  # of a template's energy lies on the channel blocks by which it is first judged
-_SPARE = 5  # lags, which interpolation needs
+_SPARE = 7  # lags: a first guess may climb a few samples out of the range that is searched, and is interpolated
 _KEPT_BYTES, _FEWEST_KEPT = 6e7, 3  # of banks that are ready; blocks come in order of time, so the latest serve
 
 
-@cache
-def _between_lags(count: int) -> np.ndarray:
-    """The matrix from products at whole lags, with _SPARE more at each end, to those at each of OVERLAP_PHASES."""
-    delays = delay(count + 2 * _SPARE, np.arange(OVERLAP_PHASES) / OVERLAP_PHASES)[:, _SPARE:-_SPARE]
-    return delays.reshape(-1, count + 2 * _SPARE).T.copy()
+class _Ready(NamedTuple):
+    """A bank, whose templates are these `units` in turn. A thread takes one of the `rooms` while it matches."""
+
+    bank: Bank
+    overlaps: Overlaps
+    units: np.ndarray
+    rooms: list[Room]
 
 
 def core_of(energies: np.ndarray) -> tuple[int, int]:
@@ -48,28 +58,41 @@ def core_of(energies: np.ndarray) -> tuple[int, int]:
     return first, stop
 
 
-def _overlaps(shapes: list[np.ndarray], places: np.ndarray, window: Window) -> Overlaps:
-    """From each template's (channel blocks, length, width), and the `places` of their bank."""
-    count = 4 * window.near + 11  # a first guess may climb a few samples out of the range that is searched
-    most, width, size = count // 2 + _SPARE, shapes[0].shape[2], window.core_stop - window.core_start
-    touch = (places[:, None, 0] < places[:, CORE_STOP]) & (places[:, CORE_FIRST] < places[:, None, 1])
-    rows = (np.cumsum(touch).reshape(touch.shape) * touch).astype(np.int32)
-    products = np.zeros((rows.max() + 1, 2 * most + 1), np.float32)
-    for channel_block in range(places[:, CORE_STOP].max()):
-        there, cores = (
-            np.flatnonzero((places[:, a] <= channel_block) & (channel_block < places[:, a + 1]))
-            for a in (0, CORE_FIRST)
-        )
-        if not len(cores):
-            continue
-        padded = np.zeros((len(there), window.length + 2 * most, width), np.float32)
-        padded[:, most:-most] = [shapes[j][channel_block - places[j, 0]] for j in there]
-        own = np.array([shapes[k][channel_block - places[k, 0], window.core].ravel() for k in cores])
-        # For each lag, a view of the stretch that lies under the cores.
-        under = sliding_window_view(padded[:, window.core_start :].reshape(len(there), -1), size * width, axis=1)
-        both = under[:, : (2 * most + 1) * width : width].swapaxes(0, 1) @ own.T
-        products[rows[np.ix_(there, cores)]] += both.transpose(1, 2, 0)
-    return Overlaps((products @ _between_lags(count)).reshape(len(products), OVERLAP_PHASES, count), rows)
+def _core_samples(shapes: list[np.ndarray], window: Window) -> slice:
+    """The samples by which (length, places) templates are first judged."""
+    energies = np.cumsum([np.einsum("tc,tc->t", shape[window.core], shape[window.core]) for shape in shapes], axis=1)
+    start = window.core_start + np.sum(np.all(energies <= _OUTSIDE[0] * energies[:, -1:], axis=0))
+    stop = window.core_start + np.sum(np.any(energies < (1 - _OUTSIDE[1]) * energies[:, -1:], axis=0))
+    before, after = map(window.samples, _CORE_MS)
+    return slice(min(int(start), window.before - before), max(int(stop), window.before + after))
+
+
+def _panels(shapes: list[np.ndarray], places: np.ndarray, core: slice) -> tuple[np.ndarray, np.ndarray]:
+    """The `cores` and `panels` of a bank, from each template's (channel blocks, length, width)."""
+    starts = np.arange(0, len(shapes), LANES)
+    first = np.minimum.reduceat(places[: len(shapes), CORE_FIRST], starts)
+    stop = np.maximum.reduceat(places[:, CORE_STOP], starts)
+    bases = np.cumsum(stop - first) - stop
+    cores = np.zeros((np.sum(stop - first), shapes[0][0, core].size, LANES), np.float32)
+    for unit, (shape, (own, _, low, high, _)) in enumerate(zip(shapes, places.tolist(), strict=False)):
+        base = bases[unit // LANES]
+        cores[base + low : base + high, :, unit % LANES] = shape[low - own : high - own, core].reshape(high - low, -1)
+    return cores, np.column_stack([first, stop, bases])
+
+
+def _overlaps(shapes: list[np.ndarray], bank: Bank) -> Overlaps:
+    count = -(-2 * (2 * bank.near + _SPARE) // LAGS) * LAGS
+    places, panels = bank.places[: len(shapes)], bank.panels
+    touch = (places[:, None, FIRST] < panels[:, STOP]) & (panels[:, FIRST] < places[:, None, STOP])
+    rows = np.cumsum(touch).reshape(touch.shape) * touch
+    overlaps = Overlaps(np.zeros((rows.max() + 1, count, LANES), np.float32), rows)
+    start = count // 2 + bank.lead - bank.before
+    padded = np.zeros((max(map(len, shapes)), 2 * count + shapes[0].shape[1], bank.channels), np.float32)
+    bank = bank._replace(pitch=padded[0].size)
+    for unit, shape in enumerate(shapes):
+        padded[: len(shape), max(start, 0) : start + shape.shape[1]] = shape[:, max(-start, 0) :]
+        fill_overlaps(padded.ravel(), bank, unit, overlaps)
+    return overlaps
 
 
 class Matcher:
@@ -91,13 +114,13 @@ class Matcher:
             emg_whiteners,
         )
         self._drifts = any(t.path is not None for t in templates)
-        self._banks: dict[tuple[int, int, int], tuple[Bank, Overlaps]] = {}
+        self._banks: dict[tuple[int, int, int], _Ready] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Matcher, (self.templates, self.window, self.detector, self._width, self._emg_whiteners)
 
-    def _bank(self, epoch: int, motion_bin: int, noise_level: int) -> tuple[Bank, Overlaps]:
+    def _bank(self, epoch: int, motion_bin: int, noise_level: int) -> _Ready:
         key = epoch * self._drifts, motion_bin, noise_level
         with self._lock:
             if (ready := self._banks.pop(key, None)) is None:
@@ -109,31 +132,40 @@ class Matcher:
                     ]
                 ready = self._prepare(shapes)
             self._banks[key] = ready
-            if len(self._banks) > max(_FEWEST_KEPT, _KEPT_BYTES / (ready[0].shapes.nbytes + ready[1].products.nbytes)):
+            if len(self._banks) > max(
+                _FEWEST_KEPT, _KEPT_BYTES / (ready.bank.shapes.nbytes + ready.overlaps.products.nbytes)
+            ):
                 del self._banks[next(iter(self._banks))]
         return ready
 
-    def _prepare(self, shapes: list[np.ndarray]) -> tuple[Bank, Overlaps]:
-        """The templates in these shapes made ready, and their overlaps."""
-        window, width = self.window, self._width
-        bundled = [as_channel_blocks(shape, width) for shape in shapes]
-        flat = phased(bundled)
-        places, table = np.zeros((len(shapes), 5), np.int64), np.zeros((len(shapes), PHASES + 3), np.float32)
-        offset = 0
-        for unit, (shape, template) in enumerate(zip(bundled, self.templates, strict=True)):
-            own = flat[offset : offset + PHASES * shape.size].reshape(PHASES, -1)
-            cores = np.sum(shape[:, window.core] ** 2, axis=(1, 2))
-            first, stop = core_of(cores)
-            places[unit] = *(template.first + np.array([0, len(cores), first, stop])), offset
-            energies, stiffness = np.einsum("pv,pv->p", own, own), template.spread**-2
-            bias = np.log(template.odds) - 0.5 * np.log1p(energies[0] / stiffness)
-            table[unit] = *energies, cores[first:stop].sum(), stiffness, bias
-            offset += own.size
+    def _prepare(self, shapes: list[np.ndarray]) -> _Ready:
+        """The templates in these shapes made ready."""
+        window, width, n = self.window, self._width, len(shapes)
+        blocks = [as_channel_blocks(shape, width) for shape in shapes]
+        core = _core_samples(shapes, window)
+        places, table = np.zeros((n + -n % LANES, 5), np.int64), np.ones((PHASES + 3, n + -n % LANES), np.float32)
+        for unit, (shape, template) in enumerate(zip(blocks, self.templates, strict=True)):
+            energies = np.einsum("btc,btc->b", shape[:, core], shape[:, core])
+            first, stop = core_of(energies)
+            places[unit, :OFFSET] = (
+                template.first,
+                template.first + len(shape),
+                template.first + first,
+                template.first + stop,
+            )
+            table[CORE:, unit] = energies[first:stop].sum(), template.spread**-2, np.log(template.odds)
+        units = np.lexsort((places[:n, CORE_FIRST], places[:n, CORE_FIRST] + places[:n, CORE_STOP]))
+        places[:n], table[:, :n], blocks = places[units], table[:, units], [blocks[unit] for unit in units]
+        flat, sizes = phased(blocks), np.array([shape.size for shape in blocks])
+        places[:n, OFFSET] = PHASES * (np.cumsum(sizes) - sizes)
+        for unit, own in enumerate(np.split(flat, places[1:n, OFFSET])):
+            table[:PHASES, unit] = np.einsum("pv,pv->p", *[own.reshape(PHASES, -1)] * 2)
+        table[BIAS] -= 0.5 * np.log1p(table[0] / table[STIFFNESS])
         bank = Bank(
-            flat, table, places, np.ones(len(shapes), bool), 0, width, window.length * width, window.before,
-            window.core_start, window.core_stop, window.samples(0.07), window.near,
+            flat, table, places, *_panels(blocks, places, core), 0, width, window.length * width, window.before,
+            window.before - core.start, window.samples(0.07), window.near,
         )  # fmt: skip
-        return bank, _overlaps(bundled, places, window)
+        return _Ready(bank, _overlaps(blocks, bank), units, [])
 
     def confirmed(self, whitened: WhitenedBlock, preprocessor: Preprocessor, motion_bins: np.ndarray) -> WhitenedBlock:
         """See `Preprocessor.confirmed`. Templates fit noise too, so only what stands out of it is subtracted."""
@@ -169,16 +201,19 @@ class Matcher:
         taps, _, floor = self._emg_whiteners[noise_level - 1].detector if noise_level else self.detector
         in_motion_bin, parts = motion_bins[runs[:, 0] * len(motion_bins) // n_samples], [np.empty(0, SPIKE)]
         for motion_bin in np.unique(in_motion_bin).tolist():
-            bank, overlaps = self._bank(epoch, motion_bin, noise_level)
-            bank = bank._replace(pitch=white[0].size, allowed=bank.allowed if allowed is None else allowed)
-            if peaks.variance > 1:  # louder noise weakens the data, which is to strengthen the priors
-                bank = bank._replace(table=bank.table.copy())
-                bank.table[:, [STIFFNESS, BIAS]] *= peaks.variance
+            bank, overlaps, units, rooms = self._bank(epoch, motion_bin, noise_level)
+            bank = bank._replace(pitch=white[0].size, table=bank.table.copy())
+            bank.table[[STIFFNESS, BIAS]] *= max(peaks.variance, 1)  # louder noise is as stronger priors
+            if allowed is not None:
+                bank.table[BIAS, np.flatnonzero(~allowed[units])] = 2 * NO_GAIN
             own = runs[in_motion_bin == motion_bin]
             found = np.empty(own[:, 4].sum(), SPIKE)
-            scratch, lowest = make_room(overlaps, 2 * window.near + 1), floor * peaks.variance
-            found = found[: match_runs(white.ravel(), bank, overlaps, taps, lowest, own, scratch, found)]
-            found["motion_bin"] = motion_bin
-            parts.append(found[found["unit"] >= 0])
+            with self._lock:
+                room = rooms.pop() if rooms else make_room(overlaps, 2 * window.near + 1)
+            found = found[: match_runs(white.ravel(), bank, overlaps, taps, floor * peaks.variance, own, room, found)]
+            rooms.append(room)
+            found = found[found["unit"] >= 0]
+            found["unit"], found["motion_bin"] = units[found["unit"]], motion_bin
+            parts.append(found)
         found = np.concatenate(parts)
         return found[np.argsort(found["position"], kind="stable")]

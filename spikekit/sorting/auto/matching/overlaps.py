@@ -8,9 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.matching.fitting import BIAS, NO_GAIN, Bank, Overlaps, add, climb, cross, gain_at, product
+from spikekit.sorting.auto.matching.fitting import (
+    BIAS,
+    NO_GAIN,
+    Bank,
+    Overlaps,
+    add,
+    climb,
+    cross,
+    gain_at,
+    product,
+    survey,
+    take_leader,
+)
 from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.kernels import inner
+from spikekit.sorting.lanes import LANES, highest, load, store
 
 MOST_SPIKES = 6
 _MOST_UNITS, _BEAM, _FINALISTS = 20, 16, 4
@@ -18,24 +31,27 @@ _SWEEPS = 3
 
 
 class Room(NamedTuple):
-    """Scratch arrays. A set is a row: its size, a bit for each of its candidates, then (candidate, sample) pairs."""
+    """Scratch arrays of one bank, for one thread at a time. Rows of samples are filled up to whole LANES.
 
-    crosses: np.ndarray  # (rows of the overlaps, lags): products of whole templates, worked out when first needed
+    A set is a row: its size, a bit for each of its candidates, then (candidate, sample) pairs.
+    """
+
+    crosses: np.ndarray  # (pairs, lags): products of whole templates, worked out when first needed
     known: np.ndarray
+    pairs: np.ndarray  # (candidates + 1, candidates): the row of `crosses` for each two, then the template of each
     lone: np.ndarray  # (candidates + 1, samples): the gain of each by itself, and a spare row
-    tops: np.ndarray  # the highest of each row
     sets: np.ndarray  # (MOST_SPIKES + 3, _BEAM, ...): the best of each size, then the finalists, and one being built
     gains: np.ndarray
     fits: np.ndarray  # (2, MOST_SPIKES, 3): unit, position and amplitude, of the best set and of one on trial
 
 
 def make_room(overlaps: Overlaps, count: int) -> Room:
-    rows = len(overlaps.products)
+    rows = len(overlaps.products) * LANES
     return Room(
-        np.empty((rows, 2 * count - 1), np.float32),
-        np.zeros(rows, np.bool_),
-        np.empty((_MOST_UNITS + 1, count), np.float32),
-        np.empty(_MOST_UNITS),
+        np.zeros((rows, 2 * count + LANES), np.float32),
+        np.arange(rows) < LANES,
+        np.empty((_MOST_UNITS + 1, _MOST_UNITS), np.int64),
+        np.full((_MOST_UNITS + 1, -(-count // LANES) * LANES), NO_GAIN, np.float32),
         np.zeros((MOST_SPIKES + 3, _BEAM, 2 + 2 * MOST_SPIKES), np.int64),
         np.empty((MOST_SPIKES + 3, _BEAM)),
         np.empty((2, MOST_SPIKES, 3)),
@@ -43,50 +59,46 @@ def make_room(overlaps: Overlaps, count: int) -> Room:
 
 
 @inner
-def _survey(traces: np.ndarray, bank: Bank, rows: np.ndarray, first: int, units: np.ndarray, room: Room) -> int:
-    """Move the most promising units to the front, fill in their gains and crosses, and count them."""
-    n, count, spare = 0, room.lone.shape[1], _MOST_UNITS
-    tops = room.tops
-    for index in range(len(units)):
-        unit, top, weakest = units[index], NO_GAIN, 0
+def _choose(
+    traces: np.ndarray, bank: Bank, rows: np.ndarray, first: int, units: np.ndarray, work: np.ndarray, room: Room
+) -> int:
+    """Take the most promising units as candidates, fill in their gains and crosses, and count them."""
+    n, count, chosen = 0, 2 * bank.near + 1, room.pairs[_MOST_UNITS]
+    survey(traces, bank, first, count, units, work)
+    while n < _MOST_UNITS:
+        promise, unit, _ = take_leader(units, work)
+        if promise < 0:
+            break
+        top = NO_GAIN
         for t in range(count):
-            gain = product(traces, bank, unit, (first + t) * PHASES) - bank.table[unit, 0] / 2 + bank.table[unit, BIAS]
-            room.lone[spare, t], top = gain, max(top, gain)
+            gain = product(traces, bank, unit, (first + t) * PHASES) - bank.table[0, unit] / 2 + bank.table[BIAS, unit]
+            room.lone[n, t], top = gain, max(top, gain)
+        chosen[n], n = unit, n + (top > 0)
+    for one in range(n):
         for other in range(n):
-            weakest = other if tops[other] < tops[weakest] else weakest
-        place = n if n < _MOST_UNITS else weakest
-        if top > 0 and (n < _MOST_UNITS or top > tops[weakest]):
-            units[place], tops[place], n = unit, top, min(n + 1, _MOST_UNITS)
-            for t in range(count):
-                room.lone[place, t] = room.lone[spare, t]
-    for j in units[:n]:
-        for k in units[:n]:
-            row = rows[j, k]
+            j, k = chosen[one], chosen[other]
+            room.pairs[one, other] = row = rows[j, k // LANES] * LANES + k % LANES
             if j != k and not room.known[row]:
                 for lag in range(2 * count - 1):
-                    room.crosses[row, lag] = cross(bank, k, lag * PHASES, j, (count - 1) * PHASES) if row else 0.0
+                    room.crosses[row, lag] = cross(bank, k, lag * PHASES, j, (count - 1) * PHASES)
                 room.known[row] = True
     return n
 
 
 @inner
-def _move(own: np.ndarray, member: int, units: np.ndarray, rows: np.ndarray, room: Room) -> float:
+def _move(own: np.ndarray, member: int, count: int, lone: np.ndarray, pairs: np.ndarray, crosses: np.ndarray) -> float:
     """Put one member of a set at its best sample, and give what that adds to the set's gain."""
-    count, candidate = room.lone.shape[1], own[2 + 2 * member]
-    gains, lone = room.lone[_MOST_UNITS], room.lone[candidate]
-    for t in range(np.uint64(count)):
-        gains[t] = lone[t]
-    for other in range(own[0]):
-        if other != member:
-            crosses = room.crosses[rows[units[own[2 + 2 * other]], units[candidate]]]
-            lag = np.uint64(count - 1 - own[3 + 2 * other])
-            for t in range(np.uint64(count)):
-                gains[t] -= crosses[lag + t]
-    before, best = own[3 + 2 * member], 0
-    for t in range(count):
-        best = t if gains[np.uint64(t)] > gains[np.uint64(best)] else best
+    candidate, before, top, best = own[2 + 2 * member], own[3 + 2 * member], np.float32(NO_GAIN), 0
+    for t in range(0, count, LANES):
+        gains = load(lone, (candidate, t))
+        for other in range(own[0]):
+            if other != member:
+                gains -= load(crosses, (pairs[own[2 + 2 * other], candidate], count - 1 - own[3 + 2 * other] + t))
+        store(lone, (_MOST_UNITS, t), gains)
+        gain, lane = highest(gains)
+        top, best = (gain, t + lane) if gain > top else (top, best)
     own[3 + 2 * member] = best
-    return np.float64(gains[best] - (gains[before] if before >= 0 else 0))
+    return np.float64(top - (lone[_MOST_UNITS, before] if before >= 0 else 0))
 
 
 @inner
@@ -105,7 +117,7 @@ def _offer(own: np.ndarray, gain: float, sets: np.ndarray, gains: np.ndarray) ->
 
 
 @inner
-def _grow(units: np.ndarray, rows: np.ndarray, room: Room) -> None:
+def _grow(n: int, count: int, room: Room) -> None:
     sets, gains, own = room.sets, room.gains, room.sets[-1, 0]
     for size in range(len(gains)):
         for place in range(_BEAM):
@@ -113,18 +125,17 @@ def _grow(units: np.ndarray, rows: np.ndarray, room: Room) -> None:
     gains[0, 0] = 0
     for size in range(MOST_SPIKES):
         for parent in range(_BEAM):
-            for candidate in range(len(units) * (gains[size, parent] > NO_GAIN)):
+            for candidate in range(n * (gains[size, parent] > NO_GAIN)):
                 if sets[size, parent, 1] >> candidate & 1:
                     continue
                 for column in range(len(own)):
                     own[column] = sets[size, parent, column]
                 own[0], own[1], own[2 + 2 * size], own[3 + 2 * size] = size + 1, own[1] | 1 << candidate, candidate, -1
-                gain = gains[size, parent] + _move(own, size, units, rows, room)
-                for _ in range(_SWEEPS):
-                    before = gain
-                    for member in range(size + 1):
-                        gain += _move(own, member, units, rows, room)
-                    if gain <= before:
+                gain, still, member = gains[size, parent], 0, size
+                for _ in range(_SWEEPS * (size + 1) + 1):  # until none of them has a better sample
+                    added = _move(own, member, count, room.lone, room.pairs, room.crosses)
+                    gain, still, member = gain + added, (still if added == 0 else 0) + 1, (member + 1) * (member < size)
+                    if still > size:
                         break
                 if gain > gains[size, parent]:
                     _offer(own, gain, sets[size + 1], gains[size + 1])
@@ -139,7 +150,7 @@ def _fit(traces: np.ndarray, bank: Bank, fits: np.ndarray) -> float:
     for _ in range(_SWEEPS):
         for fit in fits:
             add(traces, bank, int(fit[0]), int(fit[1]), fit[2])
-            _, position, amplitude, _ = climb(traces, bank, int(fit[0]), int(fit[1]))
+            _, position, amplitude, _ = climb(traces, bank, int(fit[0]), int(fit[1]), NO_GAIN)
             fit[1], fit[2] = position, amplitude
             add(traces, bank, int(fit[0]), position, -amplitude)
     gain = 0.0
@@ -151,17 +162,23 @@ def _fit(traces: np.ndarray, bank: Bank, fits: np.ndarray) -> float:
 
 @inner
 def fit_clump(
-    traces: np.ndarray, bank: Bank, overlaps: Overlaps, first: int, units: np.ndarray, least: float, room: Room
+    traces: np.ndarray,
+    bank: Bank,
+    overlaps: Overlaps,
+    first: int,
+    units: np.ndarray,
+    work: np.ndarray,
+    least: float,
+    room: Room,
 ) -> int:
     """Count the best spikes of these units from sample `first` on, left in `room.fits[0]`; 0 unless above `least`."""
-    promising = _survey(traces, bank, overlaps.rows, first, units, room)
-    _grow(units[:promising], overlaps.rows, room)
+    _grow(_choose(traces, bank, overlaps.rows, first, units, work, room), 2 * bank.near + 1, room)
     best, n = least, 0
     for place in range(_FINALISTS):
         own, trial = room.sets[-2, place], room.fits[1]
         if room.gains[-2, place] > NO_GAIN:
             for member in range(own[0]):
-                trial[member, 0], trial[member, 2] = units[own[2 + 2 * member]], 1.0
+                trial[member, 0], trial[member, 2] = room.pairs[_MOST_UNITS, own[2 + 2 * member]], 1.0
                 trial[member, 1] = (first + own[3 + 2 * member]) * PHASES
             gain = _fit(traces, bank, trial[: own[0]])
             if gain > best:

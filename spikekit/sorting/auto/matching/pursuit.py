@@ -8,10 +8,17 @@ import numpy as np
 
 from spikekit.sorting.auto.detection.detector import SPREAD_NEIGHBOURHOODS, fill_energy, is_peak
 from spikekit.sorting.auto.matching.fitting import (
+    BARRED,
+    BIAS,
     CORE_FIRST,
     CORE_STOP,
+    FIRST,
+    LAGS,
     NO_GAIN,
+    PANEL,
+    PRODUCTS,
     STIFFNESS,
+    STOP,
     Bank,
     Fit,
     Overlaps,
@@ -25,6 +32,7 @@ from spikekit.sorting.auto.matching.fitting import (
 from spikekit.sorting.auto.matching.overlaps import MOST_SPIKES, Room, fit_clump
 from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.kernels import inner, kernel
+from spikekit.sorting.lanes import LANES, any_above, load
 
 SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64), ("motion_bin", np.int64)])
 """A matched spike. Its position counts in PHASES."""
@@ -59,25 +67,34 @@ def _touch(bank: Bank, j: int, k: int) -> bool:
 
 
 @inner
-def _candidates(bank: Bank, spikes: np.ndarray, position: int, first: int, stop: int, room: np.ndarray) -> int:
-    """List in `room`, and count, the templates with a core on these channel blocks, but for those that have just
-    fired.
+def _candidates(
+    bank: Bank, spikes: np.ndarray, position: int, first: int, stop: int, room: np.ndarray, work: np.ndarray
+) -> int:
+    """List in `room`, and count, the panels of the templates with a core on these channel blocks. Those that have just
+    fired are barred.
     """
-    n = 0
-    for unit in range(len(room)):
-        if bank.places[unit, CORE_FIRST] < stop and first < bank.places[unit, CORE_STOP] and bank.allowed[unit]:
-            room[n] = unit
-            n += 1
-            for slot in range(len(spikes)):
-                if spikes[slot].unit == unit and abs(spikes[slot].position - position) <= 1.5 * bank.near * PHASES:
-                    n -= 1
-                    break
+    n, places = 0, bank.places
+    for panel in range(len(bank.panels)):
+        if bank.panels[panel, FIRST] >= stop or first >= bank.panels[panel, STOP]:
+            continue
+        low, high = bank.panels[panel, STOP], 0
+        for lane in range(LANES):
+            own_first, own_stop = places[panel * LANES + lane, CORE_FIRST], places[panel * LANES + lane, CORE_STOP]
+            wanted = (own_first < stop) & (first < own_stop) & (bank.table[BIAS, panel * LANES + lane] > NO_GAIN)
+            work[n, BARRED, lane] = 0 if wanted else 2 * NO_GAIN
+            low, high = min(low, own_first if wanted else low), max(high, own_stop * wanted)
+        room[n, FIRST], room[n, STOP], room[n, PANEL], n = low, high, panel, n + (high > 0)
+    for slot in range(len(spikes)):
+        if abs(spikes[slot].position - position) <= 1.5 * bank.near * PHASES:
+            for row in range(n):
+                if room[row, PANEL] == spikes[slot].unit // LANES:
+                    work[row, BARRED, spikes[slot].unit % LANES] = 2 * NO_GAIN
     return n
 
 
 @inner
-def _refit(traces: np.ndarray, bank: Bank, spikes: np.ndarray, newest: int, room: np.ndarray, work: np.ndarray) -> None:
-    """Fit the neighbours of the newest spike again, each with the others removed, until none changes."""
+def _refit(traces: np.ndarray, bank: Bank, spikes: np.ndarray, newest: int, room: np.ndarray, work: np.ndarray) -> bool:
+    """Fit the newest spike's neighbours again, each with the others removed, until none changes. Says if any did."""
     centre, span, cause, places = spikes[newest].position, 3 * bank.near * PHASES, spikes[newest].unit, bank.places
     for sweep in range(3):
         changed = False
@@ -88,23 +105,24 @@ def _refit(traces: np.ndarray, bank: Bank, spikes: np.ndarray, newest: int, room
                 continue
             old = _lift(traces, bank, spikes, slot)
             first, stop = places[old.unit, CORE_FIRST], places[old.unit, CORE_STOP]
-            units = room[: _candidates(bank, spikes, old.position, first, stop, room)]
+            units = room[: _candidates(bank, spikes, old.position, first, stop, room, work)]
             new = fit_one(traces, bank, (old.position + PHASES // 2) // PHASES, units, work)
             _place(traces, bank, spikes, slot, new if new.gain > old.gain else old)
             changed |= max(new.gain, 0.0) > old.gain + 0.5 * (1 + sweep)
         if not changed:
-            break
+            return sweep > 0
+    return True
 
 
 @inner
 def _doubtful(traces: np.ndarray, bank: Bank, unit: int, position: int, amplitude: float) -> bool:
     """Whether the amplitude is odd, or more than noise is left under the spike."""
-    start = (position // PHASES - bank.before + bank.core_start) * bank.channels
-    run, left, size = (bank.core_stop - bank.core_start) * bank.channels * 2 // 3, 0.0, 0
+    start = (position // PHASES - bank.near) * bank.channels
+    run, left, size = 2 * bank.near * bank.channels, 0.0, 0
     for channel_block in range(bank.places[unit, CORE_FIRST], bank.places[unit, CORE_STOP]):
         left += dot(traces, channel_block * bank.pitch + start, traces, channel_block * bank.pitch + start, run)
         size += run
-    return left > size + 3 * np.sqrt(2 * size) or (amplitude - 1) ** 2 * bank.table[unit, STIFFNESS] > 9
+    return left > size + 3 * np.sqrt(2 * size) or (amplitude - 1) ** 2 * bank.table[STIFFNESS, unit] > 9
 
 
 @inner
@@ -131,7 +149,7 @@ def _try_pairs(
             two = _lift(traces, bank, spikes, other)
             low, high = min(low, places[two.unit, CORE_FIRST]), max(high, places[two.unit, CORE_STOP])
         centre = (one.position + two.position) // 2
-        units = room[: _candidates(bank, spikes[:used], centre, low, high, room)]
+        units = room[: _candidates(bank, spikes[:used], centre, low, high, room, work)]
         first, second = fit_two(traces, bank, overlaps, centre // PHASES - bank.near, 2 * bank.near + 1, units, work)
         better = first.gain > one.gain + two.gain + 0.5
         if not better:
@@ -159,15 +177,15 @@ def _in_clump(bank: Bank, spikes: np.ndarray, slot: int, other: int) -> bool:
 def _is_tangled(traces: np.ndarray, bank: Bank, spikes: np.ndarray, slot: int) -> bool:
     """Whether a spike is the largest of a clump that another set of templates might explain better."""
     one, n, alike, oddest = spikes[slot], 0, False, 0.0
-    energy = bank.table[one.unit, 0]
+    energy = bank.table[0, one.unit]
     for other in range(len(spikes) * (energy > _TANGLED_ENERGY)):
         if _in_clump(bank, spikes, slot, other):
             two, n = spikes[other], n + 1
-            if bank.table[two.unit, 0] > energy:
+            if bank.table[0, two.unit] > energy:
                 return False
             shared = cross(bank, one.unit, one.position, two.unit, two.position) if other != slot else 0.0
-            alike |= shared**2 > _ALIKE**2 * energy * bank.table[two.unit, 0]
-            oddest = max(oddest, (two.amplitude - 1) ** 2 * bank.table[two.unit, STIFFNESS])
+            alike |= shared**2 > _ALIKE**2 * energy * bank.table[0, two.unit]
+            oddest = max(oddest, (two.amplitude - 1) ** 2 * bank.table[STIFFNESS, two.unit])
     # Two unlike spikes of very odd sizes may have shared out a third that lies between them.
     if not (alike or (n > 1 and oddest > 9)) or n > MOST_SPIKES:
         return False
@@ -176,7 +194,14 @@ def _is_tangled(traces: np.ndarray, bank: Bank, spikes: np.ndarray, slot: int) -
 
 @inner
 def _untangle(
-    traces: np.ndarray, bank: Bank, overlaps: Overlaps, spikes: np.ndarray, n: int, room: np.ndarray, scratch: Room
+    traces: np.ndarray,
+    bank: Bank,
+    overlaps: Overlaps,
+    spikes: np.ndarray,
+    n: int,
+    room: np.ndarray,
+    work: np.ndarray,
+    scratch: Room,
 ) -> int:
     """Replace each tangled clump by the best set of spikes. Returns the slots in use."""
     for slot in range(n):
@@ -193,8 +218,10 @@ def _untangle(
             member.unit, member.position, member.amplitude = fit.unit, fit.position, fit.amplitude
             gain, total = gain + fit.gain, total + fit.position
         centre, places = total // size, bank.places
-        units = room[: _candidates(bank, spikes[:n], centre, places[unit, CORE_FIRST], places[unit, CORE_STOP], room)]
-        found = fit_clump(traces, bank, overlaps, centre // PHASES - bank.near, units, gain + 0.5, scratch)
+        units = room[
+            : _candidates(bank, spikes[:n], centre, places[unit, CORE_FIRST], places[unit, CORE_STOP], room, work)
+        ]
+        found = fit_clump(traces, bank, overlaps, centre // PHASES - bank.near, units, work, gain + 0.5, scratch)
         for member in old[: size * (found == 0)]:
             _place(traces, bank, spikes, member.motion_bin, Fit(member.unit, member.position, member.amplitude, 1.0))
         for new in scratch.fits[0, :found]:
@@ -243,14 +270,32 @@ def _highest(
     """
     (low, high, neighbourhoods), row, top = rows, 0, 0
     for neighbourhood in range(low, high):
-        for t in range(1, count - 1):
-            if (
-                power[neighbourhood, np.uint64(t)] > floor
-                and not tried[neighbourhood, t]
-                and is_peak(power, neighbourhood, neighbourhoods, t)
-            ):
-                row, top, floor = neighbourhood, t, power[neighbourhood, t]
+        for first in range(1, count - 1, LANES):
+            if not any_above(load(power, (neighbourhood, first)), floor):
+                continue
+            for t in range(first, min(first + LANES, count - 1)):
+                here = power[neighbourhood, t]
+                if here > floor and not tried[neighbourhood, t] and is_peak(power, neighbourhood, neighbourhoods, t):
+                    row, top, floor = neighbourhood, t, here
     return row, top
+
+
+@inner
+def _measure(
+    traces: np.ndarray, bank: Bank, taps: np.ndarray, start: int, power: np.ndarray, rows: int, low: int, high: int
+) -> None:
+    """The detector's energy in so many rows of neighbourhoods, at samples [low, high) counted from `start`."""
+    for row in range(rows):
+        fill_energy(traces[row * bank.pitch :], bank.channels, taps, start + low, power[row, low:high])
+        for t in range(np.uint64(low), np.uint64(high * (row > 0))):
+            power[row - 1, t] += power[row, t]
+
+
+@inner
+def _forget(tried: np.ndarray, first: int, stop: int, low: int, high: int) -> None:
+    for row in range(first, stop):
+        for t in range(np.uint64(low), np.uint64(high)):
+            tried[row, t] = False
 
 
 @kernel
@@ -268,9 +313,10 @@ def match_runs(
 
     Slots with unit -1 are empty. Events must keep two template lengths away from the ends.
     """
-    n_units, length, channel_blocks = len(bank.table), bank.width // bank.channels, len(traces) // bank.pitch
-    room, work = np.zeros(n_units, np.int64), np.zeros((n_units, 2 * max(bank.near, bank.reach) + 3), np.float32)
-    power = np.empty((channel_blocks, (_LONGEST_RUN + 2) * length), np.float32)
+    length, channel_blocks = bank.width // bank.channels, len(traces) // bank.pitch
+    room = np.empty((len(bank.panels), 3), np.int64)
+    work = np.empty((len(room), PRODUCTS + 2 * max(bank.near, bank.reach) + 1 + LAGS, LANES), np.float32)
+    power = np.empty((channel_blocks, (_LONGEST_RUN + 2) * length + LANES), np.float32)
     tried, both = np.empty(power.shape, np.bool_), min(channel_blocks, 2)
     total = 0
     for run in range(len(runs)):
@@ -280,22 +326,23 @@ def match_runs(
         neighbourhoods = min(runs[run, 3] + 1, channel_blocks + 1 - both) - base
         rows = (runs[run, 2] - base, runs[run, 3] - base, neighbourhoods)
         spikes, n = found[total : total + runs[run, 4]], np.int64(0)
+        own = traces[base * bank.pitch :]
         for _ in range(2):
-            stale = True
+            low, high = 0, count
+            _forget(tried, 0, neighbourhoods, 0, count)
             while n < len(spikes) - MOST_SPIKES:
-                for row in range((neighbourhoods + both - 1) * stale):
-                    fill_energy(traces[(base + row) * bank.pitch :], bank.channels, detector, start, power[row, :count])
-                    tried[row, :count] = False
-                    for t in range(np.uint64(count * (row > 0))):
-                        power[row - 1, t] += power[row, t]
+                if low < high:
+                    _measure(own, bank, detector, start, power, neighbourhoods + both - 1, low, high)
                 row, top = _highest(power, tried, rows, count, threshold)
                 if top == 0:
                     break
                 # A spike may show the detector two lobes, so its origin need not lie at the higher one.
-                best = Fit(-1, 0, 0.0, NO_GAIN)
+                best, low, high = Fit(-1, 0, 0.0, NO_GAIN), 0, 0
                 neighbourhood = base + row
                 units = room[
-                    : _candidates(bank, spikes[:n], (start + top) * PHASES, neighbourhood, neighbourhood + both, room)
+                    : _candidates(
+                        bank, spikes[:n], (start + top) * PHASES, neighbourhood, neighbourhood + both, room, work
+                    )
                 ]
                 for t in range(max(top - bank.near, 1), min(top + bank.near, count - 1)):
                     if power[row, t] > 0.4 * power[row, top] and not tried[row, t] and is_peak(power[row:], 0, 1, t):
@@ -303,14 +350,17 @@ def match_runs(
                         fit = fit_one(traces, bank, start + t, units, work)
                         if fit.gain > best.gain:
                             best = fit
-                stale = best.gain > 0
-                if stale:
+                if best.gain > 0:
                     _place(traces, bank, spikes, n, best)
                     n += 1
-                    _refit(traces, bank, spikes[:n], n - 1, room, work)
+                    # Only round the new spike has anything changed, and only there is a second try worth while.
+                    reach = bank.near * (6 if _refit(traces, bank, spikes[:n], n - 1, room, work) else 3)
+                    low, high = max(top - reach, 0), min(top + reach, count)
+                    first, stop = bank.places[best.unit, CORE_FIRST] - base, bank.places[best.unit, CORE_STOP] - base
+                    _forget(tried, max(first - 1, 0), stop, max(top - reach // 2, 0), min(top + reach // 2, count))
             used = _try_pairs(traces, bank, overlaps, spikes, n, room, work)
             if used == 0:
                 break
             n = used
-        total += int(_untangle(traces, bank, overlaps, spikes, n, room, scratch))
+        total += int(_untangle(traces, bank, overlaps, spikes, n, room, work, scratch))
     return total
