@@ -22,6 +22,9 @@ _BARE: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "
 kernel = compiled(**_OPTIONS)
 """Compiles a function that Python calls."""
 
+bare = compiled(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True)
+"""The same for one that allocates nothing. It counts no references, which is quicker to compile and to run."""
+
 exact = compiled(nogil=True, error_model="numpy")
 """The same without reordering, for loops that divide: they would round differently once loaded from the cache."""
 

@@ -144,7 +144,9 @@ def highest(_: Any, lanes: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         top = values[0]
         for bit in range(LANES.bit_length() - 1):
-            top = _larger(builder, top, builder.shuffle_vector(top, top, _INDEXES([i ^ 1 << bit for i in range(LANES)])))
+            top = _larger(
+                builder, top, builder.shuffle_vector(top, top, _INDEXES([i ^ 1 << bit for i in range(LANES)]))
+            )
         bits = builder.bitcast(builder.fcmp_unordered("==", values[0], top), ir.IntType(LANES))
         lane = builder.zext(builder.cttz(bits, cgutils.false_bit), cgutils.intp_t)
         return context.make_tuple(builder, result, [builder.extract_element(top, _INDEX(0)), lane])

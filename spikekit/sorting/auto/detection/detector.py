@@ -9,9 +9,10 @@ import numpy as np
 from spikekit.sorting.auto.preprocessing.whitening import Whitener
 from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, cut_channel_blocks
 from spikekit.sorting.kernels import inner, kernel
+from spikekit.sorting.lanes import LANES, any_above, filled, load, store, value_at
 
 _HALF_MS = 0.4
-_TILE = 512
+_TILE, _STEP = 256, 4 * LANES  # samples whose squares are held at once, and values that are filtered at once
 SPREAD_NEIGHBOURHOODS = 3
 """A large spike shows the detector peaks up to this many neighbourhoods from its centre."""
 _BELOW_SD = 1.2  # a template sees more of its spike than the detector does, so fits are tried this far below
@@ -24,29 +25,59 @@ def _energy_threshold(threshold_sd: float, channels: int) -> float:
     return channels * (1 - spread + z * math.sqrt(spread)) ** 3  # Wilson and Hilferty's χ² quantile
 
 
-@kernel
-def fill_energy(flat: np.ndarray, channels: int, taps: np.ndarray, first: int, out: np.ndarray) -> None:
-    """Write the energy of interleaved traces from sample `first` on. The taps come in fives."""
-    stride, total = np.uint64(channels), np.empty(min(len(out), _TILE) * channels, np.float32)
+def squares_for(channels: int) -> np.ndarray:
+    """Scratch for `fill_energy`."""
+    return np.empty(_TILE * channels, np.float32)
+
+
+@inner
+def _fill_squares(flat: np.ndarray, channels: int, taps: np.ndarray, start: int, size: int, out: np.ndarray) -> None:
+    """So many values of the filter's squared output, the first of which draws on `flat` from `start` on."""
+    if size < _STEP:
+        for i in range(size):
+            total = np.float32(0)
+            for tap in range(len(taps)):
+                total += taps[tap] * flat[start + i + tap * channels]
+            out[i] = total * total
+        return
+    for step in range(0, size, _STEP):
+        i = min(step, size - _STEP)
+        s0 = s1 = s2 = s3 = filled(0)
+        for tap in range(len(taps)):
+            weight, at = value_at(taps, tap), start + i + tap * channels
+            s0, s1 = s0 + weight * load(flat, at), s1 + weight * load(flat, at + LANES)
+            s2, s3 = s2 + weight * load(flat, at + 2 * LANES), s3 + weight * load(flat, at + 3 * LANES)
+        store(out, i, s0 * s0)
+        store(out, i + LANES, s1 * s1)
+        store(out, i + 2 * LANES, s2 * s2)
+        store(out, i + 3 * LANES, s3 * s3)
+
+
+@inner
+def fill_energy(
+    flat: np.ndarray, channels: int, taps: np.ndarray, first: int, out: np.ndarray, squares: np.ndarray
+) -> None:
+    """Write the energy of interleaved traces from sample `first` on."""
     for done in range(0, len(out), _TILE):
-        count = np.uint64(min(_TILE, len(out) - done))
-        for i in range(count * stride):
-            total[i] = 0
-        for tap in range(0, len(taps), 5):
-            p0 = np.uint64((first + done + tap - len(taps) // 2) * channels)
-            p1, p2 = p0 + stride, p0 + stride + stride
-            p3, p4 = p2 + stride, p2 + stride + stride
-            w0, w1, w2, w3, w4 = taps[tap], taps[tap + 1], taps[tap + 2], taps[tap + 3], taps[tap + 4]
-            for i in range(count * stride):
-                early = w0 * flat[p0 + i] + w1 * flat[p1 + i] + w2 * flat[p2 + i]
-                total[i] += early + w3 * flat[p3 + i] + w4 * flat[p4 + i]
-        for i in range(count * stride):
-            total[i] *= total[i]
-        for t in range(count):
-            out[np.uint64(done) + t] = total[t * stride]
-        for channel in range(np.uint64(1), stride):
-            for t in range(count):
-                out[np.uint64(done) + t] += total[t * stride + channel]
+        own = out[done : done + _TILE]
+        _fill_squares(flat, channels, taps, (first + done - len(taps) // 2) * channels, len(own) * channels, squares)
+        if channels == 4:  # a tetrode, or a channel block of most probes: with a fixed stride the loop vectorises
+            for t in range(len(own)):
+                at = np.uint64(4 * t)
+                own[t] = (
+                    squares[at] + squares[at + np.uint64(1)] + squares[at + np.uint64(2)] + squares[at + np.uint64(3)]
+                )
+            continue
+        for t in range(len(own)):
+            own[t] = squares[np.uint64(t * channels)]
+        for channel in range(1, channels):
+            for t in range(len(own)):
+                own[t] += squares[np.uint64(t * channels + channel)]
+
+
+@kernel
+def _energy(flat: np.ndarray, channels: int, taps: np.ndarray, out: np.ndarray, squares: np.ndarray) -> None:
+    fill_energy(flat, channels, taps, len(taps) // 2, out, squares)
 
 
 class Peaks(NamedTuple):
@@ -99,7 +130,11 @@ def _find_peaks(power: np.ndarray, floor: float, found: np.ndarray) -> int:
     """Write the position and neighbourhood of each peak into the rows of `found`, and count them."""
     n = 0
     for neighbourhood in range(len(power)):
-        for t in range(1, power.shape[1] - 1):
+        t, stop = 0, power.shape[1] - 1
+        while t + 1 < stop:
+            t += 1
+            while t + LANES < stop and not any_above(load(power, (neighbourhood, t)), floor):
+                t += LANES
             if power[neighbourhood, np.uint64(t)] > floor and is_peak(power, neighbourhood, len(power), t):
                 left, middle, right = (
                     np.sqrt(power[neighbourhood, t - 1]),
@@ -125,8 +160,9 @@ class Detector(NamedTuple):
         """
         power, half = np.empty(white.shape[:2], np.float32), len(self.taps) // 2
         power[:, :half] = power[:, -half:] = 0
+        squares = squares_for(white.shape[2])
         for channel_block in range(len(white)):
-            fill_energy(white[channel_block].ravel(), white.shape[2], self.taps, half, power[channel_block, half:-half])
+            _energy(white[channel_block].ravel(), white.shape[2], self.taps, power[channel_block, half:-half], squares)
             if channel_block:
                 power[channel_block - 1] += power[channel_block]
         return power[: max(len(white) - 1, 1)]

@@ -25,12 +25,16 @@ from spikekit.sorting.auto.matching.fitting import (
     fill_overlaps,
 )
 from spikekit.sorting.auto.matching.overlaps import Room, make_room
-from spikekit.sorting.auto.matching.pursuit import SPIKE, find_runs, match_runs
+from spikekit.sorting.auto.matching.pursuit import SPIKE, make_scratch, match_runs
+from spikekit.sorting.auto.matching.runs import find_runs
 from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
 from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, phased
 from spikekit.sorting.lanes import LANES
 
-_CORE_MS = (0.3, 0.5)  # before and after the origin: four fifths of a whitened spike's energy, and enough to shortlist it
+_CORE_MS = (
+    0.3,
+    0.5,
+)  # before and after the origin: four fifths of a whitened spike's energy, and enough to shortlist it
 _OUTSIDE = (0.15, 0.3)  # a core is made longer if any template has more of its energy before it, or after it
 _CORE_SHARE = 0.9  # of a template's energy lies on the channel blocks by which it is first judged
 _SPARE = 7  # lags: a first guess may climb a few samples out of the range that is searched, and is interpolated
@@ -210,7 +214,8 @@ class Matcher:
             found = np.empty(own[:, 4].sum(), SPIKE)
             with self._lock:
                 room = rooms.pop() if rooms else make_room(overlaps, 2 * window.near + 1)
-            found = found[: match_runs(white.ravel(), bank, overlaps, taps, floor * peaks.variance, own, room, found)]
+            scratch, lowest = make_scratch(bank, len(white)), float(floor * peaks.variance)
+            found = found[: match_runs(white.ravel(), bank, overlaps, taps, lowest, own, scratch, room, found)]
             rooms.append(room)
             found = found[found["unit"] >= 0]
             found["unit"], found["motion_bin"] = units[found["unit"]], motion_bin

@@ -1,12 +1,12 @@
 """Template matching: explain whitened traces as a sum of templates, collisions included.
 
 Each run of events is solved by itself: take the best spike, subtract it, refit its neighbours, and where a fit
-stays doubtful try every pair of templates in its place. Larger clumps go to `clumps`.
+stays doubtful try every pair of templates in its place. Larger clumps go to `overlaps`.
 """
 
 import numpy as np
 
-from spikekit.sorting.auto.detection.detector import SPREAD_NEIGHBOURHOODS, fill_energy, is_peak
+from spikekit.sorting.auto.detection.detector import fill_energy, is_peak, squares_for
 from spikekit.sorting.auto.matching.fitting import (
     BARRED,
     BIAS,
@@ -30,13 +30,13 @@ from spikekit.sorting.auto.matching.fitting import (
     gain_at,
 )
 from spikekit.sorting.auto.matching.overlaps import MOST_SPIKES, Room, fit_clump
+from spikekit.sorting.auto.matching.runs import LONGEST_RUN
 from spikekit.sorting.auto.preprocessing.windows import PHASES
-from spikekit.sorting.kernels import inner, kernel
+from spikekit.sorting.kernels import bare, inner
 from spikekit.sorting.lanes import LANES, any_above, load
 
 SPIKE = np.dtype([("unit", np.int64), ("position", np.int64), ("amplitude", np.float64), ("motion_bin", np.int64)])
 """A matched spike. Its position counts in PHASES."""
-_LONGEST_RUN = 12  # in template lengths
 _TANGLED_ENERGY, _ALIKE = 100.0, 0.35  # below this energy, or this cosine of two spikes, a clump has one solution
 
 
@@ -230,37 +230,6 @@ def _untangle(
     return n
 
 
-@kernel
-def find_runs(
-    events: np.ndarray, neighbourhoods: np.ndarray, n_neighbourhoods: int, length: int, near: int
-) -> np.ndarray:
-    """The boxes round events (ascending samples) that lie close in time and on the probe, (runs, 5).
-
-    Each has its first sample and the one after its last, the same of its neighbourhoods, and the most spikes it may
-    hold.
-    """
-    runs, alive, n = np.empty((len(events), 5), np.int64), np.ones(len(events), np.bool_), 0
-    owner, last = np.full(n_neighbourhoods, -1), np.zeros(n_neighbourhoods, np.int64)
-    for event in range(len(events)):
-        t, neighbourhood = events[event], neighbourhoods[event]
-        low, high = (
-            max(neighbourhood - SPREAD_NEIGHBOURHOODS, 0),
-            min(neighbourhood + SPREAD_NEIGHBOURHOODS + 1, n_neighbourhoods),
-        )
-        runs[n, 0], runs[n, 1], runs[n, 2], runs[n, 3] = t - 2 * near, t + 2 * near, low, high
-        for beside in range(low, high):
-            old = owner[beside]
-            if 0 <= old < n and t < min(last[beside] + length // 2, runs[old, 0] + _LONGEST_RUN * length):
-                runs[n, 0], alive[old] = min(runs[n, 0], runs[old, 0]), False
-                runs[n, 2], runs[n, 3] = min(runs[n, 2], runs[old, 2]), max(runs[n, 3], runs[old, 3])
-                for held in range(runs[old, 2], runs[old, 3]):
-                    if owner[held] == old:
-                        owner[held] = n
-        runs[n, 4] = (MOST_SPIKES + 2 + (runs[n, 1] - runs[n, 0]) // near) * (1 + (runs[n, 3] - runs[n, 2]) // 4)
-        owner[neighbourhood], last[neighbourhood], n = n, t, n + 1
-    return runs[alive]
-
-
 @inner
 def _highest(
     power: np.ndarray, tried: np.ndarray, rows: tuple[int, int, int], count: int, floor: float
@@ -281,24 +250,25 @@ def _highest(
 
 
 @inner
-def _measure(
-    traces: np.ndarray, bank: Bank, taps: np.ndarray, start: int, power: np.ndarray, rows: int, low: int, high: int
-) -> None:
-    """The detector's energy in so many rows of neighbourhoods, at samples [low, high) counted from `start`."""
-    for row in range(rows):
-        fill_energy(traces[row * bank.pitch :], bank.channels, taps, start + low, power[row, low:high])
-        for t in range(np.uint64(low), np.uint64(high * (row > 0))):
-            power[row - 1, t] += power[row, t]
-
-
-@inner
 def _forget(tried: np.ndarray, first: int, stop: int, low: int, high: int) -> None:
     for row in range(first, stop):
         for t in range(np.uint64(low), np.uint64(high)):
             tried[row, t] = False
 
 
-@kernel
+def make_scratch(bank: Bank, channel_blocks: int) -> tuple[np.ndarray, ...]:
+    """The candidates and their work; a run's energy and which of its peaks were tried; and `fill_energy`'s scratch."""
+    panels, samples = len(bank.panels), (LONGEST_RUN + 2) * bank.width // bank.channels + LANES
+    return (
+        np.empty((panels, 3), np.int64),
+        np.empty((panels, PRODUCTS + 2 * max(bank.near, bank.reach) + 1 + LAGS, LANES), np.float32),
+        np.empty((channel_blocks, samples), np.float32),
+        np.empty((channel_blocks, samples), np.bool_),
+        squares_for(bank.channels),
+    )
+
+
+@bare
 def match_runs(
     traces: np.ndarray,
     bank: Bank,
@@ -306,33 +276,32 @@ def match_runs(
     detector: np.ndarray,
     threshold: float,
     runs: np.ndarray,
-    scratch: Room,
+    scratch: tuple[np.ndarray, ...],
+    clumps: Room,
     found: np.ndarray,
 ) -> int:
     """Subtract the spikes within `find_runs` from flat traces; write them to `found` and count them.
 
     Slots with unit -1 are empty. Events must keep two template lengths away from the ends.
     """
-    length, channel_blocks = bank.width // bank.channels, len(traces) // bank.pitch
-    room = np.empty((len(bank.panels), 3), np.int64)
-    work = np.empty((len(room), PRODUCTS + 2 * max(bank.near, bank.reach) + 1 + LAGS, LANES), np.float32)
-    power = np.empty((channel_blocks, (_LONGEST_RUN + 2) * length + LANES), np.float32)
-    tried, both = np.empty(power.shape, np.bool_), min(channel_blocks, 2)
-    total = 0
+    room, work, power, tried, squares = scratch
+    channel_blocks, both, total = len(power), min(len(power), 2), 0
     for run in range(len(runs)):
         start, count = runs[run, 0], runs[run, 1] - runs[run, 0]
         # One neighbourhood more on each side shows whether a maximum at the edge is the flank of a spike outside.
         base = max(runs[run, 2] - 1, 0)
         neighbourhoods = min(runs[run, 3] + 1, channel_blocks + 1 - both) - base
         rows = (runs[run, 2] - base, runs[run, 3] - base, neighbourhoods)
-        spikes, n = found[total : total + runs[run, 4]], np.int64(0)
-        own = traces[base * bank.pitch :]
+        spikes, n = found[total : total + runs[run, 4]], 0
         for _ in range(2):
             low, high = 0, count
             _forget(tried, 0, neighbourhoods, 0, count)
             while n < len(spikes) - MOST_SPIKES:
-                if low < high:
-                    _measure(own, bank, detector, start, power, neighbourhoods + both - 1, low, high)
+                for row in range((neighbourhoods + both - 1) * (low < high)):
+                    own = traces[(base + row) * bank.pitch :]
+                    fill_energy(own, bank.channels, detector, start + low, power[row, low:high], squares)
+                    for t in range(np.uint64(low), np.uint64(high * (row > 0))):
+                        power[row - 1, t] += power[row, t]
                 row, top = _highest(power, tried, rows, count, threshold)
                 if top == 0:
                     break
@@ -362,5 +331,5 @@ def match_runs(
             if used == 0:
                 break
             n = used
-        total += int(_untangle(traces, bank, overlaps, spikes, n, room, work, scratch))
+        total += _untangle(traces, bank, overlaps, spikes, n, room, work, clumps)
     return total
