@@ -51,7 +51,8 @@ def inner(function: Callable[..., Any]) -> Any:
 
     @cache
     def lowered(arguments: tuple[Any, ...]) -> Any:
-        flags, context = compiler.Flags(), cpu_target.target_context
+        flags: Any = compiler.Flags()
+        context = cpu_target.target_context
         cpu_target.options.parse_as_flags(flags, _OPTIONS | _BARE | {"nopython": True})
         flags.no_compile, library = True, _Unoptimised(context.codegen(), function.__qualname__)
         return compiler.compile_extra(context.typing_context, context, function, arguments, None, flags, {}, library)

@@ -11,7 +11,7 @@ from scenes import DOWN, NOISE_UV, RATE_HZ, Scene, assert_found, folder_bytes
 import spikekit
 from spikekit.run import parts, pools
 from spikekit.sorting import traces as traces_module
-from spikekit.sorting.auto.preprocessing.group_whitening import fit_chain
+from spikekit.sorting.auto.preprocessing.group_whitening import fit_group_whitener
 from spikekit.sorting.auto.preprocessing.layout import Layout
 
 SITES_UM = np.column_stack([np.tile([0.0, 32.0], 18), np.repeat(20.0 * np.arange(18), 2)])
@@ -34,7 +34,7 @@ def with_sites(recording, sites_um=SITES_UM):
 
 def test_a_probes_whitened_noise_is_white_in_spite_of_what_its_sites_share():
     noise = scenes.noise(len(SITES_UM), 2, correlation=0.7).traces
-    white = np.hstack(fit_chain(noise, Layout.of(len(SITES_UM), SITES_UM), RATE_HZ).apply(noise))[100:-100]
+    white = np.hstack(fit_group_whitener(noise, Layout.of(len(SITES_UM), SITES_UM), RATE_HZ).apply(noise))[100:-100]
     covariance = np.cov(np.hstack([white[1:], white[:-1]]).T)
     np.testing.assert_allclose(covariance, np.eye(len(covariance)), atol=0.12)
 
