@@ -24,20 +24,20 @@ from spikekit.core.recording import Source
 from spikekit.quality import judge
 
 ANSWER = """(key) => new Promise((resolve) => {
-    const models = Bokeh.documents[0], drawn = () => requestAnimationFrame(() => setTimeout(resolve))
-    const once = (event) => {
-        if (event.attr != "text" && !event.events?.some((part) => part.attr == "text")) return
-        models.remove_on_change(once)
-        setTimeout(drawn)
-    }
-    models.on_change(once)
     document.body.dispatchEvent(new KeyboardEvent("keydown", {...key, bubbles: true}))
+    const watch = new MutationObserver(() => {
+        if (document.body.classList.contains("busy")) return
+        watch.disconnect()
+        requestAnimationFrame(() => setTimeout(resolve))
+    })
+    watch.observe(document.body, {attributeFilter: ["class"]})
 })"""
+STEPS = ("open", "suggestions and trace", "choose", "clean", "merge")
 
 
 def enlarged(sorting, n_spikes, raw):
     repeats, length = -(-n_spikes // len(sorting.spike_times)), sum(s.n_samples for s in sorting.segments)
-    groups = []
+    groups, by_spike = [], ("clusters", "amplitudes_uv", "features", "components", "clipped")
     for group in sorting.groups:
         own = group.spikes
         rows = np.tile(np.arange(len(own.times)), repeats)
@@ -45,7 +45,7 @@ def enlarged(sorting, n_spikes, raw):
             own,
             times=(own.times + length * np.arange(repeats)[:, None]).ravel(),
             frames=own.frames and replace(own.frames, homes=own.frames.homes[rows]),
-            **{name: getattr(own, name)[rows] for name in ("clusters", "amplitudes_uv", "features")},
+            **{name: getattr(own, name)[rows] for name in by_spike if len(getattr(own, name))},
         )
         groups.append(replace(group, spikes=spikes, duration_s=repeats * group.duration_s))
     n_channels = 1 + max(channel for group in groups for channel in group.channels)
@@ -67,11 +67,16 @@ def clocks(server):
 
 
 def measured(folder, browser):
-    """The clocks for opening, and their medians for choosing a unit and for merging two."""
+    """The clocks for each of `STEPS`: from the start of the command for the first two, and then medians."""
     words = [sys.executable, "-m", "spikekit", "view", folder, "--no-browser"]
     with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as server, browser.new_page() as page:
 
+        def settled():
+            page.locator("#flags").get_by_text("Looking…").wait_for(state="detached", timeout=0)
+            page.locator("#traces[hidden], #amplitudes h2 span:not(:empty)").first.wait_for(state="attached", timeout=0)
+
         def timed(key, shift=False):
+            settled()
             before = clocks(server)
             page.evaluate(ANSWER, {"key": key, "shiftKey": shift})
             return clocks(server) - before
@@ -80,17 +85,21 @@ def measured(folder, browser):
             start = clocks(server)
             page.set_viewport_size({"width": 1536, "height": 860})
             page.goto(server.stdout.readline().split()[-1], timeout=0)
-            page.locator("body[data-keys]").wait_for(timeout=0)
-            opening, choices, merges = clocks(server) - start, [], []
+            page.locator("body[data-drawn]").wait_for(timeout=0)
+            opening, choices, cleanings, merges = clocks(server) - start, [], [], []
+            settled()
+            whole = clocks(server) - start
             for _ in range(5):
                 choices.append(timed("ArrowDown"))
+                cleanings.append(timed("c"))
                 timed("ArrowDown", shift=True)
                 merges.append(timed("g"))
                 timed("z")
                 timed("ArrowUp")
+                timed("ArrowUp")
         finally:
             server.kill()
-    return opening, np.median(choices, axis=0), np.median(merges, axis=0)
+    return opening, whole, *(np.median(step, axis=0) for step in (choices, cleanings, merges))
 
 
 def main():
@@ -98,9 +107,7 @@ def main():
     parser.add_argument("cases", nargs="*", default=["dense", "drive", "pixels"], help="recipes or result folders")
     parser.add_argument("--spikes", type=int, default=1_000_000)
     arguments = parser.parse_args()
-    common.header(
-        "case", "units", "spikes", *(f"{step}: wall, server, browser (s)" for step in ("open", "choose", "merge"))
-    )
+    common.header("case", "units", "spikes", *(f"{step}: wall, server, browser (s)" for step in STEPS))
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"])
         for case in arguments.cases:

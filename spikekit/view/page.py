@@ -1,305 +1,327 @@
-"""One open page: its panels, and what its clicks and keys do."""
+"""One tab: what is chosen in it, what each button and key does, and which parts of it need drawing again."""
 
+import logging
 from collections.abc import Callable, Sequence
-from functools import partial
-from html import escape
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from bokeh.document import Document
-from bokeh.events import DocumentReady, Tap
-from bokeh.models import Button, Column, CustomJS, Div, Row, TextInput
 
 from spikekit.core.errors import SpikekitError, one_line
-from spikekit.core.words import counted, named, rounded_down
+from spikekit.core.words import counted, named
 from spikekit.curation.history import Edit
 from spikekit.plots.shapes import has_map
-from spikekit.plots.style import PALETTE, WARNING, amplitude_unit, verdict, verdicts
+from spikekit.plots.style import verdicts
 from spikekit.quality import Flag, second_cell
-from spikekit.view import panels
-from spikekit.view.canvas import Canvas
-from spikekit.view.choice import MOST_SHOWN, Choice
+from spikekit.view import panels, status, tables
+from spikekit.view.choice import Choice, heir_of, times_of
+from spikekit.view.drawing import Drawing
 from spikekit.view.flags import evidence, question, units_of
-from spikekit.view.scatters import Amplitudes, Components, Lassoed, Peaks, Scatter
-from spikekit.view.session import Session, effects, touched
-from spikekit.view.tables import DoubtTable, UnitTable
+from spikekit.view.marks import Marks, holds_core, lassoed, outside_core
+from spikekit.view.scatters import Amplitudes, Clusters, measures_of
+from spikekit.view.session import Session
+
+logger = logging.getLogger(__name__)
 
 _TRACE_MS = (10.0, 40.0, 160.0, 640.0)
-_HINT = "↓ ↑ choose the next unit. Shift with them, or Ctrl with a click, adds one."
+_EDITS = {"merge", "split", "drop", "label", "undo", "redo"}
+_ACTIONS = _EDITS | {"look", "choose", "step", "suggestion", "measure", "lasso", "clean", "swap", "release", "save"}
+_ACTIONS |= {"go_to", "next_spike", "zoom"}
 
 
 class Page:
-    def __init__(self, session: Session, document: Document) -> None:
-        self.session, self.document, sorting = session, document, session.sorting
-        self.sorting = sorting  # as this page shows it; another page may be ahead
+    """The methods in `_ACTIONS` are what the browser may ask for. `order` has the units as its table shows them."""
+
+    def __init__(self, session: Session) -> None:
+        self.session, self.sorting = session, session.sorting  # as this tab shows it; another may be ahead
+        self.order = self.sorting.unit_ids
         self.units: list[int] = []
         self.choice: Choice | None = None
-        self.lassoed: Lassoed = {}
-        self.order: list[int] = []
+        self.marks: Marks | None = None
         self.flag: Flag | None = None
-        self.centre, self.zoom = 0, 1
-
-        self.table = UnitTable(sorting, self._acting(self._clicked), self._acting(self._filtered))
-        self.flags = DoubtTable(self._acting(self._examine))
-        lasso, uv = self._acting(self._lasso), amplitude_unit(sorting)
-        self.amplitudes = Amplitudes(sorting, lasso)
-        self.scatters = [Peaks("peaks", lasso), Components("components", lasso), self.amplitudes]
-        self.panels = {
-            panels.waveforms: Canvas("waveforms", "", uv),
-            panels.correlograms: Canvas("correlograms"),
-            panels.intervals: Canvas("intervals", "ms"),
-        }
-        self.panels[panels.intervals].plot.xaxis.update(
-            ticker=[0, 1, 2, 3], major_label_overrides={power: str(10**power) for power in range(4)}
-        )
-        if mapped := any(map(has_map, sorting.groups)):
-            self.panels[panels.probe] = Canvas("probe", "", "µm along the shank")
-            self.panels[panels.probe].plot.on_event(Tap, self._acting(self._map_tapped))
-        self.traces = [Canvas(name, "ms") for name in ("trace", "residual")] if session.recording else []
-        self.amplitudes.canvas.plot.on_event(Tap, self._acting(self._time_tapped))
-        self.summary, self.legend = _text(height=20), _text(height=52)
-        self.status = _text(name="status", height=74)
-        self.target = TextInput(value=session.free_folder().name, sizing_mode="stretch_width", margin=2)
-
-        filters = Row(children=[self.table.group, self.table.label], sizing_mode="stretch_width")
-        head = Column(children=[self.summary, filters], name="head", sizing_mode="stretch_width")
-        for root in (head, self.table.widget, self.flags.widget, self._controls(), self.status):
-            document.add_root(root)
-        for canvas in self._canvases():
-            document.add_root(canvas.plot)
-        document.title = f"{session.folder.name} · spikekit"
-        document.template = _asset("page.html.jinja")
-        document.template_variables.update(mapped=mapped, traced=bool(self.traces), no_trace=session.no_trace)
-
-        session.listeners.append(listener := lambda: document.add_next_tick_callback(self._follow) and None)
-        document.on_session_destroyed(lambda context: session.listeners.remove(listener))
-        self._refresh(sorting.unit_ids[:1])
+        self.measured, self.centre, self.trace_ms = "peak", 0, _TRACE_MS[1]
+        self._clusters: Clusters | None = None
+        self._sent: dict[str, Any] = {}
+        self._show(self.order[:1])
         kept = len(session.history.edits)
-        self._say(*[f"Went on from {counted(kept, 'edit')} in {session.history.path}."] * bool(kept), _HINT)
+        self.said = f"Went on from {counted(kept, 'edit')} in {session.history.path}." * bool(kept)
+        self.warning = False
 
-    def _canvases(self) -> list[Canvas]:
-        return [*self.panels.values(), *(scatter.canvas for scatter in self.scatters), *self.traces]
-
-    def _controls(self) -> Column:
-        """The buttons, each with its key, and the keys that have no button."""
-        edits: dict[str, tuple[str, Callable[[], None]]] = {
-            "g": ("Merge", lambda: self._edit(Edit("merge", self._chosen()))),
-            "k": ("Split", self._split),
-            "Delete": ("Drop", lambda: self._edit(Edit("drop", self._chosen()))),
-            "z": ("Undo", lambda: self._change(self.session.history.undo, undoing=True)),
-            "y": ("Redo", lambda: self._change(self.session.history.redo)),
-        }
-        labels: dict[str, tuple[str, Callable[[], None]]] = {
-            key: (label.capitalize(), partial(self._label, label))
-            for key, label in zip("123", ("single", "multi", "noise"), strict=True)
-        }
-        steps = {"ArrowDown": 1, "ArrowUp": -1}
-        actions = {key: action for key, (_, action) in (edits | labels).items()}
-        actions |= {"ArrowRight": partial(self._to_spike, 1), "ArrowLeft": partial(self._to_spike, -1)}
-        actions |= {"+": partial(self._zoom, -1), "=": partial(self._zoom, -1), "-": partial(self._zoom, 1)}
-        actions |= {"n": self._next_flag, "Escape": lambda: self.choose(self.units)}
-
-        def pressed(attr: str, old: Any, new: Any) -> None:
-            _, key, shift, self.order = new
-            self._acting(partial(self._step, steps[key], shift) if key in steps else actions[key])()
-
-        def button(text: str, action: Callable[[], None], **options: Any) -> Button:
-            made = Button(label=text, sizing_mode="stretch_width", margin=2, **options)
-            made.on_click(self._acting(lambda event: action()))
-            return made
-
-        first, second = (
-            [button(f"{text} ({key[:3].capitalize()})", action) for key, (text, action) in row.items()]
-            for row in (edits, labels)
-        )
-        rows: Any = (first, second, [self.target, button("Save as a new result", self._save, button_type="primary")])
-        controls = Column(
-            children=[self.legend, *(Row(children=row, sizing_mode="stretch_width") for row in rows)],
-            name="controls",
-            sizing_mode="stretch_width",
-        )
-        controls.on_change("tags", pressed)
-        arguments = {"pressed": controls, "table": self.table.widget, "keys": [*actions, *steps]}
-        self.document.js_on_event(DocumentReady, CustomJS(args=arguments, code=_asset("keys.js")))
-        return controls
-
-    def _acting(self, action: Callable[..., None]) -> Callable[..., None]:
-        """The action with its changes sent together, and with what cannot be done said on the page."""
-
-        def act(*arguments: Any) -> None:
-            self.document.hold("combine")
+    def act(self, action: str, *arguments: Any, order: Sequence[int] | None = None) -> dict[str, Any]:
+        """Do it, and give the parts of the page that have changed. What cannot be done is said there."""
+        if action in ("flags", "traces"):
+            return {action: getattr(self, action)()}
+        with self.session.lock:
+            self.order = self.order if order is None else list(order)
             try:
-                action(*arguments)
+                if action not in _ACTIONS:
+                    raise SpikekitError(f"The page cannot {action}: load it again.")
+                if self._caught_up() and action in _EDITS:
+                    raise SpikekitError(
+                        "The units were edited in another tab, so nothing was done: look at them again."
+                    )
+                getattr(self, action)(*arguments)
             except (SpikekitError, OSError) as error:
-                self._say(one_line(error), colour=WARNING)
+                self._say(one_line(error), warning=True)
             except Exception as error:
-                self._say(f"{one_line(error)} (a fault in spikekit: please report it).", colour=WARNING)
-                raise
-            finally:
-                self.document.unhold()
+                logger.exception("The page could not %s.", action)
+                self._say(f"{one_line(error)} (a fault in spikekit: please report it).", warning=True)
+            if action != "look":
+                self._sent.pop("state", None)  # the same refusal twice is said twice
+            return self._changes()
 
-        return act
+    def _say(self, words: str = "", *, warning: bool = False) -> None:
+        self.said, self.warning = words, warning
 
-    def _say(self, *lines: str, colour: str = "inherit") -> None:
-        self.status.text = f'<span style="color: {colour}">{"<br>".join(map(escape, lines))}</span>'
+    def _show(self, units: Sequence[int], marks: Marks | None = None, flag: Flag | None = None) -> None:
+        self.units, self.marks, self.flag = list(dict.fromkeys(units)), marks, flag
+        self.choice = Choice(self.sorting, self.units, self.session.colours) if units else None
+        if self.choice and self.measured not in measures_of(self.choice):
+            self.measured = "peak"
 
-    def choose(self, units: Sequence[int], flag: Flag | None = None) -> None:
-        self.units, self.flag, self.lassoed = list(units), flag, {}
-        if flag and flag.remedy == "split" and (second := second_cell(self.sorting, flag.unit)) is not None:
-            self.lassoed = {flag.unit: second}
-        self.choice = choice = Choice(self.sorting, units) if units else None
-        self.table.mark(units)
-        self.flags.mark(flag)
-        if choice is None:
-            self.legend.text = "No unit to show."
-            for canvas in self._canvases():
-                canvas.clear()
-            return
-        for draw, canvas in self.panels.items():
-            draw(canvas, choice)
-        for scatter in self.scatters:
-            scatter.show(choice, self.lassoed)
-        self._to_spike(0)
-        self.legend.text = _legend(choice, len(units))
+    def _changes(self) -> dict[str, Any]:
+        """Each part is made again only when what it depends on has changed."""
+        sorting, choice, marks, history = self.sorting, self.choice, self.marks, self.session.history
+        view = choice and Clusters.view_of(choice, self.measured)
 
-    def _refresh(self, units: Sequence[int]) -> None:
-        self.sorting = self.session.sorting
+        def drawn(draw: Callable[[Choice], Drawing]) -> Callable[[], Drawing]:
+            return lambda: draw(choice) if choice else Drawing()
+
+        state = {
+            "units": self.units,
+            "said": self.said,
+            "warning": self.warning,
+            "prompt": status.prompt(sorting, self.units, marks, self.flag),
+            "flag": self.flag and question(self.flag),
+            "measure": self.measured,
+            "measures": measures_of(choice) if choice else {},
+            "marked": bool(marks),
+            "n_dropped": len(self._dropped()),
+            "can_undo": bool(history.edits),
+            "can_redo": history.can_redo,
+        }
+        parts: dict[str, tuple[Any, Callable[[], Any]]] = {
+            "head": (sorting, self._head),
+            "target": (self.session.free_folder(), lambda: self.session.free_folder().name),
+            "table": (sorting, lambda: tables.table(sorting, self.session.colours)),
+            "state": (state, lambda: state),
+            "clusters": ((sorting, view), drawn(lambda choice: self._clusters_of(choice).drawing(choice))),
+            "amplitudes": (choice, drawn(lambda choice: Amplitudes(choice).drawing(choice))),
+            "waveforms": ((choice, marks), drawn(lambda choice: panels.waveforms(choice, marks))),
+            "correlograms": (choice, drawn(panels.correlograms)),
+            "intervals": (choice, drawn(panels.intervals)),
+            "probe": ((sorting, choice and choice.index), drawn(panels.probe)),
+            "marks": ((marks, view), self._marked),
+            "stale_flags": (sorting, lambda: True),
+            "stale_traces": ((choice, self.centre, self.trace_ms), lambda: True),
+        }
+        changed = {name: make() for name, (key, make) in parts.items() if (key,) != self._sent.get(name)}
+        self._sent = {name: (key,) for name, (key, _) in parts.items()}
+        return changed
+
+    def _head(self) -> dict[str, Any]:
         counts = ", ".join(f"{n} {name}" for name, n in verdicts(self.sorting.units).items())
-        self.summary.text = f"<b>{escape(self.session.folder.name)}</b> · {counts or 'no units'}"
-        self.table.show(self.sorting)
-        self.flags.wait()  # on a probe the list takes longer than all the panels, so it follows them
-        self.document.add_next_tick_callback(self._acting(self._list_flags))
-        self.choose([unit for unit in units if unit in self.sorting.unit_ids] or self.table.ids[:1])
+        return {
+            "name": self.session.folder.name,
+            "summary": counts or "no units",
+            "mapped": any(map(has_map, self.sorting.groups)),
+            "traced": not self.sorting.precut,
+        }
 
-    def _list_flags(self) -> None:
-        self.flags.show(self.session.flags.of(self.sorting), self.table.ids)
-        self.flags.mark(self.flag)
+    def _clusters_of(self, choice: Choice) -> Clusters:
+        last = self._clusters
+        if not last or last.choice.sorting is not choice.sorting or last.view != last.view_of(choice, self.measured):
+            last = self._clusters = Clusters(choice, self.measured)
+        return last
 
-    def _follow(self) -> None:
-        if self.sorting is not self.session.sorting:
-            self._acting(self._refresh)(self.units)
-            self._say("The units were edited in another tab.")
+    def _scatters(self, choice: Choice) -> dict[str, Clusters | Amplitudes]:
+        return {"clusters": self._clusters_of(choice), "amplitudes": Amplitudes(choice)}
 
-    def _filtered(self) -> None:
-        self._refresh([])
+    def _marked(self) -> dict[str, np.ndarray | None]:
+        if not (choice := self.choice) or not (marks := self.marks):
+            return {}
+        return {name: scatter.marked(choice, marks) for name, scatter in self._scatters(choice).items()}
 
-    def _clicked(self, units: list[int]) -> None:
-        self.choose(sorted(units, key=lambda unit: self.units.index(unit) if unit in self.units else len(self.units)))
+    def _flags(self) -> list[Flag]:
+        with self.session.slow_lock:
+            return self.session.flags.of(self.sorting)
 
-    def _step(self, step: int, adding: bool) -> None:
-        if order := [unit for unit in self.order if unit in self.table.ids]:
+    def flags(self) -> list[dict[str, Any]]:
+        return [{"what": question(flag), "evidence": evidence(flag), "units": units_of(flag)} for flag in self._flags()]
+
+    def traces(self) -> dict[str, Any]:
+        """Two drawings, or why there are none."""
+        if not (choice := self.choice):
+            return {"trace": Drawing(), "residual": Drawing()}
+        try:
+            with self.session.slow_lock:
+                return panels.trace(choice, self.session.recording, self._spike(choice, 0), self.trace_ms)
+        except (SpikekitError, OSError) as error:
+            return {"missing": one_line(error)}
+
+    def _caught_up(self) -> bool:
+        """Take over the edits of other tabs, if there are any. What they did not touch stays as it was."""
+        before, after = self.sorting, self.session.sorting
+        if before is after:
+            return False
+        heirs = [heir for unit in self.units if (heir := heir_of(unit, before, after)) is not None]
+        same = {u for u in self.units if u in heirs and np.array_equal(times_of(before, u), times_of(after, u))}
+        marks = self.marks if self.marks and self.marks.unit in same else None
+        self.sorting = after
+        self._show(heirs or self._following(), marks, self.flag if same == set(self.units) else None)
+        self._say("The units were edited in another tab.")
+        return True
+
+    def _following(self) -> list[int]:
+        """The unit that comes after the chosen ones in the table, or else the nearest before them."""
+        place = self.order.index(self.units[-1]) if self.units and self.units[-1] in self.order else 0
+        left = set(self.sorting.unit_ids)
+        return [unit for unit in (*self.order[place:], *self.order[:place][::-1], *sorted(left)) if unit in left][:1]
+
+    def _chosen(self) -> Choice:
+        if not self.choice:
+            raise SpikekitError("No unit is chosen: click one in the table.")
+        return self.choice
+
+    def look(self) -> None:
+        """Only to learn of other tabs' edits."""
+
+    def choose(self, units: Sequence[int], adding: bool = False) -> None:
+        """With `adding`, a chosen unit is let go, unless it is the only one."""
+        units = [self.sorting.unit(unit).unit for unit in units]
+        if adding:
+            units = [unit for unit in (*self.units, *units) if (unit in self.units) != (unit in units)] or self.units
+        if units != self.units:
+            self._show(units)
+        self._say()
+
+    def step(self, step: int, adding: bool = False) -> None:
+        if order := [unit for unit in self.order if unit in self.sorting.unit_ids]:
             place = order.index(self.units[-1]) + step if self.units and self.units[-1] in order else 0
             unit = order[min(max(place, 0), len(order) - 1)]
             self.choose([*(other for other in self.units if adding and other != unit), unit])
 
-    def _next_flag(self) -> None:
-        if not self.flags.shown:
-            self._list_flags()  # the key may come before the list
-        if not (flags := self.flags.shown):
+    def suggestion(self, what: str = "") -> None:
+        """The one that asks this, or else the next."""
+        flags = {question(flag): flag for flag in self._flags() if set(units_of(flag)) & set(self.order)}
+        if not (asked := list(flags)):
             raise SpikekitError("No merge or split suggests itself.")
-        self._examine(flags[(flags.index(self.flag) + 1) % len(flags) if self.flag in flags else 0])
+        last = question(self.flag) if self.flag else ""
+        flag = flags.get(what) or flags[asked[(asked.index(last) + 1) % len(asked) if last in flags else 0]]
+        second = second_cell(self.sorting, flag.unit) if flag.remedy == "split" else None
+        self._show(units_of(flag), None if second is None else Marks(flag.unit, second), flag)
+        self._say()
 
-    def _examine(self, flag: Flag) -> None:
-        self.choose(units_of(flag), flag)
-        advice = {
-            "merge": "Merge (G) joins them.",
-            "split": "Split (K) moves the black spikes to a new unit." * bool(self.lassoed),
-            "drop": f"To drop it, choose unit {flag.unit} alone.",
-        }
-        self._say(f"{question(flag)} {evidence(flag)}", advice[flag.remedy])
+    def measure(self, name: str) -> None:
+        self.measured = name if name in measures_of(self._chosen()) else self.measured
 
-    def _map_tapped(self, event: Any) -> None:
-        if self.choice and has_map(group := self.choice.group):
-            rows = [row for row in self.sorting.units if row.group == self.choice.index]
-            spans = np.ptp(group.positions_um, axis=0) * (8, 1) + 1  # the map is about eight times as tall as wide
-            away = [np.hypot(*(np.subtract((row.x_um, row.y_um), (event.x, event.y)) / spans)) for row in rows]
-            self.choose([rows[int(np.argmin(away))].unit])
-
-    def _time_tapped(self, event: Any) -> None:
-        self.centre = round(event.x * self.amplitudes.per_step)
-        self._to_spike(0)
-
-    def _to_spike(self, step: int) -> None:
-        """Show the trace at the next or the last spike of the chosen units; with 0, at the nearest."""
-        if (choice := self.choice) and self.traces:
-            times = np.sort(choice.group.spikes.times[np.concatenate([choice.rows[unit] for unit in choice.here])])
-            place = int(np.abs(times - self.centre).argmin()) + step
-            self.centre = int(times[min(max(place, 0), len(times) - 1)])
-            panels.trace(self.traces[0], self.traces[1], choice, self.session, self.centre, _TRACE_MS[self.zoom])
-
-    def _zoom(self, step: int) -> None:
-        self.zoom = min(max(self.zoom + step, 0), len(_TRACE_MS) - 1)
-        self._to_spike(0)
-
-    def _lasso(self, scatter: Scatter, corners: np.ndarray) -> None:
-        if self.choice is None or not (inside := scatter.inside(self.choice, corners)):
-            return
+    def lasso(self, panel: str, pair: list[int], corners: list[list[float]]) -> None:
+        """Round strays it marks them, and round the core all else. It acts on the unit that has most spikes in it."""
+        choice, polygon = self._chosen(), np.array(corners, float)
+        points = self._scatters(choice)[panel].points(choice, pair)
+        inside = {unit: lassoed(own, polygon) for unit, own in points.items()}
         unit = max(inside, key=lambda unit: inside[unit].sum())
-        self.lassoed = {unit: inside[unit]}
-        for panel in self.scatters:
-            panel.show(self.choice, self.lassoed)
-        held = f"{inside[unit].sum():,} of the {counted(len(inside[unit]), 'spike')} of unit {unit}"
-        self._say(f"The lasso holds {held}.", "Split (K) moves them to a new unit, and Esc lets them go.")
+        if not inside[unit].any():
+            raise SpikekitError(
+                f"The lasso holds no spike of {named('unit', inside)}: click a unit to choose it first."
+            )
+        if inside[unit].all():
+            raise SpikekitError(f"The lasso holds all of unit {unit}: draw it closer round the core, or zoom in first.")
+        core = holds_core(points[unit], polygon, inside[unit])
+        earlier = self.marks.leaving if self.marks and self.marks.unit == unit and not self.flag else False
+        self._mark(unit, (inside[unit] != core) | earlier)
+        self._say(f"The lasso holds the core of unit {unit}, so the spikes outside it are marked." * core)
 
-    def _chosen(self) -> tuple[int, ...]:
-        if not self.units:
-            raise SpikekitError("No unit is chosen: click one in the table.")
-        return tuple(self.units)
+    def clean(self) -> None:
+        choice = self._chosen()
+        unit = self.marks.unit if self.marks else self._one()
+        spikes, rows = choice.spikes[unit], choice.rows[unit]
+        leaving = self.marks.leaving if self.marks else np.zeros(len(rows), bool)
+        self._mark(unit, outside_core(spikes.features_at(rows, spikes.home_of(rows)), leaving))
+        self._say(f"The spikes furthest from the core of unit {unit} are marked.")
 
-    def _label(self, label: str) -> None:
-        self._edit(Edit("label", self._chosen(), label))
+    def _mark(self, unit: int, leaving: np.ndarray) -> None:
+        if leaving.all():
+            raise SpikekitError(f"That would mark all of unit {unit}: press Esc to begin again.")
+        self.marks, self.flag = Marks(unit, leaving), None
 
-    def _split(self) -> None:
-        for unit, inside in self.lassoed.items():
-            if inside.all() or not inside.any():
-                raise SpikekitError(f"The lasso holds all or none of unit {unit}: draw it round the part to split off.")
-            return self._edit(Edit.split(unit, inside))
-        if len(self._chosen()) > 1:
+    def swap(self) -> None:
+        if not self.marks:
+            raise SpikekitError("No spike is marked: drag a lasso first.")
+        self._mark(self.marks.unit, ~self.marks.leaving)
+        self._say()
+
+    def release(self) -> None:
+        self.marks = self.flag = None
+        self._say()
+
+    def _one(self) -> int:
+        if len(self._chosen().units) > 1:
             raise SpikekitError(f"Which of {named('unit', self.units)}? Choose one, or draw a lasso round a part.")
-        return self._edit(Edit("split", self._chosen()))
+        return self.units[0]
 
-    def _edit(self, edit: Edit) -> None:
-        self._change(partial(self.session.history.do, edit))
+    def merge(self) -> None:
+        self._chosen()
+        self._change(lambda: self.session.do(Edit("merge", tuple(self.units))))
 
-    def _change(self, change: Callable[[], None], *, undoing: bool = False) -> None:
+    def label(self, label: str) -> None:
+        self._chosen()
+        self._change(lambda: self.session.do(Edit("label", tuple(self.units), label)))
+
+    def split(self) -> None:
+        """What stays keeps the id. Only what was marked is chosen then, so that Drop would take no more than that."""
+        marks, new = self.marks, self.sorting.next_unit
+        edit = Edit.split(marks.unit, marks.leaving) if marks else Edit("split", (self._one(),))
+        self._change(lambda: self.session.do(edit))
+        if marks:
+            self._show([new])
+
+    def _dropped(self) -> tuple[int, ...]:
+        """A copy is shown beside its original, which is to stay."""
+        return (self.flag.unit,) if self.flag and self.flag.remedy == "drop" else tuple(self.units)
+
+    def drop(self) -> None:
+        self._chosen()
+        if not (marks := self.marks):
+            return self._change(lambda: self.session.do(Edit("drop", self._dropped())))
+        edits = Edit.split(marks.unit, marks.leaving), Edit("drop", (self.sorting.next_unit,))
+        spikes = counted(int(marks.leaving.sum()), "spike")
+        return self._change(lambda: self.session.do(*edits), f"Dropped {spikes} of unit {marks.unit}.")
+
+    def undo(self) -> None:
+        self._change(self.session.undo)
+
+    def redo(self) -> None:
+        self._change(self.session.redo)
+
+    def _change(self, change: Callable[[], None], sentence: str = "") -> None:
         before = self.sorting
-        if before is not self.session.sorting:
-            raise SpikekitError("The units were edited in another tab: look at them again.")
-        change()
-        after = self.session.sorting
-        following = [unit for unit in self.table.ids if self.units and unit > self.units[-1]][:1]
-        staying = self.units if set(self.units) <= set(after.unit_ids) else following
-        self._refresh([row.unit for row in touched(before, after)[1]] or staying)
-        self._say(f"Undone: {before.edits[-1]}" if undoing else after.edits[-1], *effects(before, after))
-        for listener in self.session.listeners:
-            listener()
+        try:
+            change()
+        finally:  # the first of two edits may stand
+            if (after := self.session.sorting) is not before:
+                self.sorting = after
+                staying = self.units if self.units and set(self.units) <= set(after.unit_ids) else self._following()
+                self._show(status.touched(before, after) or staying)
+        undone = before.edits[len(after.edits) :]
+        sentence = sentence or " ".join(("Undone:", *undone) if undone else after.edits[len(before.edits) :])
+        self._say(f"{sentence} {status.effects(before, after)}")
 
-    def _save(self) -> None:
-        def save() -> None:
-            folder = self.session.save(self.target.value)
-            self.target.value = self.session.free_folder().name
-            self._say(f"Saved as {folder}, with its report and {counted(len(self.session.sorting.edits), 'edit')}.")
+    def save(self, name: str) -> None:
+        folder = self.session.save(name)
+        left = " The black spikes are still in their unit." * bool(self.marks)
+        self._say(f"Saved as {folder}, with its report and {counted(len(self.sorting.edits), 'edit')}.{left}")
 
-        self._say("Saving…")
-        self.document.add_timeout_callback(self._acting(save), 50)  # after that word has been sent
+    def _spike(self, choice: Choice, step: int) -> int:
+        """The time of the chosen units' spike that is nearest to `centre`, or of one so many from that."""
+        times = np.sort(choice.group.spikes.times[np.concatenate([choice.rows[unit] for unit in choice.here])])
+        place = int(np.abs(times - self.centre).argmin()) + step
+        return int(times[min(max(place, 0), len(times) - 1)])
 
+    def go_to(self, x: float) -> None:
+        self.centre = round(x * Amplitudes(self._chosen()).per_step)
 
-def _text(**options: Any) -> Div:
-    return Div(
-        disable_math=True, sizing_mode="stretch_width", margin=(2, 5), styles={"overflow": "hidden auto"}, **options
-    )
+    def next_spike(self, step: int) -> None:
+        self.centre = self._spike(self._chosen(), step)
 
-
-def _legend(choice: Choice, n_chosen: int) -> str:
-    lines = []
-    for unit, shade in choice.shades.items():
-        row = choice.sorting.unit(unit)
-        facts = f"{verdict(row)}, {rounded_down(row.predicted_accuracy)}: {row.reason}"
-        facts += "" if unit in choice.here else f" (group {choice.sorting.groups[row.group].name})"
-        lines.append(f'<b style="color: {PALETTE[shade]}">● Unit {unit}</b> {escape(facts)}')
-    return "<br>".join([f"{MOST_SHOWN} of the {n_chosen} chosen units are drawn."] * (n_chosen > MOST_SHOWN) + lines)
-
-
-def _asset(name: str) -> str:
-    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+    def zoom(self, step: int) -> None:
+        self.trace_ms = _TRACE_MS[min(max(_TRACE_MS.index(self.trace_ms) + step, 0), len(_TRACE_MS) - 1)]

@@ -1,170 +1,147 @@
-"""The panels that show spikes as dots, and in which a lasso can be drawn."""
+"""The panels that show spikes as dots. A sample of the spikes is drawn, but a lasso is applied to all of them."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from itertools import combinations
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from bokeh.events import SelectionGeometry
-from bokeh.models import LassoSelectTool
-from matplotlib.path import Path as Polygon
 
 from spikekit.core.clock import segment_edges
-from spikekit.core.result import Sorting
+from spikekit.plots.clouds import N_WIRES, Space
+from spikekit.plots.shapes import is_probe
 from spikekit.plots.style import amplitude_unit
 from spikekit.quality.metrics import evenly
-from spikekit.view.canvas import DARK, FAINT, SOFT, Canvas
-from spikekit.view.choice import Choice
+from spikekit.quality.profiles import rows_by_unit
+from spikekit.view.choice import Choice, wire_name
+from spikekit.view.drawing import FAINT, SOFT, Axis, Cloud, Drawing, Line
+from spikekit.view.marks import Marks
 
-Lassoed = dict[int, np.ndarray]
-"""For each unit, which of all its spikes are in the lasso."""
-
-_MOST_DOTS, _MOST_OTHERS = 3000, 1500
-_TILE = 0.94  # of its cell, which leaves a gap
-
-
-class Scatter(ABC):
-    """A sample of the spikes is drawn, but a lasso is applied to all of them."""
-
-    def __init__(self, canvas: Canvas, on_lasso: Callable[["Scatter", np.ndarray], None]) -> None:
-        self.canvas = canvas
-        # The tool selects nothing itself: which spikes it holds is decided here, not in the browser.
-        lasso = LassoSelectTool(renderers=[], continuous=False)
-        canvas.plot.add_tools(lasso)
-        canvas.plot.toolbar.active_drag = lasso
-
-        def drawn(event: Any) -> None:
-            if event.final and event.geometry["type"] == "poly" and len(event.geometry["x"]) > 2:
-                on_lasso(self, np.column_stack([event.geometry["x"], event.geometry["y"]]))
-
-        canvas.plot.on_event(SelectionGeometry, drawn)
-
-    @abstractmethod
-    def show(self, choice: Choice, lassoed: Lassoed) -> None: ...
-
-    @abstractmethod
-    def inside(self, choice: Choice, corners: np.ndarray) -> Lassoed: ...
+MEASURES = {"peak": "Peak", "energy": "Energy", "component": "PC 1", "chosen": "PCs of chosen"}
+_MOST_DOTS, _MOST_DOTS_IN_ALL = 5000, 50_000
+_MOST_OVER_TIME = 6000
+_TAILS = (0.002, 0.998)  # the spikes beyond these do not set the scale
 
 
-def _samples(choice: Choice, units: list[int], lassoed: Lassoed) -> list[tuple[int, np.ndarray, int]]:
-    """The unit, rows and shade of each cloud to draw: the small units on top, and then what is in the lasso."""
-    most = _MOST_DOTS // len(units)
-    clouds = [(unit, evenly(choice.rows[unit], most), choice.shades[unit]) for unit in units]
-    clouds.sort(key=lambda cloud: -len(choice.rows[cloud[0]]))
-    return clouds + [
-        (unit, evenly(choice.rows[unit], most)[evenly(held, most)], DARK)
-        for unit, held in lassoed.items()
-        if unit in units
-    ]
+class Clusters:
+    """All units on the chosen units' wires, in every pair of some coordinates."""
+
+    def __init__(self, choice: Choice, measure: str) -> None:
+        self.choice, self.measure, spikes = choice, measure, choice.group.spikes
+        self.one_wire = len(choice.group.channel_names) == 1
+        own = [choice.rows[unit] for unit in choice.here]
+        self.space = Space(
+            spikes, own if _follows(choice, measure) else [np.arange(len(spikes.times))], choice.sorting.precut
+        )
+        self.view = self.view_of(choice, measure)
+
+    @staticmethod
+    def view_of(choice: Choice, measure: str) -> str:
+        """What the coordinates depend on. A tetrode's stay put while its units are chosen in turn."""
+        return f"{choice.index} {measure} {choice.here if _follows(choice, measure) else ''}"
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return self.space.largest(N_WIRES) if is_probe(self.choice.group) else np.arange(len(self.space.channels))
+
+    @cached_property
+    def _samples(self) -> dict[int, np.ndarray]:
+        """The rows to draw of each unit, and under -1 of the spikes that are in none."""
+        clusters, near = self.space.spikes.clusters, np.flatnonzero(self.space.nearby())
+        rows = {unit: near[own] for unit, own in rows_by_unit(clusters[near]).items()}
+        rows |= {unit: self.choice.rows[unit] for unit in self.choice.here} | {-1: near[clusters[near] < 0]}
+        most = min(_MOST_DOTS, _MOST_DOTS_IN_ALL // len(rows) + 1)
+        return {unit: evenly(own, most) for unit, own in rows.items() if len(own)}
+
+    def _values(self, rows: np.ndarray) -> np.ndarray:
+        space = self.space
+        if self.measure == "chosen":
+            return space.components(rows)
+        if self.one_wire:
+            return np.hstack([space.peaks_uv(rows), space.energies_uv(rows), space.components(rows)[:, :2]])
+        measured = {"peak": space.peaks_uv, "energy": space.energies_uv, "component": space.wire_components_uv}
+        return measured[self.measure](rows)[:, self._places]
+
+    def _names(self, n_axes: int) -> list[str]:
+        uv, components = amplitude_unit(self.choice.sorting), [f"PC {n + 1} (noise SD)" for n in range(n_axes)]
+        if self.measure == "chosen":
+            return components
+        if self.one_wire:
+            return [f"peak ({uv})", f"energy ({uv})", *components][:n_axes]
+        group = self.choice.group
+        noun = "site" if is_probe(group) else "wire"
+        return [f"{noun} {wire_name(group, wire)} ({uv})" for wire in self.space.channels[self._places]]
+
+    def drawing(self, choice: Choice) -> Drawing:
+        """The busiest units come first, so that they hide no other."""
+        sorting = choice.sorting
+        order = sorted(self._samples, key=lambda unit: -sorting.unit(unit).n_spikes if unit >= 0 else -np.inf)
+        clouds = [Cloud(unit, choice.colours.get(unit, FAINT), self._values(self._samples[unit])) for unit in order]
+        if clouds[0].points.shape[1] < 2:
+            return Drawing(note="These spikes have only one feature.")
+        ends = []
+        for cloud in clouds:
+            if cloud.unit in choice.here if _follows(choice, self.measure) else cloud.unit >= 0:
+                # Of an artefact only the middle is sure to be seen: its tails would squeeze the cells into a corner.
+                wide = sorting.unit(cloud.unit).label != "noise" or _follows(choice, self.measure)
+                ends.append(np.quantile(cloud.points, _TAILS if wide else (0.25, 0.75), axis=0))
+        low, high = np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))
+        if self.measure != "chosen":
+            low = np.minimum(low, 0)
+        margin = (0.25 if _follows(choice, self.measure) else 0.06) * np.where(high > low, high - low, 1.0)
+        low, high = np.where(low == 0, 0, low - margin), high + margin
+        axes = [Axis(*axis) for axis in zip(self._names(len(low)), low, high, strict=True)]
+        return Drawing(axes=axes, clouds=clouds, view=self.view)
+
+    def points(self, choice: Choice, pair: list[int]) -> dict[int, np.ndarray]:
+        """All spikes of each chosen unit in one tile, (spikes, 2)."""
+        return {unit: self._values(choice.rows[unit])[:, pair] for unit in choice.here}
+
+    def marked(self, choice: Choice, marks: Marks) -> np.ndarray | None:
+        if marks.unit not in choice.here:
+            return None
+        drawn = self._samples[marks.unit]
+        return self._values(drawn[marks.leaving[np.searchsorted(choice.rows[marks.unit], drawn)]])
 
 
-class Tiles(Scatter):
-    """Each pair of some coordinates, in a tile of its own."""
-
-    def __init__(self, name: str, on_lasso: Callable[[Scatter, np.ndarray], None]) -> None:
-        super().__init__(Canvas(name), on_lasso)
-        self._pairs: list[tuple[int, int]] = []
-        self._corners: np.ndarray = np.zeros((0, 2))
-        self._low = self._span = np.zeros(0)
-
-    @abstractmethod
-    def _values(self, choice: Choice, rows: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def _scale(
-        self, choice: Choice, low: np.ndarray, high: np.ndarray
-    ) -> tuple[list[str], np.ndarray, np.ndarray, str]:
-        """The coordinates' names, the limits to give them, and a note on those limits."""
-
-    def show(self, choice: Choice, lassoed: Lassoed) -> None:
-        clouds = [(self._values(choice, rows), shade) for _, rows, shade in _samples(choice, choice.here, lassoed)]
-        ends = np.vstack([np.quantile(values, [0.002, 0.998], axis=0) for values, shade in clouds if shade != DARK])
-        self._pairs = list(combinations(range(ends.shape[1]), 2))
-        if not self._pairs:
-            self.canvas.clear("This needs two wires or more.")
-            return
-        names, self._low, high, note = self._scale(choice, ends.min(axis=0), ends.max(axis=0))
-        self._span = np.maximum(high - self._low, 1e-30)
-        row, column = np.divmod(np.arange(len(self._pairs)), 3)
-        self._corners = np.column_stack([column, row[-1] - row])
-        clouds.insert(0, (self._values(choice, evenly(np.flatnonzero(choice.space.nearby()), _MOST_OTHERS)), FAINT))
-        placed: list[list[np.ndarray]] = [[] for _ in clouds]
-        words = [(column.max() + _TILE, row[-1] + _TILE, SOFT, note, "top_right")]
-        for tile, ((first, second), (x, y)) in enumerate(zip(self._pairs, self._corners, strict=True)):
-            for parts, (values, _) in zip(placed, clouds, strict=True):
-                points = self._placed(values, tile)
-                parts.append(points[np.maximum(*np.abs(points - (x, y) - _TILE / 2).T) <= _TILE / 2])
-            words += [
-                (x + _TILE, y + 0.01, DARK, names[first], "bottom_right"),
-                (x + 0.02, y + _TILE, DARK, names[second], "top_left"),
-            ]
-        self.canvas.lines([([x, x, x + _TILE], [y + _TILE, y, y], SOFT, 1, 1) for x, y in self._corners])
-        dots = (np.vstack(parts) for parts in placed)
-        self.canvas.spikes((own[:, 0], own[:, 1], shade) for own, (_, shade) in zip(dots, clouds, strict=True))
-        self.canvas.words(words)
-        self.canvas.frame((-0.01, column.max() + 1), (-0.01, row[-1] + 1))
-
-    def _placed(self, values: np.ndarray, tile: int) -> np.ndarray:
-        pair = list(self._pairs[tile])
-        return self._corners[tile] + _TILE * (values[:, pair] - self._low[pair]) / self._span[pair]
-
-    def inside(self, choice: Choice, corners: np.ndarray) -> Lassoed:
-        if not self._pairs:
-            return {}
-        middle = (corners.min(axis=0) + corners.max(axis=0)) / 2
-        tile = int(np.abs(self._corners + _TILE / 2 - middle).max(axis=1).argmin())
-        points = {unit: self._placed(self._values(choice, choice.rows[unit]), tile) for unit in choice.here}
-        return {unit: Polygon(corners).contains_points(own) for unit, own in points.items()}
+def _follows(choice: Choice, measure: str) -> bool:
+    return measure == "chosen" or is_probe(choice.group)
 
 
-class Peaks(Tiles):
-    def _values(self, choice: Choice, rows: np.ndarray) -> np.ndarray:
-        return choice.space.peaks_uv(rows)[:, choice.space.largest(4)]
-
-    def _scale(
-        self, choice: Choice, low: np.ndarray, high: np.ndarray
-    ) -> tuple[list[str], np.ndarray, np.ndarray, str]:
-        bottom, top = 1.15 * min(low.min(), 0), 1.15 * max(high.max(), 0)
-        form = ".3g" if top < 10 else ".0f"
-        note = f"{bottom:z{form}} to {top:{form}} {amplitude_unit(choice.sorting)}"
-        names = [choice.group.channel_names[wire] for wire in choice.space.channels[choice.space.largest(4)]]
-        return names, np.full(len(low), bottom), np.full(len(low), top), note
+def measures_of(choice: Choice) -> dict[str, str]:
+    """A single wire has no pairs of wires, so its measures are drawn against each other."""
+    if len(choice.group.channel_names) > 1:
+        return MEASURES
+    return {"peak": "Peak, energy and PCs", "chosen": MEASURES["chosen"]}
 
 
-class Components(Tiles):
-    def _values(self, choice: Choice, rows: np.ndarray) -> np.ndarray:
-        return choice.space.components(rows)
+class Amplitudes:
+    """The size of the chosen units' spikes through the recording. `per_step` is the samples in a unit of its x."""
 
-    def _scale(
-        self, choice: Choice, low: np.ndarray, high: np.ndarray
-    ) -> tuple[list[str], np.ndarray, np.ndarray, str]:
-        margin = 0.2 * (high - low) + 0.5
-        return [f"PC {n + 1}" for n in range(len(low))], low - margin, high + margin, ""
-
-
-class Amplitudes(Scatter):
-    def __init__(self, sorting: Sorting, on_lasso: Callable[[Scatter, np.ndarray], None]) -> None:
-        x_label = "recorded time (s)" if sorting.has_times else "row"
-        super().__init__(Canvas("amplitudes", x_label, amplitude_unit(sorting)), on_lasso)
+    def __init__(self, choice: Choice) -> None:
+        sorting = choice.sorting
         self.per_step = sorting.rate_hz if sorting.has_times and sorting.rate_hz else 1.0
 
-    def _points(self, choice: Choice, unit: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return choice.spikes[unit].times[rows] / self.per_step, choice.spikes[unit].amplitudes_uv[rows]
+    def _values(self, choice: Choice, unit: int, rows: np.ndarray) -> np.ndarray:
+        spikes = choice.spikes[unit]
+        return np.column_stack([spikes.times[rows] / self.per_step, spikes.amplitudes_uv[rows]])
 
-    def show(self, choice: Choice, lassoed: Lassoed) -> None:
-        sorting = choice.sorting
-        dots = [
-            (*self._points(choice, unit, rows), shade) for unit, rows, shade in _samples(choice, choice.units, lassoed)
+    def drawing(self, choice: Choice) -> Drawing:
+        sorting, most = choice.sorting, _MOST_OVER_TIME // len(choice.units)
+        clouds = [
+            Cloud(unit, choice.colours[unit], self._values(choice, unit, evenly(choice.rows[unit], most)))
+            for unit in sorted(choice.units, key=lambda unit: -len(choice.rows[unit]))
         ]
-        top = 1.15 * max(np.quantile(y, 0.995) for _, y, shade in dots if shade != DARK)
+        top = 1.15 * max(np.quantile(cloud.points[:, 1], _TAILS[1]) for cloud in clouds)
         edges = segment_edges(sorting.segments) / self.per_step
         starts = edges[1:-1][np.diff([segment.file for segment in sorting.segments]) != 0]
-        self.canvas.spikes(dots)
-        self.canvas.lines([(starts[:, None], [0, top], SOFT, 1, 1)] if len(starts) else [])
         end = edges[-1] if sorting.has_times else len(choice.group.spikes.times)
-        self.canvas.frame((-0.01 * end, 1.01 * end), (0, top))  # with room for a lasso round the first and the last
+        # The margin leaves room for a lasso round the first and the last spike.
+        time = Axis("recorded time (s)" if sorting.has_times else "row", -0.01 * end, 1.01 * end)
+        lines = [Line(starts[:, None], [0, top], SOFT, 1)] if len(starts) else []
+        axes = [time, Axis(amplitude_unit(sorting), 0, top)]
+        return Drawing(axes=axes, clouds=clouds, lines=lines, view=str(choice.units))
 
-    def inside(self, choice: Choice, corners: np.ndarray) -> Lassoed:
-        points = {unit: np.column_stack(self._points(choice, unit, rows)) for unit, rows in choice.rows.items()}
-        return {unit: Polygon(corners).contains_points(own) for unit, own in points.items()}
+    def points(self, choice: Choice, pair: list[int]) -> dict[int, np.ndarray]:
+        return {unit: self._values(choice, unit, rows) for unit, rows in choice.rows.items()}
+
+    def marked(self, choice: Choice, marks: Marks) -> np.ndarray:
+        most = _MOST_OVER_TIME // len(choice.units)
+        return self._values(choice, marks.unit, evenly(choice.rows[marks.unit], most)[evenly(marks.leaving, most)])
