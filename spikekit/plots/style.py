@@ -1,7 +1,7 @@
 """What the pictures share: the axis, and the colour of each unit."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +21,6 @@ PALETTE = (
     *("#1f77b4", "#e8710a", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#a8a821", "#17becf", "#5254a3"),
     *("#e0ac00", "#00796b", "#ad1457", "#6b8eff", "#637939", "#ff7f6e", "#6a1b9a", "#4cc38a", "#b5835a", "#b8431a"),
 )
-_RGB = to_rgba_array(PALETTE)[:, :3]
 _TOLD_APART = 0.36  # a distance in red, green and blue, each from 0 to 1; light blue and purple are 0.34 apart
 
 
@@ -87,15 +86,6 @@ def own_colour(unit: int) -> str:
 
 def alike(first: str, second: str) -> bool:
     return bool(np.linalg.norm(np.diff(to_rgba_array([first, second]), axis=0)) < _TOLD_APART)
-
-
-def shades_of(units: Sequence[int]) -> list[int]:
-    """Places in the palette for units that are shown together. One whose own is too like an earlier one's borrows."""
-    shades: list[int] = []
-    for unit in units:
-        own, apart = unit % len(PALETTE), np.linalg.norm(_RGB[:, None] - _RGB[shades], axis=2).min(axis=1, initial=1)
-        shades.append(own if apart[own] >= _TOLD_APART else int(apart.argmax()))
-    return shades
 
 
 def verdict(row: Unit) -> str:

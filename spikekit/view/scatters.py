@@ -9,7 +9,7 @@ from spikekit.plots.clouds import N_WIRES, Space
 from spikekit.plots.shapes import is_probe
 from spikekit.plots.style import amplitude_unit
 from spikekit.quality.metrics import evenly
-from spikekit.quality.profiles import rows_by_unit
+from spikekit.sorting.auto.merging.profiles import rows_by_unit
 from spikekit.view.choice import Choice, wire_name
 from spikekit.view.drawing import FAINT, SOFT, Axis, Cloud, Drawing, Line
 from spikekit.view.marks import Marks
