@@ -32,7 +32,7 @@ def lassoed(points: np.ndarray, corners: np.ndarray) -> np.ndarray:
 
 def holds_core(points: np.ndarray, corners: np.ndarray, inside: np.ndarray) -> bool:
     """Whether a lasso was drawn round what is to stay: most of the spikes, or the middle of them."""
-    return bool(inside.mean() > 0.5 or Polygon(corners).contains_point(np.median(points, axis=0)))
+    return bool(inside.mean() > 0.5 or Polygon(corners).contains_point(tuple(np.median(points, axis=0))))
 
 
 def outside_core(features: np.ndarray, leaving: np.ndarray) -> np.ndarray:
