@@ -66,7 +66,8 @@ Channels = Annotated[
 Start = Annotated[float | None, _flag("--start", "S", "Begin this many seconds into the recording.", _CHOOSING)]
 Stop = Annotated[float | None, _flag("--stop", "S", "End this many seconds into the recording.", _CHOOSING)]
 Artefacts = Annotated[
-    Path | None, _flag("--artefacts", "FILE", "A table of times to skip, or of their starts and stops.", _CHOOSING)
+    Path | None,
+    _flag("--artefacts", "FILE", "A table of times to skip, or the name of events that info lists.", _CHOOSING),
 ]
 Like = Annotated[
     Path | None, _flag("--like", "RESULT", "An earlier result: cells that are still there keep their ids.", _CHOOSING)

@@ -20,6 +20,7 @@ def describe_source(data: Recording | Snippets, groups: Any, channels: Any) -> I
     """What is in a recording, and how it would be grouped or why it would be refused."""
     from spikekit.io.checks import doubts
     from spikekit.io.groups import with_positions
+    from spikekit.io.markers import describe_events
     from spikekit.run.grouping import check_sortable, grouping
 
     data = with_positions(data, groups)
@@ -39,6 +40,7 @@ def describe_source(data: Recording | Snippets, groups: Any, channels: Any) -> I
     if len(data.segments) > _MOST_SEGMENTS:
         yield f"... and {counted(len(data.segments) - _MOST_SEGMENTS, 'more segment')}"
     yield from data.source.notes
+    yield from describe_events(data)
     try:
         found, how = grouping(data, groups, channels)
         yield how

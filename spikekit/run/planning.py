@@ -14,7 +14,7 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.checks import doubts
 from spikekit.run.grouping import check_sortable, first_channels, grouping
 from spikekit.run.jobs import Job, SnippetsJob, TracesJob
-from spikekit.run.times import artefact_spans, span_of
+from spikekit.run.times import artefact_spans, event_spans, span_of
 from spikekit.sorting.screening.reference import MIN_GROUPS
 
 logger = logging.getLogger(__name__)
@@ -54,7 +54,8 @@ def plan(
             options |= {"start_s": span[0] / data.rate_hz, "stop_s": span[1] / data.rate_hz}
             notes.append("Only {start_s:g} to {stop_s:g} s of the recording were sorted.".format(**options))
         if artefacts is not None:
-            spans, note = artefact_spans(artefacts, data.segments, data.rate_hz)
+            by_name = event_spans(artefacts, data, data.rate_hz)
+            spans, note = by_name or artefact_spans(artefacts, data.segments, data.rate_hz)
             options["n_artefacts"] = len(spans)
             notes.append(note)
     check_sortable(data, found, span, parameters.method)

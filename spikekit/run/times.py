@@ -10,6 +10,8 @@ import numpy as np
 
 from spikekit.core.clock import Segment, clock_restarts, segment_edges, to_samples
 from spikekit.core.errors import SpikekitError
+from spikekit.core.recording import Recording
+from spikekit.core.snippets import Snippets
 from spikekit.core.words import counted
 from spikekit.io.events import read_events
 from spikekit.sorting.screening.damage import GIVEN_MS, joined
@@ -52,6 +54,22 @@ def artefact_spans(given: Any, segments: Sequence[Segment], rate_hz: float) -> t
     outside = f"; {np.sum(~inside[how]):,} more lie outside the recording" if not inside[how].all() else ""
     where = f", from {columns}" if columns else ""
     return joined(spans.astype(np.int64)), f"Read {counted(len(spans), 'artefact time')} {how}{where}{outside}."
+
+
+def event_spans(given: Any, data: Recording | Snippets, rate_hz: float) -> tuple[np.ndarray, str] | None:
+    """`artefact_spans` of the recording's own events, if `given` names some of those and no file."""
+    if not isinstance(given, str | os.PathLike) or os.path.isfile(given):  # noqa: PTH113 - a long text is no error
+        return None
+    from spikekit.io.markers import named_samples
+
+    if (samples := named_samples(os.fspath(given), data)) is None:
+        return None
+    total = segment_edges(data.segments)[-1]
+    inside = samples[(samples >= 0) & (samples < total)]
+    if not len(inside):
+        raise SpikekitError(f"No event of {given} lies within the recording: leave out {_FLAG}, or name another.")
+    spans = np.rint(inside[:, None] + np.array(GIVEN_MS) * rate_hz / 1000).clip(0, total).astype(np.int64)
+    return joined(spans), f"Took {counted(len(inside), 'artefact time')} from the events of {given}."
 
 
 def _checked(times: Any) -> np.ndarray:

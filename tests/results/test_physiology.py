@@ -8,8 +8,8 @@ import pytest
 
 import spikekit
 from spikekit.core.physiology import burst_index, widths
-from spikekit.quality.profiles import Neighbourhood, Rates
 from spikekit.quality.threshold import missed_share
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Rates
 
 
 def spike(rate_hz, sd_ms, rebound_ms, late_ms=0.0):

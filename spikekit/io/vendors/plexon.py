@@ -44,26 +44,30 @@ class _File:
             keys = (f"Num{kind}Channels" for kind in ("DSP", "Event", "Slow"))
             counts = [whole(path.name, key, self.header[key], high=limits.MAX_CHANNELS) for key in keys]
             whole(path.name, "ADFrequency", self.header["ADFrequency"], 1)
-            self.spike_channels, _, self.signal_channels = (
+            self.spike_channels, self.event_channels, self.signal_channels = (
                 read_items(file, layout, file.tell(), n)
                 for layout, n in zip((DspChannelHeader, EventChannelHeader, SlowChannelHeader), counts, strict=True)
             )
             found: dict[tuple[int, int], array[int]] = {}
+            events = array("q")
             at, size = file.tell(), path.stat().st_size
             while at + _BLOCK.size <= size:
                 file.seek(at)
-                kind, high, low, channel, _, n_waveforms, n_words = _BLOCK.unpack(file.read(_BLOCK.size))
+                kind, high, low, channel, word, n_waveforms, n_words = _BLOCK.unpack(file.read(_BLOCK.size))
                 if kind not in (_SPIKE, _EVENT, _SIGNAL):
                     raise SpikekitError(
                         f"{path.name} is damaged at byte {at:,}: copy it again, or mend it in PlexUtil."
                     )
                 start, at = at + _BLOCK.size, at + _BLOCK.size + 2 * n_waveforms * n_words
-                if start < at <= size:
+                if kind == _EVENT:
+                    events.extend((high << 32 | low, channel, word))
+                elif start < at <= size:
                     found.setdefault((kind, channel), array("q")).extend(
                         (start, high << 32 | low, n_waveforms, n_words)
                     )
         self.notes = [truncation_note(path)] * (at != size)
         self.blocks = {key: np.frombuffer(rows, np.int64).reshape(-1, 4) for key, rows in found.items()}
+        self.events = np.array(events, np.int64).reshape(-1, 3)
         self.version, self.tick_hz = int(self.header["Version"]), float(self.header["ADFrequency"])
         self.trodalness = max(1, int(self.header["Trodalness"])) if self.version >= 103 else 1
 
@@ -148,3 +152,12 @@ def spike_blocks(path: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     for first, *_ in grouped(wires, lambda channel: (int(channel["Channel"]) - 1) // file.trodalness).values():
         blocks = file.blocks[_SPIKE, first["Channel"]]
         yield _name(first), blocks[:, 0], blocks[:, 1] / file.tick_hz
+
+
+def event_blocks(path: Path) -> tuple[dict[int, str], np.ndarray, np.ndarray, np.ndarray]:
+    """The name of each event channel that was used; and each event's time in seconds, channel and word, as stored."""
+    file = _File(path)
+    ticks, channels, words = file.events.T
+    names = {int(channel["Channel"]): _name(channel) for channel in file.event_channels}
+    used = {channel: names.get(channel, f"Event{channel:03}") for channel in np.unique(channels).tolist()}
+    return used, ticks / file.tick_hz, channels, words
