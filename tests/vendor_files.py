@@ -37,7 +37,7 @@ def write_neuralynx_spikes(path, waveforms, stamps_us, **fields):
 
 
 def _open_ephys_header(**fields):
-    fields = {"format": "'Open Ephys Data Format'", "sampleRate": 30000} | fields
+    fields = {"format": "'Open Ephys Data Format'", "sampleRate": 30000, "date_created": "''"} | fields
     return "".join(f"header.{key} = {value};\n" for key, value in fields.items()).encode().ljust(1024)
 
 
@@ -48,7 +48,7 @@ def write_continuous(path, samples, stamps):
         struct.pack("<qHH", t, 1024, 0) + x.astype(">i2").tobytes() + marker
         for x, t in zip(samples, stamps, strict=True)
     )
-    path.write_bytes(_open_ephys_header(bitVolts=0.5) + b"".join(body))
+    path.write_bytes(_open_ephys_header(bitVolts=0.5, version=0.4) + b"".join(body))
     return path
 
 

@@ -263,5 +263,6 @@ def test_real_open_ephys_edges_come_with_the_messages_that_name_them(data):
     found = read_events(data / "openephys-legacy")
     messages = {name.split()[1].removeprefix("Line="): times_s for name, times_s in found.items() if "Line=" in name}
     assert len(messages) == 15
-    same({line: found[f"TTL {line}"] for line in messages}, messages)
+    for line, times_s in messages.items():
+        assert_allclose(found[f"TTL {line}"], times_s, atol=854 / 40_000)  # a message may be a block early
     assert_allclose(found["TTL 3"], [252_488 / 40_000])
