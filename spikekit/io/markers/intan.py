@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from neo.rawio.intanrawio import read_rhd, read_rhs
 
 from spikekit.core.clock import to_seconds
 from spikekit.io.markers.lines import Events, Sitting, changes, edges, merged
 from spikekit.io.parts.readers import Scale
 from spikekit.io.parts.records import RecordReader, Records
-from spikekit.io.vendors.intan import header_of
+from spikekit.io.vendors.intan import header_of, read_header
 
 _INPUT_TYPE = {".rhd": 4, ".rhs": 5}  # the outputs' is one more
 _WORD = np.dtype([("word", "<u2")])
@@ -45,7 +44,7 @@ def _ports(sitting: Sitting) -> Iterator[tuple[dict[int, str], RecordReader]]:
     """The name of each bit that was saved, and a reader of the words that hold them."""
     path = header_of(sitting.paths[0])
     suffix = ".rhs" if path.suffix.lower() == ".rhs" else ".rhd"
-    _, channels, block, offset, *_ = (read_rhs if suffix == ".rhs" else read_rhd)(path, "header-attached")
+    _, channels, block, offset = read_header(path)
     for kind, way in enumerate(("in", "out"), _INPUT_TYPE[suffix]):
         own = [channel for channel in channels if channel["signal_type"] == kind]
         lines = {int(channel["native_order"]): channel["custom_channel_name"] for channel in own}
