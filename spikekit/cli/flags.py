@@ -31,11 +31,12 @@ def without_types(group: Any) -> Any:
     return group
 
 
-Paths = Annotated[list[Path], Argument(metavar="PATH", help="A file or folder. Several are sorted as one recording.")]
+Paths = Annotated[list[Path], Argument(metavar="PATH", help="A file or folder. Several are pooled as one recording.")]
 Result = Annotated[Path, Argument(metavar="RESULT", help="A folder that spikekit sort wrote.")]
 Out = Annotated[Path, Option("--out", "-o", metavar="OUT", help="Where to write.")]
 MaybeOut = Annotated[Path | None, Option("--out", "-o", metavar="OUT", help="Where to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace what spikekit wrote there before, and nothing else.")]
+Each = Annotated[bool, Option("--each", help="Sort every recording under the folders by itself, into a like tree.")]
 NoReport = Annotated[bool, Option("--no-report", help="Leave out report.html.")]
 Json = Annotated[bool, Option("--json", help="Print the metrics as JSON.")]
 Seconds = Annotated[float | None, _flag("--seconds", "S", "The length of the recording.")]

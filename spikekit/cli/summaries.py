@@ -6,11 +6,12 @@ from typing import Any
 
 from spikekit.cli.console import table
 from spikekit.core.clock import segment_edges
+from spikekit.core.criteria import meets
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
 from spikekit.core.snippets import Snippets
-from spikekit.core.words import counted, rounded_down
+from spikekit.core.words import counted, named, rounded_down
 from spikekit.io.parts.build import grouped, listed
 
 _MOST_SEGMENTS = 10
@@ -100,6 +101,9 @@ def describe_sorting(sorting: Sorting) -> Iterator[str]:
     if rows:
         yield from ("", *table(header, rows, left=("group", "channel", "label", "why")), "")
     yield f"Found {sorting.summary}."
+    if criteria := sorting.options.get("criteria"):
+        good = [unit.unit for unit in sorting.units if meets(unit, criteria)]
+        yield f"The criteria are met by {named('unit', good) if good else 'no unit'}."
     if sorting.source.format == "raw" and all(unit.label == "noise" for unit in sorting.units):
         yield "If you expected cells, check --dtype and --channels: raw binary reads as noise with wrong ones."
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from spikekit.core.clock import segment_edges
 from spikekit.core.contents import Contents
+from spikekit.core.criteria import column
 from spikekit.core.errors import SpikekitError
 from spikekit.core.unit import Unit
 
@@ -65,4 +66,6 @@ def _by_segment(sorting: Contents, unit: Unit, edges: np.ndarray) -> list[np.nda
 
 
 def _figures(sorting: Contents, unit: Unit) -> dict[str, Any]:
-    return asdict(unit) | {"group_name": sorting.groups[unit.group].name}
+    return (
+        asdict(unit) | {"group_name": sorting.groups[unit.group].name} | column(unit, sorting.options.get("criteria"))
+    )

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spikekit._version import __version__
-from spikekit.core import files, overwriting, packing
+from spikekit.core import criteria, files, overwriting, packing
 from spikekit.core.contents import Contents
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Source
@@ -28,6 +28,7 @@ _FILES = {INDEX, REPORT, _TABLE, _DETAILS, *(f"{name}.npy" for name in _COLUMNS)
 _KEY = "sorting"
 
 C = TypeVar("C", bound=Contents)
+T = TypeVar("T")
 
 
 def check_output(folder: Path, overwrite: bool, source: Source, new: Contents | None = None) -> None:
@@ -68,12 +69,14 @@ def save(sorting: Contents, folder: Path, overwrite: bool) -> None:
     arrays: packing.Arrays = {}
     index = {"format": FORMAT, "format_version": FORMAT_VERSION, "spikekit_version": __version__}
     index |= _to_index(sorting, arrays)
-    rows = (asdict(unit) | {"group": sorting.groups[unit.group].name} for unit in sorting.units)
+    lab = sorting.options.get("criteria")
+    header = [f.name for f in fields(Unit)] + [criteria.COLUMN] * bool(lab)
+    rows = (asdict(u) | {"group": sorting.groups[u.group].name} | criteria.column(u, lab) for u in sorting.units)
     with files.staged_folder(folder, INDEX, stale=[REPORT]) as stage:
         for name in _COLUMNS:
             np.save(stage / f"{name}.npy", getattr(sorting, name), allow_pickle=False)
         packing.write_arrays(stage / _DETAILS, arrays)
-        files.write_csv(stage / _TABLE, [f.name for f in fields(Unit)], (list(row.values()) for row in rows))
+        files.write_csv(stage / _TABLE, header, (list(row.values()) for row in rows))
         text = json.dumps(index, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
         (stage / INDEX).write_bytes(text.encode("utf-8", "backslashreplace"))
 
@@ -109,6 +112,15 @@ def read(folder: str | os.PathLike[str], kind: type[C]) -> C:
         _check_values(sorting)
         _check_agreement(sorting, folder)
     return sorting
+
+
+def read_index_as(folder: Path, kind: type[T]) -> T:
+    """A dataclass of those keys of `sorting.json` that it has as fields. No spikes are read."""
+    folder = folder.parent if folder.name == INDEX else folder
+    index = _read_index(folder)
+    with _reading(folder, INDEX):
+        part: T = packing.unpack(kind, index, {}, _KEY)
+    return part
 
 
 def _read_index(folder: Path) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import inspect
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import fields, replace
 from functools import partial
@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from spikekit.core.criteria import checked
 from spikekit.core.errors import SpikekitError, one_line
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
@@ -31,6 +32,7 @@ from spikekit.run.compiling import compile_kernels
 from spikekit.run.jobs import Job
 from spikekit.run.like import earlier_result, following
 from spikekit.run.planning import Plan, plan
+from spikekit.run.pooling import checked_pooling
 from spikekit.run.using import channel_names_of, finished, model_result, plan_using
 
 __all__ = ["sort"]
@@ -54,6 +56,7 @@ def sort(
     reference: bool = False,
     like: Sorting | str | os.PathLike[str] | None = None,
     using: Sorting | str | os.PathLike[str] | None = None,
+    criteria: Mapping[str, Any] | None = None,
     jobs: int | None = None,
     scheduler: Any = None,
     report: bool = True,
@@ -79,6 +82,8 @@ def sort(
         the `match` of their units says how sure that is. Other units get ids that were never used.
     using : an earlier result from the same wires, or its folder. Its model sorts these data, and no unit is learnt: the
         groups, ids and curation are those of that result, and `model_fit` says whether each unit still fits.
+    criteria : your own limits for a good unit, such as {"min_snr": 5, "max_l_ratio": 0.1}. They add the column
+        `meets_criteria` to the table of units, and change no label.
     jobs : how many cores to use; all by default. It never changes the result.
     scheduler : a Dask scheduler's address, a Dask client or any `concurrent.futures` executor to run the groups on,
         or the stretches of time of a probe or of a lone group.
@@ -98,6 +103,7 @@ def sort(
     """
     parameters, reading = _divided(options | ({} if method is None else {"method": method}), parameters or Parameters())
     workers, progress = pools.count_workers(jobs), progress or silent
+    lab = {"criteria": checked(criteria)} if criteria else {}
     data = with_positions(read(source, rate_hz, **reading), groups)
     model = None if using is None else model_result(using, like, out)
     planned = (plan if model is None else partial(plan_using, model))(
@@ -121,6 +127,7 @@ def sort(
             progress("Judging the units", _SORTING_SHARE)
             sorting = _assembled(data, planned, done) if model is None else finished(model, _bare(data, planned, done))
             sorting = sorting if earlier is None else following(earlier, sorting)
+            sorting = replace(checked_pooling(sorting), options={**sorting.options, **lab})
             if folder is not None:
                 sorting.save(folder, overwrite=overwrite)
                 checkpoints.mark_saved()

@@ -14,6 +14,7 @@ from spikekit.core.snippets import Snippets
 from spikekit.io.checks import doubts
 from spikekit.run.grouping import check_sortable, first_channels, grouping
 from spikekit.run.jobs import Job, SnippetsJob, TracesJob
+from spikekit.run.pooling import pooling_note
 from spikekit.run.times import artefact_spans, event_spans, span_of
 from spikekit.sorting.screening.reference import MIN_GROUPS
 
@@ -62,6 +63,9 @@ def plan(
     for doubt in doubts(data, found):  # said before the sort, which may be long, and kept with the result
         logger.warning("%s", doubt)
         notes.append(doubt)
+    if pooled := pooling_note(data.segments):
+        logger.warning("%s", pooled)
+        notes.append(pooled)
     shared: dict[str, Any] = {"parameters": parameters, "span": span, "artefacts": spans}
     if isinstance(data, Snippets):
         if reference:

@@ -2,8 +2,6 @@
 
 import difflib
 import os
-import re
-import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass, replace
 from numbers import Integral, Real
@@ -14,11 +12,10 @@ import numpy as np
 
 from spikekit.core.errors import SpikekitError
 from spikekit.io import limits
-from spikekit.io.text import read_text
+from spikekit.io.toml import read_toml
 from spikekit.synth.checks import refusal
 from spikekit.synth.generator.keys import FORMAT_VERSION, MAX_CONTACTS, FailureKeys, Range, Recipe, UnitKeys
 
-MAX_RECIPE_BYTES = 2**20
 MAX_CHANNELS = 1024
 MAX_UNIT_WIRES = 50_000
 MAX_UNIT_SECONDS = 5_000_000
@@ -161,20 +158,7 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
 def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise SpikekitError(f"There is no recipe {str(path)!r}: give a TOML file, or one of {', '.join(_shipped())}.")
-    text = read_text(path, max_bytes=MAX_RECIPE_BYTES)
-    try:
-        content = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        at = re.search(r"line (\d+)", str(error))
-        line = (text.split("\n")[int(at[1]) - 1] if at else text.rstrip().rpartition("\n")[2]).strip()
-        remedy = (
-            "write decimals with a point" if re.search(r"=\s*-?\d+,\d", line)
-            else "use straight quotes" if re.search("[“”„«»‘’]", line)
-            else "replace its no-break space by a plain one" if "\xa0" in line
-            else "write paths with / or in single quotes" if "\\" in line
-            else "mend that line"
-        )  # fmt: skip
-        raise SpikekitError(f"{path.name} is not valid TOML at {line[:60]!r} ({error}): {remedy}.") from None
+    content = read_toml(path)
     if not content:
         raise SpikekitError(f"{path.name} has no keys: check that it is the right file.")
     units = content.get("units")
