@@ -1,13 +1,15 @@
-"""The flags of `spikekit curate`, as edits."""
+"""The flags of `spikekit curate` as edits, and those of `export` that name groups."""
 
 from pathlib import Path
-from typing import Any, get_args
 
 from spikekit import curation, export
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
 from spikekit.core.unit import Label
 from spikekit.curation.history import History
+
+# Our words, and those of Phy.
+_LABELS: dict[str, Label] = {"single": "single", "good": "single", "multi": "multi", "mua": "multi", "noise": "noise"}
 
 
 def curated(
@@ -38,17 +40,25 @@ def curated(
             sorting = curation.split(sorting, unit)
     for text in labels:
         listed, equals, word = text.partition("=")
-        label: Any = word.strip().lower()
-        if not equals or label not in get_args(Label):
+        if not equals or (label := _LABELS.get(word.strip().lower())) is None:
             raise SpikekitError(
-                f"--label {text} cannot be read: write it as --label 2=noise, with single or multi too."
+                f"--label {text} cannot be read: write it as --label 2=noise, with single (good) or multi (mua) too."
             )
         sorting = curation.relabel(sorting, _units(listed, "--label 2=noise"), label)
-    by_label = [row.unit for row in sorting.units if row.label in drops]
-    by_id = [
-        unit for text in drops if text not in get_args(Label) for unit in _units(text, "--drop 4,6 or --drop noise")
-    ]
-    return curation.drop(sorting, by_label + by_id)
+    dropped: list[int] = []
+    for word in (word for text in drops for word in text.split(",")):
+        if label := _LABELS.get(word.strip().lower()):
+            dropped += [row.unit for row in sorting.units if row.label == label]
+        else:
+            dropped += _units(word, "--drop 4,6 or --drop noise")
+    return curation.drop(sorting, dropped)
+
+
+def by_group(texts: list[str], groups: list[str]) -> dict[str, str]:
+    """Flags such as `--brain-region CA1 --brain-region 7=CA3`. A value without a group is for all the others."""
+    parts = [text.rpartition("=") for text in texts]
+    rest = {name: value.strip() for _, equals, value in parts if not equals for name in groups}
+    return rest | {name.strip(): value.strip() for name, equals, value in parts if equals}
 
 
 def _units(text: str, example: str) -> list[int]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from spikekit.core.clock import Segment, clock_restarts, end_to_end, segment_of, to_seconds
 from spikekit.core.errors import SpikekitError
-from spikekit.core.lineage import Lineage
+from spikekit.core.lineage import Lineage, ids_in
 from spikekit.core.parameters import Parameters
 from spikekit.core.recording import Source
 from spikekit.core.spikes import Group, PairDecision
@@ -83,7 +83,7 @@ class Contents:
     @property
     def next_unit(self) -> int:
         """The id from which none has been used, here or in the results that this one follows."""
-        return max(self.lineage.next_unit, max(self.unit_ids, default=-1) + 1)
+        return max(self.lineage.next_unit, max([*self.unit_ids, *ids_in(self.edits)], default=-1) + 1)
 
     @property
     def pairs(self) -> list[PairDecision]:

@@ -1,8 +1,12 @@
 """What a result hands on to the next, where recordings are sorted one `like` the other."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
+
+_NAMED_UNITS = re.compile(r"\bunits? ((?:\d+(?:, | and )?)+)")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,3 +46,8 @@ class Lineage:
     next_unit: int = 0
     absent: tuple[Fingerprint, ...] = ()
     labels: tuple[tuple[int, str], ...] = ()
+
+
+def ids_in(edits: Iterable[str]) -> list[int]:
+    """The ids that these sentences name. Early versions kept no other trace of the units that curation removed."""
+    return [int(unit) for edit in edits for units in _NAMED_UNITS.findall(edit) for unit in re.findall(r"\d+", units)]

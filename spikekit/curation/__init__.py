@@ -27,7 +27,7 @@ def merge(sorting: Result, units: Iterable[int]) -> Sorting:
 
 
 def split(sorting: Result, unit: int, parts: ArrayLike | None = None) -> Sorting:
-    """Divide a unit. The first part keeps its id, and the others get the next free ones.
+    """Divide a unit. The first part keeps its id, and the others get ones that were never used.
 
     `parts` holds a boolean or a whole number for each of the unit's spikes, in order; False or the lowest number
     comes first. Without it, the unit is cut in two along its first principal component.

@@ -42,7 +42,10 @@ def with_clusters(sorting: Sorting, clusters: Mapping[int, np.ndarray], sentence
         groups[index] = group if sorting.precut else replace(group, spikes=group.spikes.only(staying))
     judged = judge(groups, sorting.segments, sorting.rate_hz, kept)
     units = (_carried_over(row, kept.get(row.unit), kept) for row in judged)
-    return replace(sorting, groups=tuple(groups), units=tuple(units), edits=(*sorting.edits, sentence))
+    # The ids of dropped and merged units stay used. An absent cell whose id the user gives away is forgotten.
+    absent = tuple(cell for cell in sorting.lineage.absent if cell.unit not in owners)
+    lineage = replace(sorting.lineage, next_unit=sorting.next_unit, absent=absent)
+    return replace(sorting, groups=tuple(groups), units=tuple(units), edits=(*sorting.edits, sentence), lineage=lineage)
 
 
 def _heirs(old: np.ndarray, new: np.ndarray, rows: Mapping[int, Unit]) -> tuple[dict[int, int], dict[int, int]]:

@@ -2,7 +2,7 @@
 
 import base64
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,18 +17,22 @@ from spikekit.core.result import Sorting
 
 __all__ = ["Edit", "History", "beside"]
 
-FORMAT, FORMAT_VERSION = "spikekit-edits", 1
+FORMAT, FORMAT_VERSION = "spikekit-edits", 2
 _MOST_HELD = 12  # earlier states held in memory; undoing past them repeats the edits from the start
 
 
 @dataclass(frozen=True)
 class Edit:
-    """One step. `spikes` has a bit for each spike that a split divides, packed and in base 64."""
+    """One step. `spikes` has a bit for each spike that a split divides, packed and in base 64.
+
+    `into` is the id of the part that is split off, where that is not the first unused one.
+    """
 
     action: Literal["merge", "split", "label", "drop"]
     units: tuple[int, ...]
     label: Any = None
     spikes: str = ""
+    into: int = 0
 
     @classmethod
     def split(cls, unit: int, inside: np.ndarray) -> "Edit":
@@ -45,7 +49,13 @@ class Edit:
             case "split":
                 (unit,) = self.units
                 bits = np.unpackbits(np.frombuffer(base64.b64decode(self.spikes), np.uint8))
-                return curation.split(sorting, unit, bits[: sorting.unit(unit).n_spikes] if self.spikes else None)
+                parted = curation.split(sorting, unit, bits[: sorting.unit(unit).n_spikes] if self.spikes else None)
+                if self.into in (0, sorting.next_unit):
+                    return parted
+                clusters = parted.spike_clusters
+                moved = curation.reassign(sorting, np.where(clusters == sorting.next_unit, self.into, clusters))
+                sentence = parted.edits[-1].replace(f"into unit {sorting.next_unit}.", f"into unit {self.into}.")
+                return replace(moved, edits=(*sorting.edits, sentence))
         raise ValueError(f"there is no edit {self.action!r}")
 
 
@@ -130,4 +140,16 @@ class History:
             raise SpikekitError(f"They have format version {stored['format_version']}: upgrade spikekit.")
         if stored["edits"] and stored["result"] != self._fingerprint:
             raise SpikekitError("They belong to another sort: move the file away, or name another with --edits.")
-        return [Edit(**step | {"units": tuple(step["units"])}) for step in stored["edits"]]
+        edits = [Edit(**step | {"units": tuple(step["units"])}) for step in stored["edits"]]
+        return _with_first_ids(self.original, edits) if stored["format_version"] < 2 else edits
+
+
+def _with_first_ids(original: Sorting, edits: list[Edit]) -> list[Edit]:
+    """In version 1 a split took the id after the highest that was left, and later edits name the part by it."""
+    ids, numbered = set(original.unit_ids), []
+    for edit in edits:
+        into = max(original.lineage.next_unit, max(ids, default=-1) + 1) if edit.action == "split" else 0
+        ids -= set({"drop": edit.units, "merge": sorted(set(edit.units))[1:]}.get(edit.action, ()))
+        ids |= {into} if into else set()
+        numbered.append(replace(edit, into=into))
+    return numbered

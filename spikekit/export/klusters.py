@@ -1,5 +1,6 @@
 """The files of Klusters and NeuroScope: `.res`, `.clu`, `.fet` and `.spk` for each group, and their `.xml`."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 
 from spikekit.core.result import Sorting
 from spikekit.export.layout import BASE_NAME, N_COMPONENTS, SIGNATURE, maps_of_units, time_courses, wires_of_groups
+
+log = logging.getLogger(__name__)
 
 MARKER = f"{BASE_NAME}.xml"
 FILES = rf"{BASE_NAME}\.(xml|(res|clu|fet|spk)\.\d+)"
@@ -49,6 +52,9 @@ def write(sorting: Sorting, folder: Path) -> None:
         with (folder / f"{BASE_NAME}.spk.{number}").open("wb") as file:
             file.write(waveforms.data)
     _parameters(sorting, sections).write(folder / MARKER, "utf-8", xml_declaration=True)
+    names = [sorting.groups[section.group].name for section in sections]
+    if len(set(names)) > 1 and names not in ([str(n + first) for n in range(len(names))] for first in (0, 1)):
+        log.warning("Klusters counts groups from 1: its 1 to %d are the groups %s.", len(names), ", ".join(names))
 
 
 def listed(marker: Path) -> set[str]:
@@ -98,11 +104,13 @@ def _parameters(sorting: Sorting, sections: list[_Section]) -> "ElementTree.Elem
     _add(system, voltageRange=_RANGE_V, amplification=_AMPLIFICATION, offset=0)
     listing = ElementTree.SubElement(ElementTree.SubElement(root, "spikeDetection"), "channelGroups")
     for section in sections:
-        entry, spikes = ElementTree.SubElement(listing, "group"), sorting.groups[section.group].spikes
+        group = sorting.groups[section.group]
+        entry, spikes = ElementTree.SubElement(listing, "group", name=group.name), group.spikes
         channels = ElementTree.SubElement(entry, "channels")
         for wire in wires[section.group][section.channels]:
             _add(channels, channel=wire)
-        _add(entry, nSamples=spikes.waveforms_uv.shape[2], peakSampleIndex=spikes.peak_index, nFeatures=N_COMPONENTS)
+        peak = spikes.peak_index + 1  # Klusters counts samples from 1
+        _add(entry, nSamples=spikes.waveforms_uv.shape[2], peakSampleIndex=peak, nFeatures=N_COMPONENTS)
     ElementTree.indent(root)
     return ElementTree.ElementTree(root)
 

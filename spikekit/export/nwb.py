@@ -3,14 +3,17 @@
 import io
 import json
 import uuid
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 from pynwb import NWBHDF5IO, NWBFile
+from pynwb.file import Subject
 from pynwb.misc import Units
 
 from spikekit._version import __version__
@@ -19,6 +22,8 @@ from spikekit.core.files import recorded
 from spikekit.core.recording import Source
 from spikekit.core.result import Sorting
 from spikekit.export.layout import centred, half_window, mean_waveform, wires_of_groups
+from spikekit.export.subject import UNKNOWN_REGION, regions, subject_fields
+from spikekit.export.tables import file_names
 
 _SORTED_BY = "Sorted by spikekit"
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -54,7 +59,14 @@ _COLUMNS = {
 }
 
 
-def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -> None:
+def write(
+    sorting: Sorting,
+    path: Path,
+    session_start: datetime | None = None,
+    subject: str | Mapping[str, Any] | None = None,
+    brain_region: str | Mapping[Any, str] | None = None,
+) -> None:
+    animal, places = subject_fields(sorting, subject), regions(sorting, brain_region)
     start, clock_zero = _dates(sorting.source, sorting.segments[0].t_start_s, session_start)
     file = NWBFile(
         session_description="Sorted spikes."
@@ -62,20 +74,23 @@ def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -
         identifier=str(uuid.uuid4()),
         session_start_time=start,
         timestamps_reference_time=clock_zero,
+        subject=Subject(**animal) if animal else None,
         notes=json.dumps({"source": sorting.source.paths, "parameters": asdict(sorting.parameters)}),
     )
     device = file.create_device(name="device", description=f"The source of the {sorting.source.format} data")
     homes = [
-        file.create_electrode_group(f"group{index}", description=group.name, location="unknown", device=device)
-        for index, group in enumerate(sorting.groups)
+        file.create_electrode_group(
+            name, description=group.name, location=", ".join(dict.fromkeys(own)) or UNKNOWN_REGION, device=device
+        )
+        for name, group, own in zip(_group_names(sorting), sorting.groups, places, strict=True)
     ]
     if any(group.channel_names for group in sorting.groups):
         file.add_electrode_column("channel_name", "the wire's name in the recording")
     placed = all(len(group.positions_um) == len(group.channel_names) for group in sorting.groups)
-    for group, home in zip(sorting.groups, homes, strict=True):
+    for group, home, own in zip(sorting.groups, homes, places, strict=True):
         for place, name in enumerate(group.channel_names):
             where = dict(zip(("rel_x", "rel_y"), group.positions_um[place].tolist(), strict=True)) if placed else {}
-            file.add_electrode(group=home, location="unknown", channel_name=name, **where)
+            file.add_electrode(group=home, location=own[place], channel_name=name, **where)
 
     file.units = Units(
         name="units",
@@ -92,6 +107,13 @@ def write(sorting: Sorting, path: Path, session_start: datetime | None = None) -
     with h5py.File(memory, "w") as image, NWBHDF5IO(file=image, mode="w") as writer:
         writer.write(file)
     path.write_bytes(memory.getbuffer())
+
+
+def _group_names(sorting: Sorting) -> list[str]:
+    """Their own, but for what HDF5 does not take, and the name of the table that lies beside them."""
+    names = ["electrodes-" if group.name == "electrodes" else group.name for group in sorting.groups]
+    usable = len(set(names)) == len(names) and all(name.strip(".") and not {*name} & {*"/\\:"} for name in names)
+    return names if usable else file_names(names)
 
 
 def is_export(path: Path) -> bool:

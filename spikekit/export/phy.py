@@ -4,6 +4,8 @@ import logging
 import os
 import re
 import shutil
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +39,7 @@ _ARRAYS = (
     *("spike_times", "spike_clusters", "spike_templates", "channel_map", "channel_shanks", "channel_positions"),
     *("whitening_mat", "whitening_mat_inv", *(f"_phy_spikes_subset.{n}" for n in ("spikes", "waveforms", "channels"))),
 )
-_TABLES = ("group", "channel_group", "predicted_accuracy", "snr")
+_TABLES = ("group", "channel_group", "predicted_accuracy", "snr", "group_name")
 _NAMES = {MARKER, *(f"{name}.npy" for name in _ARRAYS), *(f"cluster_{name}.tsv" for name in _TABLES)}
 # Phy writes cluster_info.tsv when it saves, and other tools would prefer it to the tables of a new export.
 FILES = "|".join(map(re.escape, [*sorted(_NAMES), "cluster_info.tsv"]))
@@ -47,6 +49,8 @@ _Means = dict[int, tuple[np.ndarray, np.ndarray]]
 
 _PHY_LABELS: dict[Label, str] = {"single": "good", "multi": "mua", "noise": "noise"}
 _FEATURE_WIRES = 12  # Phy shows no more, and features on all sites of a probe would take gigabytes
+_SPARE_TEMPLATES = 256  # empty ones, which let a unit's id be the index of its template
+_MOST_DENSE_ID = 100_000  # phylib makes a waveform for every id up to the highest, unless the templates are sparse
 _SHANK_GAP_UM = 100.0
 _RAW_SUFFIXES = (".bin", ".dat", ".raw")
 
@@ -58,12 +62,13 @@ def write(sorting: Sorting, folder: Path) -> None:
         log.warning("Phy cannot open a folder with fewer than two spikes; SpikeInterface can.")
     wires = wires_of_groups(sorting)
     raw, columns = _raw_files(sorting)
-    shanks = np.repeat(np.arange(len(wires), dtype=np.int32), [len(own) for own in wires])
+    numbers = _shank_numbers(sorting)
+    shanks = np.repeat(np.array(numbers, np.int32), [len(own) for own in wires])
     means = {unit: mean_waveform(sorting, unit) for unit in sorting.unit_ids}
     arrays: dict[str, np.ndarray] = {
         "spike_times": sorting.spike_times[assigned].astype(np.uint64),
         "spike_clusters": sorting.spike_clusters[assigned].astype(np.int32),
-        "spike_templates": sorting.spike_clusters[assigned].astype(np.int32),
+        "spike_templates": np.searchsorted(_template_ids(sorting), sorting.spike_clusters[assigned]).astype(np.int32),
         "channel_map": np.array(columns or range(len(shanks)), np.int32),
         "channel_shanks": shanks,
         "channel_positions": _positions_um(sorting),
@@ -82,7 +87,8 @@ def write(sorting: Sorting, folder: Path) -> None:
     # SpikeInterface drops a unit that any one of these tables omits.
     for name, values in {
         "group": [_PHY_LABELS[row.label] for row in sorting.units],
-        "channel_group": [str(row.group) for row in sorting.units],
+        "channel_group": [str(numbers[row.group]) for row in sorting.units],
+        "group_name": [re.sub(r'[\s"]', " ", sorting.groups[row.group].name) for row in sorting.units],
         "predicted_accuracy": [f"{row.predicted_accuracy:.3f}" for row in sorting.units],
         "snr": [f"{row.snr:.1f}" for row in sorting.units],
     }.items():
@@ -91,7 +97,7 @@ def write(sorting: Sorting, folder: Path) -> None:
 
 
 def listed(marker: Path) -> set[str]:
-    return _NAMES
+    return _NAMES - {"cluster_group_name.tsv"}
 
 
 def may_be_edited(path: Path) -> bool:
@@ -104,7 +110,13 @@ def clear_cache(folder: Path) -> None:
 
 
 def _write_lines(path: Path, lines: list[str]) -> None:
-    path.write_text("\n".join(lines) + "\n", encoding="ascii")
+    path.write_text("\n".join(lines) + "\n", encoding="ascii", errors="backslashreplace")
+
+
+def _shank_numbers(sorting: Sorting) -> list[int]:
+    """Phy shows a group as a number. That is its name where all names are numbers, as those of tetrodes often are."""
+    numbers = [int(group.name) for group in sorting.groups if re.fullmatch("[0-9]{1,4}", group.name)]
+    return numbers if len(set(numbers)) == len(sorting.groups) else list(range(len(sorting.groups)))
 
 
 def _positions_um(sorting: Sorting) -> np.ndarray:
@@ -124,47 +136,55 @@ def _positions_um(sorting: Sorting) -> np.ndarray:
     return placed
 
 
-def _n_templates(sorting: Sorting) -> int:
-    """A unit's id is the index of its template. There are at least two, since Phy loses an axis of length one."""
-    return max([1, *sorting.unit_ids]) + 1
+def _template_ids(sorting: Sorting) -> list[int]:
+    """The id that each template stands for. There are at least two, since Phy loses an axis of length one."""
+    ids = sorted(sorting.unit_ids)
+    if max(ids, default=0) < len(ids) + _SPARE_TEMPLATES:
+        return list(range(max([1, *ids]) + 1))
+    return ids if len(ids) > 1 else [0, *ids]
 
 
 def _templates(sorting: Sorting, wires: list[np.ndarray], means: _Means) -> dict[str, np.ndarray]:
     """Where waveforms were kept on a few sites, so are the templates, and `template_ind` names those sites."""
-    templates = np.zeros((_n_templates(sorting), 2 * half_window(sorting), sum(map(len, wires))), np.float32)
+    ids = _template_ids(sorting)
+    templates = np.zeros((len(ids), 2 * half_window(sorting), sum(map(len, wires))), np.float32)
     columns = np.full((len(templates), max(g.spikes.waveforms_uv.shape[1] for g in sorting.groups)), -1, np.int32)
     for row in sorting.units:
         channels, mean_uv = means[row.unit]
         own = wires[row.group][channels]
-        templates[row.unit][:, own] = centred(sorting, sorting.groups[row.group].spikes, mean_uv)
-        columns[row.unit, : len(own)] = own[np.argsort(-np.ptp(mean_uv, axis=1), kind="stable")]
+        place = ids.index(row.unit)
+        templates[place][:, own] = centred(sorting, sorting.groups[row.group].spikes, mean_uv)
+        columns[place, : len(own)] = own[np.argsort(-np.ptp(mean_uv, axis=1), kind="stable")]
     flat = templates.reshape(len(templates), -1)
     flat = flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
     arrays = {"templates": templates, "similar_templates": flat @ flat.T}
-    if any(group.spikes.waveform_sites.size for group in sorting.groups):
+    if ids[-1] > _MOST_DENSE_ID or any(group.spikes.waveform_sites.size for group in sorting.groups):
         sparse = np.take_along_axis(templates, columns[:, None], axis=2) * (columns[:, None] >= 0)
         arrays |= {"templates": sparse, "template_ind": columns}
     return arrays
 
 
 def _features(sorting: Sorting, wires: list[np.ndarray], means: _Means) -> dict[str, np.ndarray]:
-    """Each spike's amplitude, and its components on the wires where its unit is largest."""
+    """Each spike's size as a multiple of its template, and its components on the wires where its unit is largest."""
     homes = sorting.spike_groups[sorting.spike_clusters >= 0]
     width = min(max(map(len, wires)), _FEATURE_WIRES)
     amplitudes, components = np.zeros(len(homes), np.float32), np.zeros((len(homes), N_COMPONENTS, width), np.float32)
-    columns = np.full((_n_templates(sorting), width), -1, np.int32)
+    ids = _template_ids(sorting)
+    columns = np.tile(np.arange(width, dtype=np.int32), (len(ids), 1))
     for index, group in enumerate(sorting.groups):
         spikes, largest = group.spikes, {}
         for unit in (row.unit for row in sorting.units if row.group == index):
             channels, mean_uv = means[unit]
             largest[unit] = np.sort(channels[np.argsort(-np.ptp(mean_uv, axis=1), kind="stable")[:width]])
-            columns[unit, : len(largest[unit])] = wires[index][largest[unit]]
+            own = wires[index][largest[unit]]
+            # phylib takes every column for a wire, so the spare ones name other wires, and hold zeros.
+            columns[ids.index(unit)] = np.r_[own, np.setdiff1d(np.arange(width), own)][:width]
         if not largest:
             continue
         places, courses = np.zeros(len(spikes.times), np.int64), time_courses(spikes)
         places[spikes.clusters >= 0] = np.flatnonzero(homes == index)
         for rows, fitted in maps_of_units(spikes, largest):
-            amplitudes[places[rows]] = spikes.amplitudes_uv[rows]
+            amplitudes[places[rows]] = spikes.amplitudes_uv[rows] / (spikes.amplitudes_uv[rows].mean() or 1)
             components[places[rows], :, : len(fitted.channels)] = fitted.waveforms_uv(rows, courses).swapaxes(1, 2)
     return {"amplitudes": amplitudes, "pc_features": components, "pc_feature_ind": columns}
 
@@ -215,7 +235,8 @@ def _raw_files(sorting: Sorting) -> tuple[dict[str, Any], list[int]]:
 def read_phy(folder: str | os.PathLike[str], sorting: Result) -> Sorting:
     """Apply the merges, splits and labels saved in Phy to the `sorting` that was exported to `folder`.
 
-    The new `Sorting` has Phy's cluster ids, and its figures recomputed. A label changed in Phy counts as your own.
+    The new `Sorting` has Phy's cluster ids, but for those that an earlier unit has had, and its figures recomputed.
+    A label changed in Phy counts as your own.
     """
     sorting = as_sorting(sorting)
     folder = Path(folder).expanduser()
@@ -225,14 +246,30 @@ def read_phy(folder: str | os.PathLike[str], sorting: Result) -> Sorting:
         raise SpikekitError(f"The spikes in {folder} are not those of this sorting: give the one that was exported.")
     clusters = np.full(len(assigned), -1, np.int64)
     clusters[assigned] = edited
+    renamed = _unused_ids(sorting, np.unique(clusters).tolist())
+    for old, new in renamed.items():
+        clusters[clusters == old] = new
     result = curation.reassign(sorting, clusters)
+    sentences = (
+        f"Phy's cluster {old} is unit {new}, since an earlier unit had its id." for old, new in renamed.items()
+    )
+    result = replace(result, edits=(*result.edits, *sentences))
 
     exported = {row.unit: _PHY_LABELS[row.label] for row in sorting.units}
     saved = read_phy_labels(folder / "cluster_group.tsv")
+    saved = {unit: word for unit, word in saved.items() if unit not in renamed.values()}
+    saved |= {new: saved[old] for old, new in renamed.items() if old in saved}
     for label, word in _PHY_LABELS.items():
         changed = [unit for unit in result.unit_ids if saved.get(unit) == word != exported.get(unit)]
         result = curation.relabel(result, changed, label)
     return result
+
+
+def _unused_ids(sorting: Sorting, clusters: list[int]) -> dict[int, int]:
+    """Phy counts on from the highest id that it sees, which may reach those of dropped units and absent cells."""
+    unused = sorting.next_unit
+    used = [cluster for cluster in clusters if 0 <= cluster < unused and cluster not in sorting.unit_ids]
+    return dict(zip(used, count(max(unused, max(clusters, default=0) + 1))))
 
 
 def _load(path: Path) -> np.ndarray:

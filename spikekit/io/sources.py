@@ -20,6 +20,7 @@ from spikekit.io.parts.arrays import from_array
 from spikekit.io.parts.build import grouped, listed, noted
 from spikekit.io.parts.headers import explained
 from spikekit.io.recognise import recognise
+from spikekit.io.saved import with_saved_files
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,8 @@ def open_source(source: Any, options: Options) -> Recording | Snippets:
     if objects.is_a(source, "BaseRawIO"):
         return _read_raw_reader(source, options)
     if objects.is_a(source, "BaseRecording"):
-        return _from("spikeinterface", objects.from_spikeinterface(source, options))
+        data = with_saved_files(objects.from_spikeinterface(source, options), source, options)
+        return _from("spikeinterface", data, list(map(Path, data.source.paths)))
     if objects.belong_together(items):
         with explained("The object", "Neo data"):
             return _from("neo", objects.from_neo(items if listlike else source, options))

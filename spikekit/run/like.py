@@ -62,7 +62,7 @@ def _called_alike(earlier: Sorting, jobs: Sequence[Job]) -> Sorting:
 
 def following(earlier: Sorting, sorting: Sorting) -> Sorting:
     """The sorting with the earlier ids for the cells that are still there, and unused ones for the rest."""
-    found = follow(earlier, sorting.groups, sorting.units, sorting.rate_hz)
+    found = follow(earlier, sorting.groups, sorting.units, sorting.rate_hz, sorting.calibrated)
     groups = tuple(
         replace(_renumbered(group, found.ids), notes=(*group.notes, *notes))
         for group, notes in zip(sorting.groups, found.notes, strict=True)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from spikekit.core.words import named
 from spikekit.scoring.sources import UnitId
 
 if TYPE_CHECKING:
@@ -58,7 +59,8 @@ class UnitScore:
 
     `colliding` and `isolated` divide `spikes` by whether another true unit of the group fires within 1 ms. They
     are None without times. Beside a partial cut, `uncut` counts the spikes of `found` that the cut gives to no unit,
-    and that `spikes` therefore leaves out.
+    and that `spikes` therefore leaves out. If `found` is `too_large` to be the cell whose core was cut, `accuracy`
+    counts them against it.
     """
 
     unit: UnitId
@@ -68,10 +70,11 @@ class UnitScore:
     colliding: Tally | None
     isolated: Tally | None
     uncut: int = 0
+    too_large: bool = False
 
     @property
     def accuracy(self) -> float:
-        return self.spikes.accuracy
+        return self.overlap if self.too_large else self.spikes.accuracy
 
     @property
     def overlap(self) -> float:
@@ -128,7 +131,8 @@ class Score:
         units = [
             {"unit": unit.unit, "found": unit.found, "snr": unit.snr, "n_spikes": unit.spikes.n_true}
             | unit.spikes.to_dict()
-            | ({"uncut": unit.uncut, "overlap": unit.overlap} if self.comparison else {})
+            | {"accuracy": unit.accuracy}
+            | ({"uncut": unit.uncut, "overlap": unit.overlap, "too_large": unit.too_large} if self.comparison else {})
             | {"colliding": unit.colliding and unit.colliding.to_dict()}
             | {"isolated": unit.isolated and unit.isolated.to_dict()}
             for unit in self.units
@@ -184,6 +188,11 @@ class Score:
             f"units at 0.8 or more. Mean overlap {shown(mean(unit.overlap for unit in self.units))}.",
             f"Units: {', '.join(kinds)}.",
         ]
+        if lumps := list(dict.fromkeys(unit.found for unit in self.units if unit.too_large)):
+            lines.append(
+                f"Too large for the cut to be the core of one cell: found {named('unit', lumps)}. There, agreement "
+                "counts the uncut spikes too."
+            )
         return "\n".join([*lines, *self.notes])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -23,6 +23,8 @@ _LAG_SPIKES, _MOST_NOTES = 2000, 16
 _LEAST_SHARED = 0.05  # of a cut's spikes, beyond chance, for it to be of this group at all
 _MOSTLY_SHARED = 0.5  # the same for a group of another name: artefacts alone reach every electrode
 _SURELY_SHARED = 0.9  # if the group of the same name has this much, no other is tried
+_LEAST_CORE = 1 / 3  # of a cell's spikes, for a boundary round them to count as a cut of that cell
+_LUMP = 0.9  # a unit with this share of its group's spikes has sorted nothing
 _PARTIAL = (
     "The cut is taken as partial: agreement counts only the spikes that it gives to a unit. The found unit's other "
     "spikes are 'uncut', and overlap counts those against it."
@@ -183,7 +185,13 @@ def _compared(found: Side, true: Side, window_ms: float, exhaustive: bool) -> Sc
     score = compare(within, true, window_ms, exhaustive, [], closest=True)
     ids, counts = np.unique(found.labels[~kept], return_counts=True)
     uncut = dict(zip(ids.tolist(), counts.tolist(), strict=True))
-    return replace(score, units=tuple(replace(unit, uncut=uncut.get(unit.found, 0)) for unit in score.units))
+    units, n_assigned = [], np.count_nonzero(found.labels != (-1 if found.labels.dtype.kind in "iu" else "-1"))
+    for unit in score.units:
+        n_uncut = uncut.get(unit.found, 0)
+        n_found = unit.spikes.hits + unit.spikes.false_spikes + n_uncut
+        lump = n_found - n_uncut < _LEAST_CORE * n_found or n_found > _LUMP * n_assigned
+        units.append(replace(unit, uncut=n_uncut, too_large=bool(n_uncut and lump)))
+    return replace(score, units=tuple(units))
 
 
 def _renamed(score: Score, electrode: str) -> Score:

@@ -51,17 +51,23 @@ def counterpart(earlier: Contents, name: str, channel_names: Iterable[str]) -> G
     return best if best.name == name or sum(n == shared[best] for n in shared.values()) == 1 else None
 
 
-def follow(earlier: Contents, groups: Sequence[Group], units: Sequence[Unit], rate_hz: float | None) -> Following:
+def follow(
+    earlier: Contents, groups: Sequence[Group], units: Sequence[Unit], rate_hz: float | None, calibrated: bool
+) -> Following:
     """Give the `units` of new `groups` the ids of the earlier cells that they are, and the others unused ids."""
-    waiting = list(earlier.lineage.absent)
+    # Early versions let Phy give an absent cell's id to another unit.
+    waiting = [cell for cell in earlier.lineage.absent if cell.unit not in earlier.unit_ids]
     for index, group in enumerate(earlier.groups):
         waiting += fingerprints_of(group, [row for row in earlier.units if row.group == index], earlier.rate_hz)
-    met = []
+    comparable, met = earlier.calibrated == calibrated, []
+    if not comparable:
+        waiting = _in_new_units(waiting, earlier, groups)
     for index, group in enumerate(groups):
         before = counterpart(earlier, group.name, (*group.channel_names, *group.left_out))
         old = [cell for cell in waiting if before and cell.group == before.name and _is_on(cell, group)]
         waiting = [cell for cell in waiting if cell not in old]
-        met.append(_meet(old, fingerprints_of(group, [row for row in units if row.group == index], rate_hz), group))
+        new = fingerprints_of(group, [row for row in units if row.group == index], rate_hz)
+        met.append(_meet(old, new, group, comparable))
     kept = {unit: found for own in met for unit, found in own.best.items() if found[1] > _LIKELY}
     fresh = [row.unit for row in units if row.unit not in kept]
     ids = {unit: found[0] for unit, found in kept.items()} | {u: earlier.next_unit + k for k, u in enumerate(fresh)}
@@ -76,12 +82,27 @@ def follow(earlier: Contents, groups: Sequence[Group], units: Sequence[Unit], ra
     )
 
 
+def _in_new_units(cells: list[Fingerprint], earlier: Contents, groups: Sequence[Group]) -> list[Fingerprint]:
+    """Where one result is in counts and the other in microvolts, only the noise says how the two compare."""
+    ratios = {}
+    for group in groups:
+        before = counterpart(earlier, group.name, (*group.channel_names, *group.left_out))
+        if before and group.spikes.noise_uv.any() and (old := [cell for cell in cells if cell.group == before.name]):
+            ratios[before.name] = _noise_ratio(old, group)
+    typical = float(np.median([*ratios.values()] or [1.0]))
+    return [
+        replace(cell, template_uv=ratio * cell.template_uv, noise_uv=ratio * cell.noise_uv)
+        for cell in cells
+        for ratio in [ratios.get(cell.group, typical)]
+    ]
+
+
 def _is_on(cell: Fingerprint, group: Group) -> bool:
     """Whether a group has the wire on which a cell is largest, or had to leave it out."""
     return cell.channels[np.abs(cell.template_uv).max(axis=1).argmax()] in (*group.channel_names, *group.left_out)
 
 
-def _meet(old: Sequence[Fingerprint], new: Sequence[Fingerprint], group: Group) -> _Met:
+def _meet(old: Sequence[Fingerprint], new: Sequence[Fingerprint], group: Group, comparable: bool) -> _Met:
     if not old or not new:
         return _Met({}, [_unseen(cell, 0.0) for cell in old], _census(old, new, set()))
     before, after = galleries(old, new, group.channel_names)
@@ -93,7 +114,7 @@ def _meet(old: Sequence[Fingerprint], new: Sequence[Fingerprint], group: Group) 
         changes.append(f"lie {np.median(shifts_um):+.0f} µm along the shank")
     n_wires = int(np.isfinite(before.errors).sum(axis=1).max())
     found = match(old, new, differences(before, after), within, max(n_wires, 1), _noise_ratio(old, group))
-    if abs(np.log(found.gain)) > np.log(_OTHER_GAIN):
+    if comparable and abs(np.log(found.gain)) > np.log(_OTHER_GAIN):
         changes.append(f"are {found.gain:.2g} times as large")
     best = {
         cell.unit: (old[int(column.argmax())].unit, float(column.max()))
@@ -103,6 +124,7 @@ def _meet(old: Sequence[Fingerprint], new: Sequence[Fingerprint], group: Group) 
     taken = {unit for unit, probability in best.values() if probability > _LIKELY}
     notes = _census(old, new, taken)
     notes += (f"Against the earlier result, the cells {' and '.join(changes)}.",) * bool(changes and taken)
+    notes += ("Only one of the two results is in microvolts, so sizes were compared in noise SDs.",) * (not comparable)
     absent = [
         _unseen(_as_now(cell, before, index, new[0], group, found.gain), found.moved)
         for index, cell in enumerate(old)

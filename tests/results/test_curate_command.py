@@ -87,7 +87,7 @@ def test_version_1_of_the_edits_is_read_and_other_files_are_left_alone(result, t
     assert History(result, path).sorting.edits == ("Merged units 0 and 2 into 0.", "Labelled unit 1 noise.")
     with pytest.raises(SpikekitError, match="another sort"):
         History(curation.drop(result, 5), path)
-    for content, words in ((json.dumps(stored | {"format_version": 2}), "upgrade"), ("my notes", "holds no edits")):
+    for content, words in ((json.dumps(stored | {"format_version": 3}), "upgrade"), ("my notes", "holds no edits")):
         path.write_text(content)
         with pytest.raises(SpikekitError, match=words):
             History(result, path)

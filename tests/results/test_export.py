@@ -66,7 +66,9 @@ def test_phylib_gives_all_that_the_views_need(case, tmp_path):
         spikes, truth = np.flatnonzero(model.spike_clusters == row.unit), result.template(row.unit)
         np.testing.assert_array_equal(model.spike_samples[spikes], samples(result, row.unit))
         assert model.metadata["group"][row.unit] == "good"
-        assert model.amplitudes[spikes].mean() == pytest.approx(row.amplitude_uv, rel=0.05)
+        assert model.get_amplitudes_true()[0][spikes].mean() == pytest.approx(np.ptp(truth, axis=1).max(), rel=0.01)
+        sites_um = model.channel_positions[model.channel_shanks == row.group, 1]
+        assert sites_um.min() <= np.nanmedian(model.get_depths()[spikes]) <= sites_um.max() + 1e-3
 
         template = model.get_template(row.unit)
         assert len(template.channel_ids) == len(truth)
@@ -136,6 +138,27 @@ def test_edits_in_phy_come_back(case, tmp_path):
     own = {row.unit: row.label for row in edited.units if row.reason == "set by the user"}
     assert own == {2: "noise", 7: "single"}
     assert edited.unit(8).label == "multi"
+
+
+@pytest.mark.parametrize("high", [5000, 1_000_000])
+def test_a_high_id_makes_no_large_export(high, tmp_path):
+    result = _wire(20, 9)
+    result = curation.reassign(result, np.where(result.spike_clusters == 0, high, 1))
+    folder = export.write(result, tmp_path / "phy")
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 200_000
+    model = load_model(folder)
+    assert model.cluster_ids.tolist() == [1, high]
+    assert model.get_cluster_mean_waveforms(high).mean_waveforms.min() == pytest.approx(result.template(high).min())
+    model.close()
+    assert export.read_phy(folder, result).units == result.units
+
+
+def test_a_files_name_implies_its_format(tmp_path):
+    assert read_csv(export.write(_wire(20), tmp_path / "a.CSV"))[0]["unit"] == "0"
+    assert export.write(_wire(20), tmp_path / "a.nwb").read_bytes().startswith(b"\x89HDF")
+    assert (export.write(_wire(20), tmp_path / "day.1") / "params.py").is_file()
+    with pytest.raises(SpikekitError, match="--to"):
+        export.write(_wire(20), tmp_path / "a.cut")
 
 
 def test_phy_edits_need_the_exported_sorting(tmp_path):
@@ -229,6 +252,7 @@ def test_klusters_has_features_and_waveforms_in_the_layout_that_its_parameters_s
         for row in (row for row in result.units if row.group == index):
             own, truth = clu[1:] == row.unit + 2, result.template(row.unit)
             mean = counts[own].mean(axis=0).T
+            assert mean.min(axis=0).argmin() + 1 == int(entry.findtext("peakSampleIndex"))
             gain = uv_per_count if result.calibrated else truth.min() / mean.min()
             np.testing.assert_allclose(gain * mean, truth, atol=0.06 * row.amplitude_uv)
             lengths = np.linalg.norm(mean, axis=1)

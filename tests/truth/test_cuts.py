@@ -94,6 +94,16 @@ def test_cut_units_that_the_sorter_joined_both_name_its_unit(result, cut, tmp_pa
     np.testing.assert_allclose(score.accuracies, counts / counts.sum())
 
 
+@pytest.mark.parametrize(("joined", "step"), [([3, 4, 5], 1), ([3, 4], 2)])
+def test_a_lump_does_not_agree_with_the_one_cell_that_was_cut_from_it(joined, step, result, tmp_path):
+    spikes = result.groups[1].spikes
+    labels = np.zeros(len(spikes.times), int)
+    labels[np.flatnonzero(spikes.clusters == 4)[::step][: None if step == 1 else 60]] = 1
+    score = spikekit.score(curation.merge(result, joined), tint(tmp_path, spikes.times, labels))
+    assert score.mean_accuracy == pytest.approx(labels.sum() / np.isin(spikes.clusters, joined).sum(), abs=0.02)
+    assert score.to_dict()["units"][0]["accuracy"] == score.mean_accuracy and "Too large" in str(score)
+
+
 def test_a_cut_of_one_trial_finds_its_file(result, cut, tmp_path):
     halves = tuple(Segment(int(10 * RATE_HZ), 0.0, RATE_HZ, file) for file in (0, 1))
     late = cut[0] > 10.01 * RATE_HZ
