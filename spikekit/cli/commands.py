@@ -157,7 +157,7 @@ def score(
         files.check_replaceable(plot, files.is_plot, overwrite)
     scored = spikekit.score(result, truth, **_given(context, "result", "truth", "as_json", "plot", "overwrite"))
     if plot:
-        _save_plot(scored.plot, plot)
+        _save_plot(plot, scored.plot)
     say(_json(scored) if as_json else scored)
 
 
@@ -190,7 +190,7 @@ def validate(
     threshold_sd: flags.ThresholdSd = None,
     seed: flags.Seed = None,
 ) -> None:
-    """Add known spikes to a recording, sort it, and say what came back."""
+    """Say which added spikes come back, and which of the own units come again."""
     saved = [out / "validation.json", out / "validation.png"] if out else []
     for path, is_ours in zip(saved, (files.signed('"own_snr"'), files.is_plot), strict=False):
         files.check_replaceable(path, is_ours, overwrite)
@@ -200,7 +200,7 @@ def validate(
     if saved:
         with files.staged_output(saved[0]) as path:
             path.write_text(_json(validation) + "\n", encoding="utf-8")
-        _save_plot(validation.plot, saved[1])
+        _save_plot(saved[1], *[validation.plot] * bool(validation.units), validation.plot_own_units)
         complain(f"The metrics and their plot are in {out}")
 
 
@@ -266,12 +266,27 @@ def curate(
 def export(
     context: Context,
     result: flags.Result,
-    to: Annotated[str, Option(metavar="FORMAT", help="phy, nwb, nix, csv, klusters, cut (Axona), mclust or mat.")],
     out: flags.Out,
+    to: Annotated[
+        str | None,
+        Option(metavar="FORMAT", help="phy, nwb, nix, csv, klusters, cut (Axona), mclust or mat."),
+    ] = None,
     overwrite: flags.Overwrite = False,
+    subject: Annotated[str | None, Option(metavar="NAME", help="For NWB: the animal.")] = None,
+    species: Annotated[str | None, Option(metavar="NAME", help="Its Latin name, such as 'Mus musculus'.")] = None,
+    sex: Annotated[str | None, Option(metavar="M|F|O|U", help="Its sex.")] = None,
+    age: Annotated[str | None, Option(metavar="P90D", help="Its age, also as '90 days' or '12 weeks'.")] = None,
+    brain_region: Annotated[list[str] | None, Option(metavar="[GROUP=]NAME", help="For NWB; may be repeated.")] = None,
 ) -> None:
     """Hand a result to another tool."""
-    say(f"The export is {spikekit.export.write(spikekit.load(result), out, **_given(context, 'result', 'out'))}")
+    from spikekit.cli.editing import by_group
+
+    sorting, options = spikekit.load(result), _given(context, "result", "out", "brain_region")
+    if animal := {name: options.pop(name) for name in ("species", "sex", "age") if name in options}:
+        options["subject"] = animal | {"subject_id": subject}
+    if brain_region:
+        options["brain_region"] = by_group(brain_region, [group.name for group in sorting.groups])
+    say(f"The export is {spikekit.export.write(sorting, out, **options)}")
 
 
 @app.command()
@@ -310,12 +325,13 @@ def _check_free(path: Path | None, overwrite: bool) -> None:
         raise SpikekitError(f"{path} already exists: choose another name, or add --overwrite.")
 
 
-def _save_plot(draw: Callable[[Any], Any], path: Path) -> None:
+def _save_plot(path: Path, *panels: Callable[[Any], Any]) -> None:
     from matplotlib.figure import Figure
 
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise SpikekitError(f"{path} is no name for a plot: end it in .png, .pdf or .svg.")
-    figure = Figure(figsize=(7, 4.5), dpi=130, layout="constrained")
-    draw(figure.subplots())
+    figure = Figure(figsize=(7 * len(panels), 4.5), dpi=130, layout="constrained")
+    for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        draw(ax)
     with files.staged_output(path) as stage:
         figure.savefig(stage)

@@ -1,19 +1,22 @@
-"""What came back of the added units, as numbers, words and a plot."""
+"""What came back of the added units and of the recording's own, as numbers, words and a plot."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.words import counted, named, rounded_down
 from spikekit.scoring import Tally
 from spikekit.scoring.metrics import accuracy_axes, json_safe, mean, shown, text_table
+from spikekit.validation.again import AGAIN, OwnUnit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FORMAT_VERSION = 1
 TRUSTED = 0.9
+_MOST_TICKS = 25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +35,7 @@ class Validation:
     """What `spikekit.validate` found in `duration_s` of a recording.
 
     `own_snr` has the SNRs of each tested group's own units. Amplitudes are in counts unless `calibrated`.
+    `own_units` says how well each unit of the recording comes again in a sort without the last fifth.
     """
 
     units: tuple[AddedUnit, ...]
@@ -39,6 +43,7 @@ class Validation:
     duration_s: float
     calibrated: bool
     notes: tuple[str, ...] = ()
+    own_units: tuple[OwnUnit, ...] = ()
 
     def by_snr(self, group: str | None = None) -> list[dict[str, float]]:
         """Means over the added units of each SNR, in one group or all; for precision, over those that were found."""
@@ -66,6 +71,8 @@ class Validation:
     def verdict(self, group: str | None = None) -> str:
         """What one group, or all together, can be trusted for, in plain words."""
         rows, least = self.by_snr(group), self.trusted_snr(group)
+        if not rows:
+            return "No known units were added."
         if least is None:
             return (
                 f"No size of unit can be trusted without a closer look: even at SNR {rows[-1]['snr']:g}, added units "
@@ -98,16 +105,38 @@ class Validation:
         groups = {name: summary(name) | {"own_snr": snrs} for name, snrs in self.own_snr.items()}
         units = [{k: v for k, v in vars(u).items() if k != "spikes"} | u.spikes.to_dict() for u in self.units]
         head = {"format_version": FORMAT_VERSION, "duration_s": self.duration_s, "calibrated": self.calibrated}
-        return json_safe(head | summary(None) | {"groups": groups, "units": units, "notes": self.notes})
+        own = {"own_units": [asdict(unit) for unit in self.own_units]}
+        return json_safe(head | summary(None) | {"groups": groups, "units": units, "notes": self.notes} | own)
 
     def __str__(self) -> str:
+        parts = [self._added_lines() if self.units else [], self._own_lines() if self.own_units else [], self.notes]
+        return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+    def _own_lines(self) -> list[str]:
+        rows = [
+            (u.unit, u.group, u.label, u.n_spikes, rounded_down(u.predicted_accuracy), rounded_down(u.agreement))
+            for u in self.own_units
+        ]
+        singles = [unit for unit in self.own_units if unit.label == "single" and np.isfinite(unit.agreement)]
+        lost = [unit.unit for unit in singles if unit.agreement < AGAIN]
+        return [
+            "The recording was sorted again without its last fifth. Each unit's agreement with its closest one there:",
+            "",
+            text_table(("unit", "group", "label", "spikes", "predicted", "agreement"), rows),
+            "",
+            f"{len(singles) - len(lost)} of {counted(len(singles), 'single unit')} came again at {AGAIN} or more."
+            + f" Look closely at {named('unit', lost)}." * bool(lost),
+            "A unit that comes again may still hold two cells: both sorts can make the same mistake.",
+        ]
+
+    def _added_lines(self) -> list[str]:
         rows = [
             [f"{row['snr']:g}", _rounded(row["amplitude_uv"]), f"{row['n_found']} of {row['n_units']}"]
             + [shown(row[key], 2) for key in ("recall", "precision", "accuracy")]
             for row in self.by_snr()
         ]
         groups = [f"Group {name}: {self.verdict(name)}" for name in self.own_snr]
-        lines = [
+        return [
             f"{len(self.units)} known units were added, a few at a time, to {self.duration_s:.0f} s of the recording.",
             "",
             text_table(("SNR", self._unit, "found", "recall", "precision", "accuracy"), rows),
@@ -115,10 +144,11 @@ class Validation:
             *(groups if len(groups) > 1 else [self.verdict()]),
             "Whether two similar units of the recording are told apart is not tested: see their predicted_accuracy.",
         ]
-        return "\n".join([*lines, *self.notes])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Recall, precision and accuracy against SNR, with each added unit and the SNRs of the recording's own."""
+        if not self.units:
+            return self.plot_own_units(ax)
         ax, rows = accuracy_axes(ax), self.by_snr()
         snrs, own = [row["snr"] for row in rows], [snr for snrs in self.own_snr.values() for snr in snrs]
         for key, style in {"recall": "^--", "precision": "v--", "accuracy": "ko-"}.items():
@@ -131,6 +161,19 @@ class Validation:
         ax.set_xticks(snrs, [f"{snr:g}" for snr in snrs])
         ax.minorticks_off()
         ax.legend(loc="center right")
+        return ax
+
+    def plot_own_units(self, ax: "Axes | None" = None) -> "Axes":
+        """The agreement of each of the recording's units with the sort without the last fifth."""
+        ax, step = accuracy_axes(ax), len(self.own_units) // _MOST_TICKS + 1
+        for label, style in {"single": "ko", "multi": "C1s", "noise": "C7x"}.items():
+            if own := [(at, unit.agreement) for at, unit in enumerate(self.own_units) if unit.label == label]:
+                ax.plot(*np.transpose(own), style, label=label)
+        ax.axhline(AGAIN, color="0.8", linewidth=0.8, zorder=0)
+        ax.set_xticks(range(0, len(self.own_units), step), [str(unit.unit) for unit in self.own_units[::step]])
+        ax.set(xlabel="unit", ylabel="agreement", title="Own units, sorted again without the last fifth")
+        if self.own_units:
+            ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False)
         return ax
 
 

@@ -1,17 +1,19 @@
 import json
 from dataclasses import replace
 
+import handmade
 import numpy as np
 import pytest
 from scipy.signal import find_peaks
 
 import spikekit
-from spikekit import SpikekitError, synth
+from spikekit import SpikekitError, curation, synth
 from spikekit.core.clock import Segment
 from spikekit.core.spikes import Group, Spikes
 from spikekit.scoring import Tally
 from spikekit.synth.hybrid.traces import study_traces, with_spikes
 from spikekit.validation import AddedUnit, Validation
+from spikekit.validation.again import agreements
 
 
 @pytest.fixture(scope="module")
@@ -83,6 +85,40 @@ def test_large_units_come_back_and_tiny_ones_do_not():
     assert (result.trusted_snr("0"), result.duration_s) == (14, 10)
     assert sorted(result.own_snr["0"])[-3:] == pytest.approx([10, 16.1, 26], rel=0.15)
     assert "Group 1 was not tested" in str(result)
+    assert [unit.agreement > 0.95 for unit in result.own_units if unit.label == "single"] == [True] * 3
+    assert all(0.6 < unit.n_compared / unit.n_spikes < 0.95 for unit in result.own_units if unit.label == "single")
+
+
+@pytest.mark.parametrize("precut", [False, True])
+def test_a_unit_is_compared_with_its_closest_one_on_the_spikes_that_both_sorts_have(precut):
+    second = handmade.tetrode(0, 20, name="7", first_unit=3, first_channel=4)  # the same times, on other wires
+    whole, end = handmade.sorting(handmade.tetrode(0, 20), second, seconds=20, precut=precut), 480_000
+    early = whole.spike_times < end
+    n = np.bincount(whole.spike_clusters[early])
+    clusters = np.where(early, np.array([9, 8, 8, 3, 4, -1])[whole.spike_clusters], -1)
+    clusters[np.flatnonzero(clusters == 3)[:20]] = 7
+    units = agreements(whole, curation.reassign(whole, clusters), [end, end])
+    expected = [1, n[1] / (n[1] + n[2]), n[2] / (n[1] + n[2]), 1 - 20 / n[3], 1, 0]
+    assert [unit.agreement for unit in units] == pytest.approx(expected, abs=0.01)
+    assert np.isnan([unit.agreement for unit in agreements(whole, whole, [9000, 0])]).all()
+
+    result = Validation(units=(), own_snr={}, duration_s=20, calibrated=True, own_units=units)
+    assert "2 of 6 single units came again at 0.8 or more. Look closely at units 1, 2, 3 and 5." in str(result)
+    assert [(row["group"], row["agreement"]) for row in result.to_dict()["own_units"]][-1] == ("7", 0)
+    assert result.plot().lines[0].get_ydata() == pytest.approx(expected, abs=0.01)
+
+
+def test_spikes_without_times_come_again_and_the_files_of_an_earlier_run_give_way(tmp_path, command):
+    rng = np.random.default_rng(0)
+    shapes = np.array([handmade.cell(20, 8, 4, 2), handmade.cell(3, 5, 18, 9)])
+    np.save(tmp_path / "cut.npy", shapes[rng.integers(2, size=600)] + rng.normal(0, 5, (600, 4, 40)))
+    (saved := tmp_path / "validation.json").write_text('{"format_version": 1, "groups": {"0": {"own_snr": []}}}')
+    line = ["validate", tmp_path / "cut.npy", "-o", tmp_path, "--jobs", 1, "--overwrite"]
+    assert "without times" in command(*line).out
+    own = json.loads(saved.read_bytes())["own_units"]
+    assert [row["agreement"] for row in own] == [1, 1] and sum(row["n_compared"] for row in own) == 480
+    saved.write_text(saved.read_text().replace("single", "multi").replace("[]", "[1]"))
+    assert "never replaced" in command(*line).err
 
 
 def cut_out(recording, threshold_sd):
@@ -103,12 +139,22 @@ def test_pre_cut_spikes_are_lost_under_the_trigger_and_come_back_above_it():
     assert result.trusted_snr() == 14 and "pre-cut" in str(result)
     assert sorted(*result.own_snr.values())[-3:] == pytest.approx(truth.properties["snr"], rel=0.15)
     np.testing.assert_array_equal(snippets.groups[0].waveforms_uv, before)
+    assert sum(unit.agreement > 0.95 for unit in result.own_units) >= 3
+
+
+@pytest.mark.slow
+def test_own_units_are_those_of_the_whole_recording(monkeypatch):
+    snippets = cut_out(synth.simulate({"base": "demo", "units": {"count": 3}}, seconds=30)[0], threshold_sd=7)
+    monkeypatch.setattr("spikekit.validation._USUAL_S", 15.0)
+    result = spikekit.validate(snippets, snrs=[14], repeats=1, jobs=1)
+    assert result.duration_s == 15
+    sizes = [(unit.unit, unit.n_spikes) for unit in spikekit.sort(snippets, jobs=1).units]
+    assert [(unit.unit, unit.n_spikes) for unit in result.own_units] == sizes
 
 
 @pytest.mark.parametrize(
     ("shape", "options", "words"),
     [
-        ((50, 4, 32), {}, "without times"),
         ((20_000, 4), {}, "too short"),
         ((200_000, 1), {"snrs": []}, "snrs"),
         ((200_000, 1), {"out": "x"}, "writes nothing"),
