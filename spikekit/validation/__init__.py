@@ -62,7 +62,7 @@ def validate(
         raise SpikekitError("validate writes nothing: leave out out=, and keep the result's to_dict() or plot().")
     reading = {name: options.pop(name) for name in list(inspect.signature(read).parameters)[2:] if name in options}
     data = read(source, rate_hz, **reading)
-    ranged = options | {"start_s": start_s, "stop_s": stop_s}
+    ranged: dict[str, Any] = options | {"start_s": start_s, "stop_s": stop_s}
     if not data.segments or not (rate_hz := data.rate_hz):
         progress("Sorting the spikes, and again without the last fifth", 0.0)
         notes = ["These spikes came without times, so no known ones can be added among them: give times_s= for that."]

@@ -49,7 +49,8 @@ def sort_shortened(data: Recording | Snippets, options: dict[str, Any]) -> tuple
     n_samples = int(segment_edges(data.segments)[-1])
     start, stop = span_of(n_samples, data.rate_hz, options.get("start_s"), options.get("stop_s"))
     end = start + int(KEPT_SHARE * (stop - start))
-    shortened = sort(data, **options | {"stop_s": end / data.rate_hz})
+    options = options | {"stop_s": end / data.rate_hz}
+    shortened = sort(data, **options)
     return shortened, [end - round(_EDGE_S * data.rate_hz)] * len(shortened.groups)
 
 

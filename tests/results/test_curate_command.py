@@ -51,7 +51,7 @@ def test_phys_edits_come_back(command, result, folder, tmp_path):
         ([], "No edit was given"),
         (["--merge", "0,3"], "one group only"),
         (["--merge", "0 and 1"], "--merge 1,3"),
-        (["--label", "1=good"], "--label 2=noise"),
+        (["--label", "1=fine"], "--label 2=noise"),
         (["--drop", "17"], "no unit 17"),
         (["--edits", "absent.json"], "does not exist"),
         (["--drop", "1", "-o", "RESULT", "--overwrite"], "never changes"),

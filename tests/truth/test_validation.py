@@ -93,6 +93,7 @@ def test_large_units_come_back_and_tiny_ones_do_not():
 def test_a_unit_is_compared_with_its_closest_one_on_the_spikes_that_both_sorts_have(precut):
     second = handmade.tetrode(0, 20, name="7", first_unit=3, first_channel=4)  # the same times, on other wires
     whole, end = handmade.sorting(handmade.tetrode(0, 20), second, seconds=20, precut=precut), 480_000
+    whole = curation.relabel(whole, range(6), "single")
     early = whole.spike_times < end
     n = np.bincount(whole.spike_clusters[early])
     clusters = np.where(early, np.array([9, 8, 8, 3, 4, -1])[whole.spike_clusters], -1)
