@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Exit, Option, Typer
 
 import spikekit
-from spikekit.cli import flags
+from spikekit.cli import config, flags
 from spikekit.cli.console import complain, say, showing_progress
 from spikekit.core import files
 from spikekit.core.errors import SpikekitError
@@ -60,6 +61,7 @@ def demo(
 def info(
     context: Context,
     paths: flags.Paths,
+    settings: config.Config = None,
     groups: flags.Groups = None,
     probe: flags.Probe = None,
     channels: flags.Channels = None,
@@ -83,6 +85,8 @@ def sort(
     context: Context,
     paths: flags.Paths,
     out: flags.Out,
+    each: flags.Each = False,
+    settings: config.Config = None,
     method: flags.Method = None,
     no_report: flags.NoReport = False,
     overwrite: flags.Overwrite = False,
@@ -116,7 +120,13 @@ def sort(
     seed: flags.Seed = None,
 ) -> None:
     """Sort a recording into units. The same command resumes a run that was stopped."""
-    sorting = _sort(paths, report=not no_report, **_given(context, "no_report"))
+    options = _given(context, "no_report", "each")
+    options.update(report=not no_report, criteria=config.criteria(context))
+    if each:
+        from spikekit.cli.study import sort_study
+
+        raise Exit(sort_study(paths, **options))
+    sorting = _sort(paths, **options)
     _say_where(out, report=not no_report)
     if failed := [group.name for group in sorting.groups if group.error]:
         complain(
@@ -169,6 +179,7 @@ def validate(
     as_json: flags.Json = False,
     overwrite: flags.Overwrite = False,
     seconds: Annotated[float | None, Option(metavar="S", help="The most of the recording to use.")] = None,
+    settings: config.Config = None,
     method: flags.Method = None,
     groups: flags.Groups = None,
     probe: flags.Probe = None,
@@ -212,6 +223,14 @@ def report(result: flags.Result) -> None:
 
 
 @app.command()
+def methods(result: Annotated[Path, Argument(metavar="RESULT", help="A result, or the folder of a study.")]) -> None:
+    """Print a paragraph for a paper: the settings that were used, the counts and the criteria."""
+    from spikekit.study.methods import methods
+
+    say(methods(result))
+
+
+@app.command()
 def view(
     result: flags.Result,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the link.")] = False,
@@ -235,6 +254,7 @@ def view(
 
 @app.command()
 def curate(
+    context: Context,
     result: flags.Result,
     out: flags.Out,
     from_phy: Annotated[Path | None, Option(metavar="DIR", help="Take the edits saved in an export to Phy.")] = None,
@@ -243,6 +263,7 @@ def curate(
     split: Annotated[list[str] | None, Option(metavar="5", help="Cut each of these units in two.")] = None,
     label: Annotated[list[str] | None, Option(metavar="2=noise", help="Label units single, multi or noise.")] = None,
     drop: Annotated[list[str] | None, Option(metavar="4", help="Remove units, by id or by label.")] = None,
+    settings: config.Config = None,
     no_report: flags.NoReport = False,
     overwrite: flags.Overwrite = False,
 ) -> None:
@@ -254,7 +275,11 @@ def curate(
     original = spikekit.load(result)
     if is_same_result(result, out):
         raise SpikekitError(f"{out} is the result itself, which curation never changes: give a new folder with -o.")
-    sorting = curated(original, from_phy, edits, merge or [], split or [], label or [], drop or [])
+    sorting, criteria = original, config.criteria(context)
+    if criteria is None or any((from_phy, edits, merge, split, label, drop)):
+        sorting = curated(original, from_phy, edits, merge or [], split or [], label or [], drop or [])
+    if criteria is not None:
+        sorting = replace(sorting, options={**sorting.options, "criteria": criteria})
     sorting.save(out, overwrite=overwrite)
     say(*describe_sorting(sorting), *sorting.edits[len(original.edits) :])
     if not no_report:

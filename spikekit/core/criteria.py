@@ -1,6 +1,5 @@
 """A lab's own criteria for a good unit. A result keeps the criteria, and the verdicts are worked out when needed."""
 
-import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import fields
@@ -8,6 +7,7 @@ from numbers import Real
 from typing import Any, get_args
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.spelling import nearest
 from spikekit.core.unit import Label, Unit
 
 COLUMN = "meets_criteria"
@@ -26,9 +26,9 @@ def checked(criteria: Any) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for given, value in criteria.items():
         if (key := str(given).replace("-", "_")) not in known:
-            near = difflib.get_close_matches(key.lower(), known, 1)
+            near = nearest(key.lower(), known)
             remedy = f"give min_ or max_ and one of {', '.join(FIGURES)}."
-            remedy = f"did you mean {near[0]}?" if near else remedy
+            remedy = f"did you mean {near}?" if near else remedy
             remedy = f"write min_{key} or max_{key}." if key in FIGURES else remedy
             raise SpikekitError(f"There is no criterion {given!r:.60}: {remedy}")
         found[key] = _labels(value) if key == "label" else _limit(key, value)

@@ -15,7 +15,8 @@ from spikekit.core.errors import SpikekitError
 from spikekit.core.parameters import Parameters
 from spikekit.core.recording import Source
 from spikekit.core.unit import Unit
-from spikekit.io.parts.build import natural
+from spikekit.io.parts.build import grouped, natural
+from spikekit.study import stamps
 
 STUDY, FORMAT, FORMAT_VERSION = "study.json", "spikekit-study", 1
 
@@ -90,14 +91,19 @@ def entries(out: Path) -> tuple[list[Entry], dict[str, str]]:
             summaries[name] = read_summary(folder)
         except SpikekitError as error:
             faults[name] = str(error)
-    sessions: dict[str, str] = {}  # the first result of each sort, which is the unedited one if that is there
-    found: dict[str, Entry] = {}
-    for name, summary in sorted(summaries.items(), key=lambda pair: len(pair[1].edits)):
-        options = {key: value for key, value in summary.options.items() if key != "criteria"}
-        first = sessions.setdefault(repr((summary.source.paths, summary.segments, summary.parameters, options)), name)
-        session = first if summary.edits else name
-        found[session] = Entry(session, name, summary)
+    found = {}
+    for same in grouped(summaries, lambda name: _origin(summaries[name])).values():
+        same.sort(key=lambda name: (len(summaries[name].edits), not (out / name / stamps.NAME).exists()))
+        result = same[-1] if summaries[same[-1]].edits else same[0]
+        found[same[0]] = Entry(same[0], result, summaries[result])
     return [found[name] for name in summaries if name in found], faults
+
+
+def _origin(summary: Summary) -> str:
+    """What a result has in common with its curated copies."""
+    options = {key: value for key, value in summary.options.items() if key != "criteria"}
+    wires = [group.channels for group in summary.groups]
+    return repr((summary.source.paths, summary.segments, summary.parameters, options, wires))
 
 
 def write_study(out: Path, criteria: Mapping[str, Any]) -> None:
