@@ -97,11 +97,11 @@ def write(sorting: Sorting, folder: Path) -> None:
 
 
 def listed(marker: Path) -> set[str]:
-    return _NAMES - {"cluster_group_name.tsv"}
+    return _NAMES
 
 
 def may_be_edited(path: Path) -> bool:
-    return path.name in ("spike_clusters.npy", "cluster_group.tsv")
+    return path.name in ("spike_clusters.npy", "cluster_group.tsv", "cluster_group_name.tsv")
 
 
 def clear_cache(folder: Path) -> None:
