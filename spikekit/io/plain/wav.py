@@ -33,12 +33,12 @@ def read(path: Path, options: Options) -> Recording:
         described, offset, stated = _chunks(file, order, path.name)
         file.seek(offset + min(stated + stated % 2, size))
         following = file.read(8).ljust(8, b"\0")
-    code, n_channels, stated_hz, _, frame, _, inner_code = struct.unpack_from(f"{order}HHIIHH8xH", described)
+    code, n_channels, stated_hz, _, frame, _, inner_code = struct.unpack_from(f"{order}HHIIHH8xI", described)
     code = inner_code if code == _EXTENSIBLE else code
     if code not in (_INTEGERS, _FLOATS):
         raise SpikekitError(f"{path.name} is compressed or damaged, its format tag being {code}: save it as PCM.")
     width, odd = divmod(frame, whole(path.name, "the channel count", n_channels, 1, limits.MAX_CHANNELS))
-    if odd or width not in ((4, 8) if code == _FLOATS else (1, 2, 3, 4, 8)):
+    if odd or width not in ((4, 8) if code == _FLOATS else range(1, 9)):
         raise damaged(path.name, "the block align", frame, f"the bytes of one sample on {n_channels} channels")
     room, notes = size - offset, []
     is_chunk = re.match(rb"[\w ]{4}", following) and struct.unpack(f"{order}4xI", following)[0] <= room - stated
@@ -52,8 +52,8 @@ def read(path: Path, options: Options) -> Recording:
         room = stated
     shape, (gain_uv, calibrated) = (room // frame, n_channels), options.gain()
     reader: Reader
-    if width == 3:
-        reader = ArrayReader(_widened(path, offset, shape, order), Scale(gain_uv))
+    if width not in (1, 2, 4, 8):
+        reader = ArrayReader(_widened(path, offset, shape, width, order), Scale(gain_uv))
     else:
         dtype = np.dtype(f"{order}{'f' if code == _FLOATS else 'u' if width == 1 else 'i'}{width}")
         reader = FlatReader(path, dtype, *shape, Scale(gain_uv), offset)
@@ -71,13 +71,15 @@ def _chunks(file: io.BufferedReader, order: str, name: str) -> tuple[bytes, int,
         kind, length = struct.unpack(f"{order}4sI", start)
         if kind == b"data" and b"fmt " in found:
             return found[b"fmt "], at + 8, struct.unpack_from("<8xQ", found[b"ds64"])[0] if b"ds64" in found else length
-        found[kind], at = file.read(min(length, 26)).ljust(26, b"\0"), at + 8 + length + length % 2
+        found[kind], at = file.read(min(length, 28)).ljust(28, b"\0"), at + 8 + length + length % 2
     raise damaged(name, f"its {'data' if b'fmt ' in found else 'fmt'} chunk", None, "where the chunk before it ends")
 
 
-def _widened(path: Path, offset: int, shape: tuple[int, int], order: str) -> np.ndarray:
-    """Samples of 24 bits as the upper three bytes of int32."""
+def _widened(path: Path, offset: int, shape: tuple[int, int], width: int, order: str) -> np.ndarray:
+    """Samples of an odd width, such as 24 bits, as the upper bytes of the next integer type."""
     limits.check_loaded(path.stat().st_size, path.name)
     with opened(path) as file:
-        stored = read_items(file, np.uint8, offset, 3 * shape[0] * shape[1]).reshape(-1, 3)
-    return np.pad(stored, ((0, 0), (1, 0) if order == "<" else (0, 1))).view(f"{order}i4").reshape(shape)
+        stored = read_items(file, np.uint8, offset, width * shape[0] * shape[1]).reshape(-1, width)
+    extra = -width % 4
+    padded = np.pad(stored, ((0, 0), (extra, 0) if order == "<" else (0, extra)))
+    return padded.view(f"{order}i{width + extra}").reshape(shape)
