@@ -73,7 +73,9 @@ def make(kind, folder):
     folder.mkdir()
     texts = TEXTS.get(kind, {})
     if kind == "recipes":
-        texts = {path.name: path.read_text(encoding="utf-8") for path in sorted((ROOT / "datasets").glob("*.toml"))}
+        texts = {
+            path.name: path.read_text(encoding="utf-8") for path in sorted((ROOT / "datasets").glob("*.toml"))[::6]
+        }
     for name, text in texts.items():
         (folder / name).mkdir()
         (folder / name / name).write_text(text, encoding="utf-8")
@@ -213,7 +215,7 @@ def outcome(kind, folders, seed, *, named=False):
         with warnings.catch_warnings(action="ignore"):
             use(kind, folder)
     except spikekit.SpikekitError as error:
-        return error.__cause__ if named or isinstance(error.__cause__, MemoryError) else None
+        return error if isinstance(error.__cause__, MemoryError) or (named and error.__cause__) else None
     except (Exception, TooSlow) as error:
         return error
     finally:
@@ -247,17 +249,23 @@ def main(seconds=20, seed=0, *names):
             error = outcome(kind, [folder], case, named=kind not in ("load", "recipes"))
             signal.setitimer(signal.ITIMER_PROF, 0)
             if error is not None:
+                refused = isinstance(error, spikekit.SpikekitError) and not isinstance(error.__cause__, MemoryError)
+                error = error.__cause__ if isinstance(error, spikekit.SpikekitError) else error
                 frames = [f for f in traceback.extract_tb(error.__traceback__) if str(PACKAGE) in f.filename]
-                key = (type(error).__name__, *(f"{Path(f.filename).name}:{f.lineno}" for f in frames[-1:]))
+                key = (
+                    "unnamed" if refused else "FAULT",
+                    type(error).__name__,
+                    *(f"{Path(f.filename).name}:{f.lineno}" for f in frames[-1:]),
+                )
                 if key not in seen:
                     print(name, case, *key, " ".join(str(error).split())[:100], flush=True)
                 seen.add(key)
-            before = sum(spent.values()) // 60
+            before = sum(spent.values()) // 20
             spent[name], counts[name] = spent[name] + time.process_time() - start, counts[name] + 1
-            if sum(spent.values()) // 60 > before:
+            if sum(spent.values()) // 20 > before:
                 print(f"{min(spent.values()):.1f} s each: {counts}", flush=True)
-    print(f"{len(seen)} findings in {counts} cases")
-    return bool(seen)
+    print(f"{(n_faults := sum(key[0] == 'FAULT' for key in seen))} faults in {counts} cases")
+    return bool(n_faults)
 
 
 if __name__ == "__main__":

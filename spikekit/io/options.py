@@ -54,7 +54,7 @@ class Options:
             return self.rate_hz
         if stated_hz is None:
             raise SpikekitError(f"The sampling rate of {name} is not known: give it in Hz with {FLAGS['rate_hz']}.")
-        if not 0 < stated_hz <= limits.MAX_RATE_HZ:
+        if not 0 < round(stated_hz, 9) <= limits.MAX_RATE_HZ:
             raise SpikekitError(f"{name} states a rate of {stated_hz:g} Hz: give the true one with {FLAGS['rate_hz']}.")
         return round(float(stated_hz), 9)  # it is often the inverse of an interval
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spikekit.core.errors import SpikekitError
+from spikekit.core.errors import SpikekitError, one_line
 from spikekit.core.recording import Reader
 
 PIECE_BYTES = 2**23
@@ -131,10 +131,16 @@ class Hdf5Reader:
         import h5py
 
         span = slice(min(channels), max(channels) + 1)
-        with h5py.File(self.path, "r") as file:
-            data = file[self.dataset]
-            if data.ndim == 1:
-                counts = data[start:stop][:, None]
-            else:
-                counts = data[span, start:stop].T if self.time_axis else data[start:stop, span]
+        try:
+            with h5py.File(self.path, "r") as file:
+                data = file[self.dataset]
+                if data.ndim == 1:
+                    counts = data[start:stop][:, None]
+                else:
+                    counts = data[span, start:stop].T if self.time_axis else data[start:stop, span]
+        except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+            raise SpikekitError(
+                f"{self.dataset} in {self.path.name} cannot be read ({one_line(error):.120}): if the file is damaged, "
+                "copy it again."
+            ) from error
         return self.scale(counts[:, columns([c - span.start for c in channels])], channels)

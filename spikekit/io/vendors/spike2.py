@@ -87,11 +87,19 @@ def check_layout(path: Path) -> None:
             extra = whole(name, f"the extra bytes of {own}", channel["n_extra"]) if kind in (6, 7, 8) else 0
             if version >= 6 and kind in (1, _WAVEMARK, 9):
                 whole(name, f"the sampling interval of {own}", channel["l_chan_dvd"], 1)
-            for _ in range(channel["blocks"] if kind else 0):
+            if kind in (1, _WAVEMARK, 9):  # Neo counts them in 15 bits, and would pass over a longer channel
+                whole(name, f"the number of blocks of {own}", channel["blocks"], high=2**15 - 1)
+            for _ in range(1 if channel["blocks"] < 0 else channel["blocks"]):
                 at = whole(name, f"the place of a block of {own}", at * (512 if version == 9 else 1), high=size - 20)
                 block = read_items(file, blockHeaderDesciption, at, 1)[0]
                 most = (min(room, size - at) - block.itemsize) // (_ITEM_BYTES[kind] + extra)
-                n_items = whole(name, f"the number of items in a block of {own}", block["items"], high=most)
+                n_items = whole(
+                    name,
+                    f"the number of items in a block of {own}",
+                    block["items"] * bool(kind),
+                    int(kind == _WAVEMARK),
+                    most,
+                )
                 at, room = int(block["succ_block"]), room - block.itemsize - n_items * (_ITEM_BYTES[kind] + extra)
 
 
