@@ -59,7 +59,7 @@ Groups = Annotated[
     str | None, _flag("--groups", "GROUPS", "Wires sorted together: a size (4), ranges (0-3,4-7) or a file.", _CHOOSING)
 ]
 Probe = Annotated[
-    Path | None, _flag("--probe", "FILE", "The sites' positions and wiring, as probeinterface JSON.", _CHOOSING)
+    Path | None, _flag("--probe", "FILE", "The sites' positions and wiring: JSON, .mat, .prb or .csv.", _CHOOSING)
 ]
 Channels = Annotated[
     str | None, _flag("--use-channels", "LIST", "Only these channels: names, indexes from 0, or ranges.", _CHOOSING)

@@ -53,6 +53,6 @@ def check_sortable(data: Recording | Snippets, groups: Groups, span: tuple[int, 
         if len(wires) > MAX_GROUP_CHANNELS and data.positions_um is None:
             raise SpikekitError(
                 f"Group {name} has {len(wires)} channels, above the limit of {MAX_GROUP_CHANNELS} for sites whose "
-                "positions are not known: give them as a probeinterface file with --probe (probe=), or divide the "
+                "positions are not known: give them as a probe file with --probe (probe=), or divide the "
                 "group with --groups (groups=) into neighbouring contacts."
             )
