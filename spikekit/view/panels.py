@@ -34,18 +34,20 @@ def waveforms(choice: Choice, marks: Marks | None) -> Drawing:
         y = metrics.evenly(waveforms_uv, few) + lift
         return Line(np.tile(x, (len(y), 1)), y.reshape(-1, x.shape[1]), colour, 0.7, opacity)
 
-    lines = [some(spikes.waveforms_of(unit, wires), choice.colours[unit], 0.25) for unit in choice.here]
+    kept_uv = {unit: spikes.waveforms_of(unit, wires) for unit in choice.here}
+    lines = [some(own, choice.colours[unit], 0.25) for unit, own in kept_uv.items()]
     if marks and marks.unit in choice.here:
         kept = spikes.waveform_rows[spikes.clusters[spikes.waveform_rows] == marks.unit]
         leaving = marks.leaving[np.searchsorted(choice.rows[marks.unit], kept)]
-        lines.append(some(spikes.waveforms_of(marks.unit, wires)[leaving], DARK, 0.45))
+        lines.append(some(kept_uv[marks.unit][leaving], DARK, 0.3))
     lines += [Line(x, mean + lift, choice.colours[unit], 2) for unit, mean in zip(choice.here, means, strict=True)]
     length = f"{1000 * means.shape[2] / rate_hz:.1f} ms" if rate_hz else f"{means.shape[2]} samples"
     names, stacked = [wire_name(group, wire) for wire in wires], bool(lift.any())
     ticks = [] if stacked else list(zip(cells[:, 0] + 0.5, names, strict=True))
     words = [Word(c + 1, y, name, "bottom right") for c, y, name in zip(cells[:, 0], lift[:, 0], names, strict=True)]
     across = Axis(f"{'site' if has_map(group) else 'wire'} ({length} each)", 0, cells[:, 0].max() + 1, ticks)
-    up = Axis(amplitude_unit(choice.sorting), (means + lift).min() - 0.2 * step, (means + lift).max() + 0.25 * step)
+    reach = np.concatenate([means, *(np.quantile(own, [0.1, 0.9], axis=0) for own in kept_uv.values())]) + lift
+    up = Axis(amplitude_unit(choice.sorting), reach.min() - 0.1 * step, reach.max() + 0.15 * step)
     return Drawing(axes=[across, up], lines=lines, words=words * stacked, view=str(choice.here))
 
 

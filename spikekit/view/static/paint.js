@@ -133,10 +133,23 @@ export class Tile {
     return true
   }
 
+  #place({points}, i) { return [this.x(points[i + this.pair[0]]), this.y(points[i + this.pair[1]])] }
+
+  // Keeps names off a unit that is a single dot, as on a probe's map.
+  reserve(cloud) {
+    const [x, y] = this.#place(cloud, 0)
+    this.reserved.push({left: x - 2, right: x + 2, top: y - 2, bottom: y + 2})
+  }
+
   // A unit's id, at its middle or beside it. A `strong` one stands beside its cloud, and keeps other names off that.
   name(context, cloud, nAxes, strong) {
-    const [[left, x, right], [bottom, y, top]] = this.pair.map((place, side) =>
+    const [[left, middleX, right], [bottom, middleY, top]] = this.pair.map((place, side) =>
       quantiles(cloud, nAxes, place, [0.1, 0.5, 0.9]).map((value) => (side ? this.y(value) : this.x(value))))
+    let x, y, nearest = Infinity  // the middle of two clouds may be empty
+    for (let i = 0; i < cloud.points.length; i += nAxes * Math.ceil(cloud.points.length / nAxes / FEW)) {
+      const [dotX, dotY] = this.#place(cloud, i), away = Math.hypot(dotX - middleX, dotY - middleY)
+      if (away < nearest) [x, y, nearest] = [dotX, dotY, away]
+    }
     if (!this.holds(x, y)) return
     const n = cloud.points.length / nAxes, clear = strong || n < FEW  // a name must not hide the few dots that it names
     const [wide, tall] = [right - left, bottom - top].map((reach) => 4 + (strong || n >= FEW ? Math.min(reach / 2, 20) : 0))
@@ -162,7 +175,9 @@ export function quantiles(cloud, nAxes, place, shares) {
 function ticks(axis, [low, high], most) {
   if (axis.ticks) return axis.ticks.filter(([value]) => value >= low && value <= high)
   const least = (high - low) / Math.max(most, 2.5), power = 10 ** Math.floor(Math.log10(least))
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= least)
+  const steps = [0.5, 1, 2, 5, 10].map((factor) => factor * power)
+  const enough = steps.filter((step) => Math.floor(high / step) > Math.ceil(low / step))  // one tick gives no scale
+  const step = enough.find((step) => step >= least) ?? enough.at(-1)
   const decimals = Math.min(Math.max(-Math.floor(Math.log10(step) + 1e-9), 0), 20), found = []
   for (let n = Math.ceil(low / step); n * step <= high && found.length < 100; n++) {
     found.push([n * step, (n * step + 0).toFixed(decimals).replace("-", "−")])

@@ -154,6 +154,7 @@ export class Plot {
       tile.lines(context, lines)
       tile.frame(context)
       const named = shown.filter((cloud) => this.named && cloud.unit >= 0).reverse()
+      for (const cloud of named) if (cloud.points.length == axes.length) tile.reserve(cloud)
       for (const cloud of named.filter(strong)) tile.name(context, cloud, axes.length, true)
       for (const word of words) tile.write(context, word.text, tile.x(word.x), tile.y(word.y), word.anchor, word.colour)
       for (const cloud of named.filter((cloud) => !strong(cloud))) tile.name(context, cloud, axes.length, false)
