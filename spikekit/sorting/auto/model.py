@@ -27,7 +27,7 @@ _PROBE_FEATURES = 16  # a home's axes must also hold the units of the homes besi
 _DENSE_CHANNELS, _KEPT_SITES, _KEPT_SPARSE = 32, 16, 64  # above the first, so many sites of so many spikes are kept
 _TIE = 1.25  # a peak and a trough within this ratio count as equal
 _EVEN = 100  # spikes by which each unit has its say in the axes, however seldom it fires
-_MISFIT = (3.0, 30.0, 0.4)  # the energy that a fit may leave: for each value, once, and as a share of its own
+MISFIT = (3.0, 30.0, 0.4)  # the energy that a fit may leave: for each value, once, and as a share of its own
 _CLEAR_SD, _FOUND_SD = 10.0, 6.0  # the size of a template that is surely a cell, and the least at which it is found
 
 
@@ -252,7 +252,7 @@ class Model:
                 sizes_uv[units == unit] *= by_epoch[whitened.epoch]
             if by_motion is not None:
                 sizes_uv[units == unit] *= by_motion[spikes["motion_bin"][units == unit]]
-        most = _MISFIT[0] * left.shape[1] * left.shape[2] + _MISFIT[1] + _MISFIT[2] * energies
+        most = MISFIT[0] * left.shape[1] * left.shape[2] + MISFIT[1] + MISFIT[2] * energies
         misfit = np.einsum("ntc,ntc->n", left, left) > most
         clusters = np.where(misfit, np.int32(len(self.templates)), units)
         return Found(samples, clusters, sizes_uv.astype(np.float32), features, units.astype(np.int16))

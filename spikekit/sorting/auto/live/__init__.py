@@ -1,0 +1,1 @@
+"""Sort a stream with a stored model, as it comes."""

@@ -1,0 +1,190 @@
+"""One model on a stream: match the events as they fall due, and follow the gain, the motion and the drift."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.sorting.auto.detection.detector import Peaks
+from spikekit.sorting.auto.live import settling
+from spikekit.sorting.auto.live.filtering import GAIN, LOST, NOISE, NOW, ROW, TICK_STEPS, advance, backwards, make_filters
+from spikekit.sorting.auto.live.settling import AMPLITUDE, FEATURES, IS_MISFIT, SAMPLE, SIZE, TEMPLATE
+from spikekit.sorting.auto.matching.matcher import Matcher
+from spikekit.sorting.auto.model import Model
+from spikekit.sorting.auto.preprocessing.windows import PHASES
+from spikekit.sorting.auto.reuse.adaptation import Follower
+from spikekit.sorting.auto.reuse.state import centres_at, gain_of
+from spikekit.sorting.traces import Block
+
+HOLD_MS = 2.1
+"""Spikes are given out this long after their trough, by when those before them have been found."""
+_DRIFT_TICKS = 100  # between two looks at the drift
+_LOUD = 2.1  # from this many times the usual energy on, the noise is a burst, and every threshold rises with it
+_DEAD_MS, _MISFIT_MS = 0.9, 2.1  # a template gives one spike within the first, and all misfits one within the second
+_TAILS, _CHANGE_COST = 4.0, 4.0  # in log likelihood, as where the motion bin of a block is found
+_WAVEFORMS = 64  # of each template are kept at first, and as many again each time that its count has doubled
+
+
+class Spike(NamedTuple):
+    sample: int
+    template: int
+    misfit: bool
+    size_uv: float
+    features: np.ndarray
+    waveform_uv: np.ndarray | None  # (samples, sites), for some
+
+
+class _Motion:
+    """The likeliest motion bin by the spikes so far: Viterbi's recursion, without its look back."""
+
+    def __init__(self, model: Model) -> None:
+        motion = model.basis.motion
+        assert motion is not None
+        self._model, self.bin = model, int(motion.guesses[-1])
+        self._costs = _CHANGE_COST * np.minimum(motion.gaps / motion.gaps[motion.gaps > 0].min() / 3, 1)
+        self._scores = -self._costs[self.bin]
+        self._stiffness = np.array([t.spread**-2 for t in model.templates])
+        self._odds = np.log([t.odds for t in model.templates])
+        self._near = {home: centres_at(model, model.templates, home, -1) for home in model.axes_at}
+        self._seen: dict[int, list[np.ndarray]] = defaultdict(list)
+
+    def add(self, template: int, amplitude: float, features: np.ndarray) -> None:
+        home = int(self._model.homes[template])
+        near, centres = self._near[home]
+        moved = centres[near.searchsorted(template), self.bin] - self._model.centres[template]
+        self._seen[home].append(features + amplitude * moved)
+
+    def step(self) -> None:
+        if not self._seen:
+            return
+        scores = np.max(self._scores[:, None] - self._costs, axis=0)
+        for home, seen in self._seen.items():
+            (near, centres), x = self._near[home], np.array(seen).T
+            stiffness, odds = self._stiffness[near, None, None], self._odds[near, None, None]
+            pulls, energies = np.maximum(centres @ x + stiffness, 0), np.sum(centres**2, axis=2, keepdims=True)
+            gains = np.max(pulls**2 / (energies + stiffness) / 2 + odds - stiffness / 2, axis=0)
+            scores -= _TAILS * np.log1p((gains.max(axis=0) - gains) / _TAILS).sum(axis=1)
+        self._seen.clear()
+        self._scores, self.bin = scores - scores.max(), int(scores.argmax())
+
+
+class Stream:
+    """Sorts the `columns` of the blocks that it is fed. With `waveforms`, some spikes come with theirs."""
+
+    def __init__(self, model: Model, columns: np.ndarray, waveforms: bool = False) -> None:
+        self.model, self._follower, self._keeps_waveforms = model, Follower(model), waveforms
+        self._sizes, self._filters = make_filters(model, columns)
+        self._motion = None if model.basis.motion is None else _Motion(model)
+        self._shapes = settling.make_shapes(model, self._follower.flat_sums, self._follower.counts)
+        window, n = model.preprocessor.window, len(model.templates)
+        self._dead, self._misfit_dead, self.hold = map(window.samples, (_DEAD_MS, _MISFIT_MS, HOLD_MS))
+        self._last, self._last_misfit, self._counts = [-self._dead] * n, -self._misfit_dead, [0] * n
+        self._heights, self._levelled, self.late = np.zeros(self._filters.peaks.shape[1], np.float32), False, 0
+        self._adopt()
+        self._warm_up()
+
+    @property
+    def settled(self) -> int:
+        """No spike before this sample is still to come."""
+        return int(self._filters.counters[NOW]) - self.hold
+
+    @property
+    def lost(self) -> int:
+        """How many samples had no signal."""
+        return int(self._filters.counters[LOST])
+
+    @property
+    def gain(self) -> float:
+        return float(1 / self._filters.levels[GAIN])
+
+    def _adopt(self) -> None:
+        own, templates = self.model.preprocessor, tuple(self._follower.templates)
+        self._matcher = Matcher(templates, own.window, own.detector, own.layout.width)
+        self._move_to(0 if self._motion is None else self._motion.bin)
+
+    def _move_to(self, motion_bin: int) -> None:
+        self._bin = motion_bin
+        self._shapes = settling.with_templates(self._shapes, self.model, self._follower.templates, motion_bin)
+
+    def _warm_up(self) -> None:
+        """Compile every kernel, and make the templates ready, on scraps that change no state."""
+        sizes, own = self._sizes, self._filters
+        advance(sizes, own, np.zeros((0, 1), np.float32), 0)
+        peaks = Peaks(np.array([sizes.due * PHASES]), self._heights[:1], np.zeros(1, np.int64), 1.0)
+        motion = self.model.basis.motion
+        for motion_bin in (*range(0 if motion is None else len(motion.levels)), self._bin):
+            found = self._matcher.match(own.scene.copy(), peaks, 0, motion_bin)
+        settling.settle(sizes, own, self._shapes, found[:0], True)
+        self._waveform_uv(0, 0)
+        noise_uv = np.random.default_rng(0).normal(size=(10 * sizes.newest, len(own.wires))).astype(np.float32)
+        gain_of(self.model, [_block(3 * self.model.preprocessor.whitening.noise_uv * noise_uv, sizes.newest)])
+
+    def feed(self, block_uv: np.ndarray, out: list[Spike]) -> None:
+        """Take C-ordered float32 (samples, channels), and append the spikes that are found."""
+        at, length = 0, len(block_uv)
+        while at < length:
+            at, n_peaks, tick = advance(self._sizes, self._filters, block_uv, at)
+            if n_peaks:
+                self._match(n_peaks, out)
+            if tick:
+                self._tick()
+
+    def _match(self, n_peaks: int, out: list[Spike]) -> None:
+        own, noise = self._filters, float(self._filters.levels[NOISE])
+        variance = noise if noise > _LOUD else 1.0
+        peaks = Peaks(own.peaks[0, :n_peaks], self._heights[:n_peaks], own.peaks[1, :n_peaks], variance)
+        found = self._matcher.match(own.scene, peaks, 0, self._bin)
+        for row in self._shapes.spikes[: len(found) and settling.settle(self._sizes, own, self._shapes, found, variance == 1)]:
+            sample, template, misfit = int(row[SAMPLE]), int(row[TEMPLATE]), bool(row[IS_MISFIT])
+            if sample < self.settled - self._sizes.step:
+                self.late += 1
+                continue
+            if abs(sample - self._last[template]) < self._dead:
+                continue
+            if misfit and abs(sample - self._last_misfit) < self._misfit_dead:
+                continue
+            self._last[template], self._last_misfit = sample, sample if misfit else self._last_misfit
+            features = row[FEATURES:].astype(np.float32)
+            if self._motion is not None:
+                self._motion.add(template, row[AMPLITUDE], features)
+            count, self._counts[template] = self._counts[template], self._counts[template] + 1
+            kept = self._keeps_waveforms and (misfit or count % (1 << (count // _WAVEFORMS).bit_length()) == 0)
+            out.append(Spike(sample, template, misfit, row[SIZE], features, self._waveform_uv(sample, template) if kept else None))
+
+    def _waveform_uv(self, sample: int, template: int) -> np.ndarray:
+        own, window = self._filters, self.model.preprocessor.window
+        stop = int(own.counters[ROW])
+        rows = own.filtered_uv[min(stop + sample - int(own.counters[NOW]) - window.samples(1), stop - 2) : stop]
+        both_ways = np.zeros((max(len(rows), window.samples(3)), rows.shape[1]), np.float32)
+        backwards(self._sizes, rows, both_ways[: len(rows)])
+        places = np.argsort(self.model.basis.layout.order)[self.model.sites[template]]
+        return both_ways[: window.samples(3), places]
+
+    def _tick(self) -> None:
+        own = self._filters
+        now = int(own.counters[NOW])
+        if not self._levelled and now >= len(own.recent_uv):
+            self._find_gain(now)
+        if self._motion is not None:
+            self._motion.step()
+            if self._motion.bin != self._bin:
+                self._move_to(self._motion.bin)
+        # Groups take their turns, so that no one block has the work of all.
+        turn = now // (TICK_STEPS * self._sizes.step) + int(own.columns[0])
+        if turn % _DRIFT_TICKS == 0 and self._follower.step():
+            self._adopt()
+
+    def _find_gain(self, now: int) -> None:
+        """Once, from the first stretch that has a signal."""
+        own = self._filters
+        recent_uv = np.roll(own.recent_uv, -now, axis=0)
+        if np.mean(np.abs(recent_uv) < 1e9) < 1 - 1 / len(own.wires) / 2 or np.median(np.abs(np.diff(recent_uv[::8], axis=0))) == 0:
+            return
+        self._levelled, channels = True, np.argsort(self.model.basis.layout.order)
+        gain = gain_of(self.model, [_block(np.nan_to_num(recent_uv[:, channels], False, 0, 0, 0), self._sizes.newest)])
+        if gain != 1:
+            own.levels[:], self._follower.flat_sums[:], self._follower.counts[:] = (1 / gain, 1), 0, 0
+
+
+def _block(data_uv: np.ndarray, pad: int) -> Block:
+    return Block(pad, len(data_uv) - pad, pad, np.ascontiguousarray(data_uv, np.float32), np.zeros((0, 2), np.int64))
