@@ -48,6 +48,8 @@ def model_result(using: Any, like: Any = None, out: Any = None) -> Sorting:
         return earlier
     if earlier.parameters.method != "auto":
         raise SpikekitError("The patent's method stores no model: sort that recording again without --method.")
+    if earlier.options.get("live"):
+        raise SpikekitError("That live run has not finished, so it has no model: give the result that it was using.")
     if not earlier.units:
         raise SpikekitError("That result has no units, and so no model: give one in which cells were found.")
     raise SpikekitError(

@@ -81,7 +81,10 @@ def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
     blocks, width, n = layout.channel_blocks, layout.width, len(layout.order)
     pairs = whitening.mixes or ((0, np.eye(n)),)
     sites = max(len(mix) for _, mix in pairs)
-    firsts, mixes = np.array([min(first, n - sites) for first, _ in pairs]), np.zeros((blocks, width, sites), np.float32)
+    firsts, mixes = (
+        np.array([min(first, n - sites) for first, _ in pairs]),
+        np.zeros((blocks, width, sites), np.float32),
+    )
     for block, (first, mix) in enumerate(pairs):
         mixes[block, :, first - firsts[block] :][:, : len(mix)] = mix.T
     rows = sizes.kept + _SPARE_STEPS * step + 2 * window.length
@@ -259,7 +262,9 @@ def advance(sizes: Sizes, own: Filters, block_uv: np.ndarray, at: int) -> tuple[
 
 
 @kernel
-def subtract_reference(block_uv: np.ndarray, wires: np.ndarray, groups: np.ndarray, slow: np.ndarray, rate: float) -> None:
+def subtract_reference(
+    block_uv: np.ndarray, wires: np.ndarray, groups: np.ndarray, slow: np.ndarray, rate: float
+) -> None:
     """Subtract in place the median over the groups of each one's mean. Only its fast part votes, as in a file.
 
     `groups` has the group of each of the `wires`, and `slow` each group's running mean, which moves at this `rate`.

@@ -1,13 +1,25 @@
 """One model on a stream: match the events as they fall due, and follow the gain, the motion and the drift."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spikekit.sorting.auto.detection.detector import Peaks
 from spikekit.sorting.auto.live import settling
-from spikekit.sorting.auto.live.filtering import GAIN, LOST, NOISE, NOW, ROW, TICK_STEPS, advance, backwards, make_filters
+from spikekit.sorting.auto.live.filtering import (
+    GAIN,
+    LOST,
+    NOISE,
+    NOW,
+    ROW,
+    TICK_STEPS,
+    advance,
+    backwards,
+    make_filters,
+)
 from spikekit.sorting.auto.live.settling import AMPLITUDE, FEATURES, IS_MISFIT, SAMPLE, SIZE, TEMPLATE
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.model import Model
@@ -22,12 +34,13 @@ _DRIFT_TICKS = 100  # between two looks at the drift
 _LOUD = 2.1  # from this many times the usual energy on, the noise is a burst, and every threshold rises with it
 _DEAD_MS, _MISFIT_MS = 0.9, 2.1  # a template gives one spike within the first, and all misfits one within the second
 _TAILS, _CHANGE_COST = 4.0, 4.0  # in log likelihood, as where the motion bin of a block is found
-_WAVEFORMS = 64  # of each template are kept at first, and as many again each time that its count has doubled
+_WAVEFORMS = 64  # of each unit are kept at first, and as many again each time that its count has doubled
 
 
 class Spike(NamedTuple):
     sample: int
     template: int
+    unit: int  # or -1
     misfit: bool
     size_uv: float
     features: np.ndarray
@@ -69,17 +82,22 @@ class _Motion:
 
 
 class Stream:
-    """Sorts the `columns` of the blocks that it is fed. With `waveforms`, some spikes come with theirs."""
+    """Sorts the `columns` of the blocks that it is fed. With `waveforms`, some spikes come with theirs.
 
-    def __init__(self, model: Model, columns: np.ndarray, waveforms: bool = False) -> None:
-        self.model, self._follower, self._keeps_waveforms = model, Follower(model), waveforms
+    `unit_of` takes a spike's template, whether it is a misfit, and its features.
+    """
+
+    def __init__(
+        self, model: Model, columns: np.ndarray, unit_of: Callable[[int, bool, np.ndarray], int], waveforms: bool
+    ) -> None:
+        self.model, self._follower, self._unit_of, self._keeps_waveforms = model, Follower(model), unit_of, waveforms
         self._sizes, self._filters = make_filters(model, columns)
         self._motion = None if model.basis.motion is None else _Motion(model)
         self._shapes = settling.make_shapes(model, self._follower.flat_sums, self._follower.counts)
         window, n = model.preprocessor.window, len(model.templates)
         self._dead, self._misfit_dead, self.hold = map(window.samples, (_DEAD_MS, _MISFIT_MS, HOLD_MS))
-        self._last, self._last_misfit, self._counts = [-self._dead] * n, -self._misfit_dead, [0] * n
-        self._heights, self._levelled, self.late = np.zeros(self._filters.peaks.shape[1], np.float32), False, 0
+        self._last, self._last_misfit, self._counts = [-self._dead] * n, -self._misfit_dead, Counter[int]()
+        self._heights, self._levelled = np.zeros(self._filters.peaks.shape[1], np.float32), False
         self._adopt()
         self._warm_up()
 
@@ -96,6 +114,15 @@ class Stream:
     @property
     def gain(self) -> float:
         return float(1 / self._filters.levels[GAIN])
+
+    @property
+    def followed(self) -> Model:
+        """The model as it is now."""
+        motion = self.model.basis.motion
+        motion = motion and replace(motion, times_ms=motion.times_ms[-1:], guesses=np.array([self._bin]))
+        return replace(
+            self.model, templates=tuple(self._follower.templates), basis=replace(self.model.basis, motion=motion)
+        )
 
     def _adopt(self) -> None:
         own, templates = self.model.preprocessor, tuple(self._follower.templates)
@@ -119,37 +146,45 @@ class Stream:
         noise_uv = np.random.default_rng(0).normal(size=(10 * sizes.newest, len(own.wires))).astype(np.float32)
         gain_of(self.model, [_block(3 * self.model.preprocessor.whitening.noise_uv * noise_uv, sizes.newest)])
 
-    def feed(self, block_uv: np.ndarray, out: list[Spike]) -> None:
-        """Take C-ordered float32 (samples, channels), and append the spikes that are found."""
-        at, length = 0, len(block_uv)
-        while at < length:
+    def feed(self, block_uv: np.ndarray) -> list[Spike]:
+        """The spikes that are found with these C-ordered float32 (samples, channels), which may not be `settled`."""
+        at, spikes = 0, list[Spike]()
+        while at < len(block_uv):
             at, n_peaks, tick = advance(self._sizes, self._filters, block_uv, at)
             if n_peaks:
-                self._match(n_peaks, out)
+                spikes += filter(None, map(self._spike, self._match(n_peaks)))
             if tick:
                 self._tick()
+        return spikes
 
-    def _match(self, n_peaks: int, out: list[Spike]) -> None:
+    def _match(self, n_peaks: int) -> np.ndarray:
+        """The rows of the spikes that are taken round the peaks."""
         own, noise = self._filters, float(self._filters.levels[NOISE])
         variance = noise if noise > _LOUD else 1.0
         peaks = Peaks(own.peaks[0, :n_peaks], self._heights[:n_peaks], own.peaks[1, :n_peaks], variance)
         found = self._matcher.match(own.scene, peaks, 0, self._bin)
-        for row in self._shapes.spikes[: len(found) and settling.settle(self._sizes, own, self._shapes, found, variance == 1)]:
-            sample, template, misfit = int(row[SAMPLE]), int(row[TEMPLATE]), bool(row[IS_MISFIT])
-            if sample < self.settled - self._sizes.step:
-                self.late += 1
-                continue
-            if abs(sample - self._last[template]) < self._dead:
-                continue
-            if misfit and abs(sample - self._last_misfit) < self._misfit_dead:
-                continue
-            self._last[template], self._last_misfit = sample, sample if misfit else self._last_misfit
-            features = row[FEATURES:].astype(np.float32)
-            if self._motion is not None:
-                self._motion.add(template, row[AMPLITUDE], features)
-            count, self._counts[template] = self._counts[template], self._counts[template] + 1
-            kept = self._keeps_waveforms and (misfit or count % (1 << (count // _WAVEFORMS).bit_length()) == 0)
-            out.append(Spike(sample, template, misfit, row[SIZE], features, self._waveform_uv(sample, template) if kept else None))
+        return self._shapes.spikes[
+            : len(found) and settling.settle(self._sizes, own, self._shapes, found, variance == 1)
+        ]
+
+    def _spike(self, row: np.ndarray) -> Spike | None:
+        """None for one whose time has been given out, or that repeats another."""
+        values = row[:FEATURES].tolist()
+        sample, template, misfit = int(values[SAMPLE]), int(values[TEMPLATE]), bool(values[IS_MISFIT])
+        if sample < self.settled - self._sizes.step or abs(sample - self._last[template]) < self._dead:
+            return None
+        if misfit and abs(sample - self._last_misfit) < self._misfit_dead:
+            return None
+        self._last[template], self._last_misfit = sample, sample if misfit else self._last_misfit
+        features, waveform_uv = row[FEATURES:].astype(np.float32), None
+        unit = self._unit_of(template, misfit, features)
+        if self._motion is not None:
+            self._motion.add(template, values[AMPLITUDE], features)
+        if self._keeps_waveforms:
+            count, self._counts[unit] = self._counts[unit], self._counts[unit] + 1
+            if count % (1 << (count // _WAVEFORMS).bit_length()) == 0:
+                waveform_uv = self._waveform_uv(sample, template)
+        return Spike(sample, template, unit, misfit, values[SIZE], features, waveform_uv)
 
     def _waveform_uv(self, sample: int, template: int) -> np.ndarray:
         own, window = self._filters, self.model.preprocessor.window
@@ -178,7 +213,10 @@ class Stream:
         """Once, from the first stretch that has a signal."""
         own = self._filters
         recent_uv = np.roll(own.recent_uv, -now, axis=0)
-        if np.mean(np.abs(recent_uv) < 1e9) < 1 - 1 / len(own.wires) / 2 or np.median(np.abs(np.diff(recent_uv[::8], axis=0))) == 0:
+        if (
+            np.mean(np.abs(recent_uv) < 1e9) < 1 - 1 / len(own.wires) / 2
+            or np.median(np.abs(np.diff(recent_uv[::8], axis=0))) == 0
+        ):
             return
         self._levelled, channels = True, np.argsort(self.model.basis.layout.order)
         gain = gain_of(self.model, [_block(np.nan_to_num(recent_uv[:, channels], False, 0, 0, 0), self._sizes.newest)])

@@ -8,6 +8,7 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
+from spikekit.sorting.auto.model import Model
 from spikekit.sorting.auto.reuse import snippets as on_snippets
 from spikekit.sorting.auto.reuse import traces as on_traces
 from spikekit.sorting.auto.reuse.agreement import shares_that_fit
@@ -37,11 +38,24 @@ class Reuse:
     def sort_traces(self, traces: Traces, parameters: Parameters, progress: Progress = silent) -> Spikes:
         (model,) = self.learnt.traces
         spikes, misfit, model, gain = on_traces.apply_model(model, traces, progress)
-        n, components = len(model.templates), spikes.components
-        fit = shares_that_fit(components, model.centres[components], spikes.features, misfit, n)
         units = self.units(spikes, misfit, self.learnt.homes, model.preprocessor.window.per_ms)
-        spikes = self._finished(spikes, units, learnt_from(spikes, misfit, traces=(model,)), fit, misfit, gain)
-        return _thinned(spikes, model.per_unit).only(units >= 0)
+        return self.of_traces(spikes, units, misfit, (model,), gain)
+
+    def of_traces(
+        self, spikes: Spikes, units: np.ndarray, misfit: np.ndarray, models: tuple[Model, ...], gain: float
+    ) -> Spikes:
+        """All spikes that these models found as a result holds them: in their units, without the dropped ones."""
+        centres = np.concatenate([model.centres for model in models])
+        fit = shares_that_fit(spikes.components, centres[spikes.components], spikes.features, misfit, len(centres))
+        spikes = self._finished(spikes, units, learnt_from(spikes, misfit, traces=models), fit, misfit, gain)
+        return _thinned(spikes, models[0].per_unit).only(units >= 0)
+
+    def homes_and_sites(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each component of the traces, its home as `Frames` counts them, and its `Spikes.waveform_sites`."""
+        (model,) = self.learnt.traces
+        frames, sites = model.frames(np.arange(len(model.templates))), model.sites.astype(np.int16)
+        homes = np.zeros(len(sites), np.int16) if frames is None else frames.homes
+        return homes, sites if sites.shape[1] < len(model.channels) else sites[:0, :0]
 
     @quiet_blas
     def sort_snippets(self, group: SnippetGroup, rate_hz: float | None, parameters: Parameters) -> Spikes:

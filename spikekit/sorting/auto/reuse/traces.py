@@ -30,7 +30,7 @@ def _over(model: Model, traces: Traces) -> Model:
 
 def _differences(model: Model, matcher: Matcher, gain: float, block: Block) -> dict[int, tuple[np.ndarray, int]]:
     """For each template, the sum of what its spikes in a block differ from it, and their number."""
-    whitened, window = model.preprocessor(levelled(block, gain))[0], model.preprocessor.window
+    whitened, window = model.fill(*model.preprocessor(levelled(block, gain))), model.preprocessor.window
     spikes = matcher.match(whitened.white, whitened.peaks, 0, model.track(whitened))
     spikes, sums = spikes[whitened.whole[np.rint(spikes["position"] / PHASES).astype(int)]], {}
     for index in np.unique(spikes["unit"]).tolist():

@@ -4,6 +4,7 @@ The map is read off the result itself, so the sorter's merges and the user's mer
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +90,16 @@ class UnitMap:
             rows = np.flatnonzero(classes == boundary.of_class)
             units[rows] = boundary(described(spikes, rows, homes, per_ms))
         return units
+
+    def of_one(self, first: int, template: int, misfit: bool, features: np.ndarray) -> int:
+        """The unit of one spike, by a map without context. Its model's components count from `first`."""
+        of_class = first + template + len(self.agreement) * misfit
+        boundary = self._by_class.get(of_class)
+        return int(self.table[of_class] if boundary is None else boundary(features[None])[0])
+
+    @cached_property
+    def _by_class(self) -> dict[int, Boundary]:
+        return {boundary.of_class: boundary for boundary in self.boundaries}
 
     def handed_on(self, own: Examples, units: np.ndarray) -> Examples:
         """The examples for a result that was sorted by this map: its `own`, which went to these units, and the earlier
