@@ -170,6 +170,7 @@ def _unjudged(earlier: Sequence[Unit], group: int, clusters: np.ndarray, duratio
         row = replace(row, rate_hz=n / duration_s if duration_s else np.nan)
         if (old := known.get(unit)) is not None:
             place = {name: getattr(old, name) for name in ("channel", "amplitude_uv", "snr", "peak_uv", "x_um", "y_um")}
-            row = replace(row, **place, **{"label": "noise", "reason": old.reason} if old.label == "noise" else {})
+            row = replace(row, **place)
+            row = replace(row, label="noise", reason=old.reason) if old.label == "noise" else row
         rows.append(row)
     return rows

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spikekit._version import __version__
-from spikekit.core import criteria, files, overwriting, packing
+from spikekit.core import criteria, files, journal, overwriting, packing
 from spikekit.core.contents import Contents
 from spikekit.core.errors import SpikekitError
 from spikekit.core.recording import Source
@@ -109,6 +109,8 @@ def read(folder: str | os.PathLike[str], kind: type[C]) -> C:
             arrays[f"{key}.clusters"] = clusters[rows].astype(np.int32)
             group["spikes"]["pairs"] = [pair for pair in index["pairs"] if pair["group"] == number]
         sorting: C = packing.unpack(kind, index, arrays, _KEY)
+        if sorting.options.get(journal.UNFINISHED):
+            sorting = journal.recovered(folder, sorting)
         _check_values(sorting)
         _check_agreement(sorting, folder)
     return sorting

@@ -74,9 +74,9 @@ class _Files:
             if given.is_dir() and (homes := [path.parent for path in below("structure.oebin")]):
                 first = min(homes, key=natural)  # every Record Node has the same recordings
                 return "openephys", sorted((h for h in homes if h.parent.parent == first.parent.parent), key=natural)
-            if given.is_dir() or given.with_suffix(".meta").is_file():
-                if bins := self._spikeglx([meta.with_suffix(".bin") for meta in below("*.meta")]):
-                    return "spikeglx", bins
+            metas = below("*.meta") if given.is_dir() or given.with_suffix(".meta").is_file() else ()
+            if bins := self._spikeglx([meta.with_suffix(".bin") for meta in metas]):
+                return "spikeglx", bins
             if headers := [path for path in below("*.rh[ds]") if given.is_dir() or given.suffix == path.suffix]:
                 first = min(headers, key=natural) if given.is_dir() else given
                 return "intan", self._from(first, [path for path in headers if _pattern(path) == _pattern(first)])
@@ -205,7 +205,7 @@ class Growing:
         return later
 
     def _pieces_of(self, at: int, origin: int, last: Segment | None, whole: bool) -> Iterator[Piece]:
-        """What the current file has from sample `at` on. `origin` is the number of its first, and `last` precedes it."""
+        """What the current file has from sample `at` on. Its first is `origin`, after the segment `last`."""
         recording = self._current
         # Putting a probe's channels on one instant needs a few samples more.
         stop = recording.n_samples - (N_TAPS // 2 if not whole and recording.positions_um is not None else 0)

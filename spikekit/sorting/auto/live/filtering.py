@@ -10,7 +10,6 @@ import numpy as np
 
 from spikekit.sorting.auto.model import Model
 from spikekit.sorting.auto.preprocessing.whitening import HIGHPASS_HZ
-from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.kernels import inner, kernel
 
 STEP_MS = 0.25
@@ -66,7 +65,7 @@ class Filters(NamedTuple):
     bad: np.ndarray  # (channel blocks, rows)
     scene: np.ndarray  # (channel blocks, samples, width): whitened both ways, less those spikes
     power: np.ndarray  # (channel blocks, step + 2)
-    peaks: np.ndarray  # (2, _MOST_PEAKS): positions in the scene, and neighbourhoods
+    peaks: np.ndarray  # (2, _MOST_PEAKS): rows of the scene, and neighbourhoods
 
 
 def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
@@ -208,7 +207,7 @@ def _detect(sizes: Sizes, own: Filters) -> int:
             peak = here > sizes.floor and here >= power[near, t - 1] and here > power[near, t + 1]
             peak = peak and (near == 0 or here >= power[near - 1, t])
             if peak and (near == neighbourhoods - 1 or here > power[near + 1, t]) and n < own.peaks.shape[1]:
-                own.peaks[0, n], own.peaks[1, n], n = (sizes.due + t - 1) * PHASES, near, n + 1
+                own.peaks[0, n], own.peaks[1, n], n = sizes.due + t - 1, near, n + 1
     row = own.counters[ROW] - sizes.newest + sizes.due
     for near in range(neighbourhoods):
         if not own.bad[near, row]:

@@ -135,7 +135,7 @@ def settle(sizes: Sizes, own: Filters, shapes: Shapes, found: np.ndarray, quiet:
     n, row, (slack, before, after) = 0, own.counters[ROW] - sizes.newest, shapes.lengths[4:]
     for spike in found:
         unit, position, amplitude = spike.unit, spike.position, spike.amplitude
-        if position >= (sizes.due + sizes.step + slack) * PHASES or n == len(shapes.spikes):
+        if unit < 0 or position >= (sizes.due + sizes.step + slack) * PHASES or n == len(shapes.spikes):
             continue
         _take(own, shapes, unit, position + row * PHASES, amplitude)
         sample, block = round(position / PHASES + shapes.extrema[unit, 0]), shapes.places[unit, 5]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.detection.detector import Peaks
 from spikekit.sorting.auto.live import settling
 from spikekit.sorting.auto.live.filtering import (
     GAIN,
@@ -23,7 +22,6 @@ from spikekit.sorting.auto.live.filtering import (
 from spikekit.sorting.auto.live.settling import AMPLITUDE, FEATURES, IS_MISFIT, SAMPLE, SIZE, TEMPLATE
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.model import Model
-from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.auto.reuse.adaptation import Follower
 from spikekit.sorting.auto.reuse.state import centres_at, gain_of
 from spikekit.sorting.traces import Block
@@ -97,7 +95,7 @@ class Stream:
         window, n = model.preprocessor.window, len(model.templates)
         self._dead, self._misfit_dead, self.hold = map(window.samples, (_DEAD_MS, _MISFIT_MS, HOLD_MS))
         self._last, self._last_misfit, self._counts = [-self._dead] * n, -self._misfit_dead, Counter[int]()
-        self._heights, self._levelled = np.zeros(self._filters.peaks.shape[1], np.float32), False
+        self._levelled = False
         self._adopt()
         self._warm_up()
 
@@ -127,20 +125,21 @@ class Stream:
     def _adopt(self) -> None:
         own, templates = self.model.preprocessor, tuple(self._follower.templates)
         self._matcher = Matcher(templates, own.window, own.detector, own.layout.width)
+        self._shapes_in: dict[int, settling.Shapes] = {}
         self._move_to(0 if self._motion is None else self._motion.bin)
 
     def _move_to(self, motion_bin: int) -> None:
-        self._bin = motion_bin
-        self._shapes = settling.with_templates(self._shapes, self.model, self._follower.templates, motion_bin)
+        if motion_bin not in self._shapes_in:
+            templates = self._follower.templates
+            self._shapes_in[motion_bin] = settling.with_templates(self._shapes, self.model, templates, motion_bin)
+        self._bin, self._shapes = motion_bin, self._shapes_in[motion_bin]
+        self._matched = self._matcher.on(self._filters.scene, motion_bin)
 
     def _warm_up(self) -> None:
-        """Compile every kernel, and make the templates ready, on scraps that change no state."""
+        """Compile every kernel on scraps that change no state."""
         sizes, own = self._sizes, self._filters
         advance(sizes, own, np.zeros((0, 1), np.float32), 0)
-        peaks = Peaks(np.array([sizes.due * PHASES]), self._heights[:1], np.zeros(1, np.int64), 1.0)
-        motion = self.model.basis.motion
-        for motion_bin in (*range(0 if motion is None else len(motion.levels)), self._bin):
-            found = self._matcher.match(own.scene.copy(), peaks, 0, motion_bin)
+        found = self._matched(np.array([sizes.due]), np.zeros(1, np.int64), 1.0)
         settling.settle(sizes, own, self._shapes, found[:0], True)
         self._waveform_uv(0, 0)
         noise_uv = np.random.default_rng(0).normal(size=(10 * sizes.newest, len(own.wires))).astype(np.float32)
@@ -161,8 +160,7 @@ class Stream:
         """The rows of the spikes that are taken round the peaks."""
         own, noise = self._filters, float(self._filters.levels[NOISE])
         variance = noise if noise > _LOUD else 1.0
-        peaks = Peaks(own.peaks[0, :n_peaks], self._heights[:n_peaks], own.peaks[1, :n_peaks], variance)
-        found = self._matcher.match(own.scene, peaks, 0, self._bin)
+        found = self._matched(own.peaks[0, :n_peaks], own.peaks[1, :n_peaks], variance)
         return self._shapes.spikes[
             : len(found) and settling.settle(self._sizes, own, self._shapes, found, variance == 1)
         ]

@@ -1,7 +1,7 @@
 """Match a block of traces with a set of templates, as they are at that time, in that motion bin and in that noise."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -180,6 +180,28 @@ class Matcher:
         peaks = peaks.take(peaks.heights * peaks.variance > variance * self.detector.floor)
         self.match(residual, peaks._replace(variance=variance), whitened.epoch, motion_bins)
         return preprocessor.confirmed(whitened, residual)
+
+    def on(self, white: np.ndarray, motion_bin: int) -> Callable[[np.ndarray, np.ndarray, float], np.ndarray]:
+        """`match` for one short buffer that is filled again and again, with all that it needs made ready.
+
+        The function takes the samples and neighbourhoods of events, and the variance. Its SPIKEs are in no order, and
+        those with unit -1 are none.
+        """
+        bank, overlaps, units, _ = self._bank(0, motion_bin, 0)
+        (taps, _, floor), window, flat, known = self.detector, self.window, white.ravel(), np.r_[units, -1]
+        quiet, room = bank._replace(pitch=white[0].size), make_room(overlaps, 2 * window.near + 1)
+        loud, scratch = quiet._replace(table=bank.table.copy()), make_scratch(quiet, len(white))
+
+        def match(events: np.ndarray, neighbourhoods: np.ndarray, variance: float) -> np.ndarray:
+            runs = find_runs(events, neighbourhoods, max(len(white) - 1, 1), window.length, window.near)
+            if variance > 1:
+                loud.table[[STIFFNESS, BIAS]] = quiet.table[[STIFFNESS, BIAS]] * variance
+            own, found = loud if variance > 1 else quiet, np.empty(sum(runs[:, 4].tolist()), SPIKE)
+            found = found[: match_runs(flat, own, overlaps, taps, float(floor * variance), runs, scratch, room, found)]
+            found["unit"] = known[found["unit"]]
+            return found
+
+        return match
 
     def match(
         self,
