@@ -10,7 +10,7 @@ import spikekit
 PACKAGE = Path(spikekit.__file__).parent
 LAYERS = [
     ["cli"],
-    ["study", "validation", "view"],
+    ["live", "study", "validation", "view"],
     ["run"],
     ["report", "export", "plots", "curation"],
     ["tracking"],

@@ -13,6 +13,7 @@ from typer import Argument, Context, Exit, Option, Typer
 import spikekit
 from spikekit.cli import config, flags
 from spikekit.cli.console import complain, say, showing_progress
+from spikekit.cli.live import live
 from spikekit.core import files
 from spikekit.core.errors import SpikekitError
 
@@ -134,6 +135,9 @@ def sort(
             "saved: mend the cause, then run again with --overwrite."
         )
         raise Exit(SOME_GROUPS_FAILED)
+
+
+app.command()(live)
 
 
 @app.command()
