@@ -12,10 +12,11 @@ from spikekit.core.spikes import Group
 from spikekit.quality import metrics, noise, rhythms
 from spikekit.quality.absences import fading, on_the_way
 from spikekit.quality.collision_templates import as_a_sum, as_collisions
-from spikekit.quality.copies import on_most_groups
+from spikekit.quality.copies import along_the_probe, mirrored, on_most_groups
 from spikekit.quality.correlogram import Lags, lags
 from spikekit.quality.flags import Flag
 from spikekit.quality.modes import Division, as_two_cells, two_shapes
+from spikekit.quality.outages import while_out
 from spikekit.quality.partners import kinship, on_an_artefact, pauses
 from spikekit.quality.prediction import Errors, cost, errors_of
 from spikekit.quality.turns import TURNS, alternation, carried_along
@@ -57,7 +58,7 @@ class Checks:
             return []
         profile = self.units[unit]
         found = [*self._artefact(profile), *as_two_cells(self._division(unit), self.place, self._clear(unit))]
-        found += self._sum(unit)
+        found += [*self._sum(unit), *along_the_probe(profile, self.place)]
         found += as_collisions(profile, self._cells_near(profile))
         for other in self._cells_near(profile):
             found += [*self._kinship(*sorted((unit, other.unit))), *self._sum(other.unit)]
@@ -70,7 +71,8 @@ class Checks:
         # A sum also shares a refractory period with its parts: of the flags about one partner, one counts.
         found = sorted(found, key=lambda flag: cost(flag, len(profile)))
         distinct = {flag.partner if flag.partner >= 0 else flag.remedy: flag for flag in found}
-        return [flag for flag in distinct.values() if cost(flag, len(profile)) > _NEGLIGIBLE]
+        found = [*distinct.values(), *while_out(profile, self.place)]
+        return [flag for flag in found if cost(flag, len(profile)) > _NEGLIGIBLE]
 
     def _moves(self, profile: Profile) -> list[tuple[Profile, Profile]]:
         """The pairs of units near one that are likely one cell in two states of the electrode."""
@@ -171,6 +173,8 @@ class Checks:
             return self._shared[unit]
         if noise.from_afar(profile) and noise.mirror_of(profile, self._sharing_wires(profile)) >= 0:
             return "pairs with its mirror image, as the two edges of a lick or a flash do"
+        if mirrored(profile, self._sharing_wires(profile)):
+            return "has an exact mirror image, as voltages from outside do"
         if (beat := self._beat(unit)) is None:
             return "comes at an exact lag after a stimulus's artefact" if self._echoes_an_artefact(profile) else ""
         if beat.mains and noise.from_afar(profile):

@@ -1,4 +1,4 @@
-"""Events that several groups see: one cell between two wires, or an artefact on most of them."""
+"""Events that are seen twice: one cell between two groups or far along a probe, or an artefact on most groups."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import Group
+from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.metrics import evenly
-from spikekit.sorting.auto.merging.profiles import Profile
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, likeness
 
 _SAMPLE = 100
 _COINCIDENT_MS = 0.3
@@ -19,6 +20,9 @@ _LIKE_SIZES = (0.4, 2.5)
 _EQUAL_SIZES = (0.8, 1.25)
 _MOST = 0.6  # of a unit's spikes
 _FEWEST = 8
+_TRAVEL_MS, _STEADY_MS = 6.0, 0.3  # how long a spike may run along a probe, and by how much that time may vary
+_TRAVELLED = (0.6, 0.8)  # the share of spikes at that lag; a cell that another drives has more of its own
+_MIRRORED, _MIRROR_WIRES = 0.97, 3  # a cosine
 
 
 class Echo(NamedTuple):
@@ -54,6 +58,40 @@ def on_most_groups(group: Group, units: Sequence[Profile], groups: Sequence[Grou
     return {unit.unit: "at the same instant on most groups" for unit in found}
 
 
+def mirrored(profile: Profile, others: Sequence[Profile]) -> bool:
+    """Whether another unit is this one upside down on every wire. Only voltages from outside have either sign."""
+    if len(profile.channels) < _MIRROR_WIRES or len(profile) < _FEWEST:
+        return False
+    opposite = (other for other in others if len(other) >= _FEWEST and np.vdot(other.template, profile.template) < 0)
+    return any(likeness(profile, other, -1).whole > _MIRRORED for other in opposite)
+
+
+def along_the_probe(profile: Profile, place: Neighbourhood) -> Iterator[Flag]:
+    """The flag on a unit that keeps one lag from a larger one far away, as a cell's axon or dendrite does."""
+    if place.spikes.frames is None or place.rate_hz is None or len(profile) < _FEWEST:
+        return
+    times, per_ms = evenly(profile.times, _SAMPLE), place.rate_hz / 1000
+    asking, rows = _within(times, place.spikes.times, math.ceil(_TRAVEL_MS * per_ms))
+    units, lags_ms = place.spikes.clusters[rows], (times[asking] - place.spikes.times[rows]) / per_ms
+    ids, hits = np.unique(units[units >= 0], return_counts=True)
+    others = [place.units[unit] for unit in ids[hits > _TRAVELLED[0] * len(times)].tolist()]
+    for other in sorted(others, key=lambda other: -other.size_sd):
+        own = np.sort(lags_ms[units == other.unit])
+        share = np.max(np.searchsorted(own, own + 2 * _STEADY_MS, "right") - np.arange(len(own))) / len(times)
+        if other.size_sd > profile.size_sd and share > _TRAVELLED[0] and other not in place.near(profile.unit):
+            reason = f"repeats unit {other.unit} further along the probe"
+            yield Flag(profile.unit, "drop", ramp(share, *_TRAVELLED), reason, other.unit, false=len(profile))
+            return
+
+
+def _within(times: np.ndarray, others: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indexes of each pair of a time and one of the ascending others that lie within reach."""
+    starts = np.searchsorted(others, times - reach)
+    n_near = np.searchsorted(others, times + reach, "right") - starts
+    asking = np.repeat(np.arange(len(times)), n_near)
+    return asking, starts[asking] + np.arange(len(asking)) - (np.cumsum(n_near) - n_near)[asking]
+
+
 def echoes(units: Mapping[int, Sequence[Profile]], groups: Sequence[Group], rate_hz: float) -> dict[int, list[Echo]]:
     """For the units given under each group's index, the units of other groups that hold most of their spikes."""
     asked = [(index, unit) for index, own in units.items() for unit in own if len(unit) >= _FEWEST]
@@ -75,11 +113,8 @@ def _coincident(
     times: np.ndarray, owners: np.ndarray, counts: np.ndarray, group: Group, rate_hz: float
 ) -> Iterator[tuple[int, int, float]]:
     """Each owner of `times` that shares most of them with a unit of the group: its index, that unit, and the share."""
-    spikes, reach = group.spikes, math.ceil(_SAME_SPIKE_MS * rate_hz / 1000)
-    starts = np.searchsorted(spikes.times, times - reach)
-    n_near = np.searchsorted(spikes.times, times + reach, "right") - starts
-    asking = np.repeat(np.arange(len(times)), n_near)
-    rows = starts[asking] + np.arange(len(asking)) - (np.cumsum(n_near) - n_near)[asking]
+    spikes = group.spikes
+    asking, rows = _within(times, spikes.times, math.ceil(_SAME_SPIKE_MS * rate_hz / 1000))
     keys = owners[asking] << 32 | (spikes.clusters[rows] + 1)
     pairs, hits = np.unique(keys, return_counts=True)
     for key in pairs[(hits > counts[pairs >> 32] / 2) & (pairs & 0xFFFFFFFF > 0)].tolist():

@@ -105,7 +105,7 @@ class TracesJob(Job):
         if self.reference:
             recording = referenced(recording, self.reference)
         # The patent's method cannot do without a wire for a while.
-        over_time = survey(recording, self.channels, self.span) if self.parameters.method == "auto" else None
+        over_time = survey(recording, self.channels, self.span, tiles) if self.parameters.method == "auto" else None
         if over_time is not None:
             bad = over_time.left_out(bad)
         channels = [self.channels[place] for place in self._kept(bad)]

@@ -1,15 +1,16 @@
 """Wires that fail for a while. Each block is judged by itself, on how its wires' levels compare with the usual."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from spikekit.sorting.screening.tones import pure, tiles_without_tones
 from spikekit.sorting.screening.wires import bend_lag, differences
 
 SILENT, NOISY, FAINT, DEAD = 1, 2, 3, 4
 """The faults of a wire. Where several apply, the highest stands; 0 is none."""
-FAULTS = {SILENT: "noise and no spikes", NOISY: "noisy", FAINT: "nearly flat", DEAD: "flat, saturated or NaN"}
+FAULTS = {SILENT: "noise and no spikes", NOISY: "noisy", FAINT: "faint", DEAD: "flat, saturated or NaN"}
 
 TILE_MS, _TILE_VALUES = 100.0, 96
 _KEPT_SHARE, _KEPT_SD = 0.75, 0.525  # the mean of this share of a Gaussian's smallest sizes, in SDs
@@ -29,8 +30,8 @@ class Reading(NamedTuple):
     dead: np.ndarray  # the share of the time for which a wire holds its value, or has none
 
     @classmethod
-    def of(cls, data_uv: np.ndarray, rate_hz: float) -> "Reading | None":
-        """From (samples, channels); None if they are too few."""
+    def of(cls, data_uv: np.ndarray, pure_uv: np.ndarray, rate_hz: float) -> "Reading | None":
+        """From (samples, channels), as they are and `pure` of tones; None if they are too few."""
         lag, n_tiles = bend_lag(rate_hz), int(len(data_uv) * 1000 / TILE_MS / rate_hz)
         if not n_tiles or len(data_uv) < n_tiles * _TILE_VALUES + 6 * lag:
             return None
@@ -41,6 +42,8 @@ class Reading(NamedTuple):
         missing = ~np.isfinite(bends)
         bends[missing] = 0
         dead = missing | ((bends == 0) & (before == at) & (at == later))  # a spike clips for less long
+        if pure_uv is not data_uv:
+            bends = (pure_uv[rows] - 2 * pure_uv[rows + lag] + pure_uv[rows + 2 * lag]) * ~dead
         bends = bends.reshape(n_tiles, _TILE_VALUES, -1)
         smallest = np.sort(np.abs(bends).transpose(0, 2, 1))[:, :, : round(_KEPT_SHARE * _TILE_VALUES)]
         return cls(bends, smallest.mean(axis=2) / _KEPT_SD, np.count_nonzero(dead, axis=0) / len(rows))
@@ -61,10 +64,11 @@ class Watch:
     rate_hz: float
     usual: np.ndarray
     dead: np.ndarray
+    tones_hz: tuple[float, ...] = ()
     silent: np.ndarray = field(default_factory=lambda: np.zeros((0, 3), np.int64))
 
     @classmethod
-    def learn(cls, levels: np.ndarray, dead: np.ndarray, rate_hz: float) -> "Watch":
+    def learn(cls, levels: np.ndarray, dead: np.ndarray, rate_hz: float, tones_hz: tuple[float, ...]) -> "Watch":
         """From the readings of a sample, (blocks, channels). A wire is sound when it is most like the others."""
         live = (dead < 0.5) & (levels > 0)
         logs, usual = np.log(np.where(live, levels, 1)), np.zeros(levels.shape[1])
@@ -72,26 +76,27 @@ class Watch:
             own, others = logs[live[:, wire]], live[live[:, wire]]
             unlike = np.sum(np.abs(own - own[:, [wire]]) * others, axis=1) / np.maximum(others.sum(axis=1) - 1, 1)
             usual[wire] = np.exp(np.median(own[unlike <= np.quantile(unlike, _SOUNDEST) + _ALIKE, wire]))
-        return cls(rate_hz, usual, np.quantile(dead, _SOUNDEST, axis=0))
+        return cls(rate_hz, usual, np.quantile(dead, _SOUNDEST, axis=0), tones_hz)
 
     def only(self, wires: list[int]) -> "Watch":
         """For a group of these ascending wires."""
         silent = self.silent[np.isin(self.silent[:, 0], wires)]
         silent[:, 0] = np.searchsorted(wires, silent[:, 0])
-        return Watch(self.rate_hz, self.usual[wires], self.dead[wires], silent)
+        return replace(self, usual=self.usual[wires], dead=self.dead[wires], silent=silent)
 
     def sound_tiles(self, tiles: np.ndarray, wires: np.ndarray) -> np.ndarray:
         """A sample, (channels, tiles, samples), in which these wires repeat their sound tiles over the others."""
         tiles = tiles.copy() if len(wires) else tiles
         for wire in wires:
-            sds = np.median(np.abs(differences(tiles[wire], bend_lag(self.rate_hz), 2)), axis=1) / 0.6745
+            pure_uv = tiles_without_tones(tiles[wire], self.tones_hz, self.rate_hz)
+            sds = np.median(np.abs(differences(pure_uv, bend_lag(self.rate_hz), 2)), axis=1) / 0.6745
             if (sound := (sds < _LASTING * self.usual[wire]) & (sds > self.usual[wire] / _LASTING)).any():
                 tiles[wire, ~sound] = tiles[wire, np.resize(np.flatnonzero(sound), np.sum(~sound))]
         return tiles
 
     def __call__(self, data_uv: np.ndarray, first: int) -> np.ndarray:
         """The fault of each wire in the samples that begin at `first`. If all have one, none is singled out."""
-        reading = Reading.of(data_uv, self.rate_hz)
+        reading = Reading.of(data_uv, pure(data_uv, self.tones_hz, self.rate_hz), self.rate_hz)
         faults = np.zeros(len(self.usual), np.int64) if reading is None else self.faults(reading)
         return self.with_silent(faults, first, first + len(data_uv))
 
@@ -119,7 +124,9 @@ class Watch:
             tiles = louder[:, at] > (_LASTING if lasting[at] > _LASTING else _GROSS)
             if (few and lasting[at] > _GROSS) or not _is_shared(reading.bends[tiles], wires[at]):
                 faults[wires[at]] = NOISY
-        faults[wires[(np.median(fainter, axis=0) < 1 / _LASTING) | (fainter.min(axis=0) < 1 / _GROSS)]] = FAINT
+        steady = np.median(ratios, axis=0).max() > 1 / _RAISED  # else a noise that all had is gone, from some the more
+        faint = steady & (np.median(fainter, axis=0) < 1 / _LASTING)
+        faults[wires[faint | (fainter.min(axis=0) < 1 / _GROSS)]] = FAINT
         return faults
 
 

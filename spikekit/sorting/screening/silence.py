@@ -10,6 +10,7 @@ from spikekit.sorting.screening.wires import bend_lag
 SPIKE_SD = 5.0
 _NEAR, _NEAR_UNPLACED = 7, 16
 _MOST_EVENTS = 12  # of one wire in one block
+_EVEN = 0.55  # the least size on any wire, as a share of the largest
 _RUN, _BEST_RUNS = 16, 0.1  # events; in this share of such runs the wire is taken to work
 _EXAMPLES, _NEAREST = (60, 1000), 5  # the first number serves to suspect a wire, the second to confirm it
 _MOST_CHECKED = 200
@@ -86,7 +87,8 @@ def spikes_of(
     beside[near, np.arange(len(near))[:, None]] = True
     event, wire = np.nonzero(beside[wires])
     sizes = z[rows[event, None], near[wire]] * np.sign(z[rows, wires])[event, None]
-    sound = np.isfinite(sizes[:, 0])
+    # Muscle and licks reach a wire that has lost its cells too, so what is even on all wires says nothing.
+    sound = np.isfinite(sizes[:, 0]) & ~(sizes.min(axis=1) > _EVEN * sizes.max(axis=1))
     return wire[sound], rows[event][sound] * step + lag, np.where(np.isfinite(sizes), sizes, np.nan)[sound]
 
 

@@ -10,7 +10,7 @@ from spikekit.core.recording import Recording
 from spikekit.sorting.screening import silence, wires
 from spikekit.sorting.screening.damage import Screen
 from spikekit.sorting.screening.outages import FAULTS, Reading, Watch
-from spikekit.sorting.screening.tones import find_tones
+from spikekit.sorting.screening.tones import find_tones, pure
 from spikekit.sorting.screening.transients import sections_of
 from spikekit.sorting.traces import Traces
 
@@ -56,18 +56,18 @@ def screen_of(
     return Screen(tiles, rate_hz, given, watch, find_tones(tiles, rate_hz), sections)
 
 
-def survey(recording: Recording, channels: Sequence[int], span: tuple[int, int]) -> Survey | None:
-    """None where no wire can be held against another."""
+def survey(recording: Recording, channels: Sequence[int], span: tuple[int, int], tiles: np.ndarray) -> Survey | None:
+    """Judge the wires, of which `tiles` is a sample, over time. None where no wire can be held against another."""
     traces = Traces(recording, channels, span=span)
     if len(channels) < 2 or not len(traces.spans):
         return None
     blocks = traces.spread(float(np.clip(_SAMPLE_VALUES / traces.rate_hz / len(channels), *_SAMPLE_S)))
-    near = silence.nearest_wires(len(channels), traces.positions_um)
-    readings, events = _scan(traces, blocks, near)
+    near, tones_hz = silence.nearest_wires(len(channels), traces.positions_um), find_tones(tiles, traces.rate_hz)
+    readings, events = _scan(traces, blocks, near, tones_hz)
     if not readings:
         return None
     levels, dead = np.array([(reading.level, reading.dead) for reading in readings.values()]).swapaxes(0, 1)
-    watch = Watch.learn(levels, dead, traces.rate_hz)
+    watch = Watch.learn(levels, dead, traces.rate_hz, tones_hz)
     faults = {block: watch.faults(reading) for block, reading in readings.items()}
     silent = silence.silent_stretches(_sound(events, faults, near), near, span)
     if len(silent) and len(blocks) < len(traces.spans):
@@ -84,7 +84,7 @@ def _silent_throughout(traces: Traces, watch: Watch, chosen: np.ndarray, span: t
     parts: list[_Spikes] = []
     faults: dict[int, np.ndarray] = {}
     for blocks in np.array_split(np.arange(len(traces.spans)), 1 + len(traces.spans) // 100):
-        readings, events = _scan(traces, blocks, near)
+        readings, events = _scan(traces, blocks, near, watch.tones_hz)
         faults |= {block: watch.faults(reading) for block, reading in readings.items()}
         parts += events
     silent = silence.silent_stretches(_sound(parts, faults, near), near, span)
@@ -92,14 +92,17 @@ def _silent_throughout(traces: Traces, watch: Watch, chosen: np.ndarray, span: t
     return silent
 
 
-def _scan(traces: Traces, blocks: np.ndarray, near: np.ndarray) -> tuple[dict[int, Reading], list[_Spikes]]:
+def _scan(
+    traces: Traces, blocks: np.ndarray, near: np.ndarray, tones_hz: tuple[float, ...]
+) -> tuple[dict[int, Reading], list[_Spikes]]:
     """The reading of each block that is long enough, and its `spikes_of` with their times."""
     readings, events = {}, []
     for block, (first, last) in zip(blocks.tolist(), traces.padded[blocks].tolist(), strict=True):
         data_uv = traces.recording.read(first, last, traces.channels)
-        if (reading := Reading.of(data_uv, traces.rate_hz)) is not None:
+        pure_uv = pure(data_uv, tones_hz, traces.rate_hz)
+        if (reading := Reading.of(data_uv, pure_uv, traces.rate_hz)) is not None:
             levels = np.maximum(reading.levels, reading.level)
-            wire, rows, sizes = silence.spikes_of(data_uv, np.where(levels > 0, levels, np.nan), near, traces.rate_hz)
+            wire, rows, sizes = silence.spikes_of(pure_uv, np.where(levels > 0, levels, np.nan), near, traces.rate_hz)
             own = (rows + first >= traces.spans[block, 0]) & (rows + first < traces.spans[block, 1])
             readings[block] = reading
             events.append((wire[own], rows[own] + first, sizes[own]))

@@ -74,6 +74,13 @@ def without_tones(data_uv: np.ndarray, real: np.ndarray, tones_hz: tuple[float, 
     return data_uv - tones_uv.reshape(n_hops * hop, -1)[: len(data_uv)]
 
 
+def pure(data_uv: np.ndarray, tones_hz: tuple[float, ...], rate_hz: float) -> np.ndarray:
+    """The same for samples that are not yet mended. Without tones they are returned themselves."""
+    if not tones_hz:
+        return data_uv
+    return without_tones(np.where(np.abs(data_uv) < 1e20, data_uv, 0), np.ones(len(data_uv), bool), tones_hz, rate_hz)
+
+
 def tiles_without_tones(tiles: np.ndarray, tones_hz: tuple[float, ...], rate_hz: float) -> np.ndarray:
     """The same for a sample, (channels, tiles, samples). Flat tiles stay flat."""
     if not tones_hz:
@@ -81,6 +88,6 @@ def tiles_without_tones(tiles: np.ndarray, tones_hz: tuple[float, ...], rate_hz:
     phases = 2 * np.pi * np.array(tones_hz)[:, None] * np.arange(tiles.shape[2]) / rate_hz
     waves = np.vstack([np.cos(phases), np.sin(phases)]).astype(np.float32)
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(tiles, axis=2)
+        steps = np.diff(tiles, axis=-1)
     steps[~np.isfinite(steps)] = 0
     return tiles - steps @ np.linalg.pinv(np.diff(waves, axis=1)) @ waves

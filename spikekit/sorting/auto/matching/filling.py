@@ -40,11 +40,8 @@ class Filler:
         motion_bins = track(whitened)
         if preprocessor.emg_whiteners:
             whitened = matcher.confirmed(whitened, preprocessor, motion_bins)
-        noise = np.random.default_rng(abs(whitened.offset)).standard_normal(whitened.white.shape, np.float32)
-        signal_uv = missing.signal_uv(noise)
-        levels = noise_levels(
-            whitened.tiles[: len(whitened.tiles) * bool(preprocessor.emg_whiteners)], len(signal_uv), window
-        )
+        signal_uv = np.zeros((len(whitened.usable), len(wires)), np.float32)
+        levels = noise_levels(whitened.tiles if preprocessor.emg_whiteners else np.zeros(0), len(signal_uv), window)
         for piece in preprocessor.by_noise_level(whitened):
             level, white, peaks = piece.noise_level, piece.white.copy(), piece.peaks
             own = missing_of(preprocessor, wires, level)
@@ -54,9 +51,10 @@ class Filler:
                 peaks = detector.peaks(detector.energy(white), peaks.variance)
                 peaks = replace(piece, peaks=peaks).only(levels == level, window).peaks
             spikes = self._without(wires, level)[0].match(white, peaks, whitened.epoch, motion_bins)
-            gap = self._drawn(spikes, whitened, missing) - whitened.white
-            gap = preprocessor.emg_whiteners[level - 1].apply(gap) if level else gap
-            signal_uv[levels == level] += own.signal_uv(gap)[levels == level]
+            wanted = self._drawn(spikes, whitened, missing)
+            if level:  # the burst's noise too is on the missing wires
+                wanted = preprocessor.emg_whiteners[level - 1].apply(wanted - whitened.white)
+            np.copyto(signal_uv, own.signal_uv(wanted), where=(levels == level)[:, None])
         missing.add(white := whitened.white.copy(), signal_uv)
         if filtered_uv is not None:
             filtered_uv[:, wires] += signal_uv
@@ -96,8 +94,11 @@ class Filler:
         return replace(template, shape=seen(template.shape[None])[0], path=path, moves=moves, courses=None)
 
     def _drawn(self, spikes: np.ndarray, whitened: WhitenedBlock, missing: Missing) -> np.ndarray:
-        """Whitened traces that hold only these spikes, with all their wires, as far as the missing ones reach."""
+        """Whitened traces that hold these spikes on all wires, and a noise of their own, as far as the wires reach."""
         window, white = self.preprocessor.window, np.zeros_like(whitened.white)
+        # Even noise is quicker to draw, and the filters make it Gaussian enough.
+        noise = np.random.default_rng(abs(whitened.offset)).random(white[missing.channel_blocks].shape, np.float32)
+        white[missing.channel_blocks] = (noise - np.float32(0.5)) * np.float32(12**0.5)
         delays = delay(window.length, np.arange(PHASES) / PHASES)
         for unit, position, amplitude, motion_bin in spikes[["unit", "position", "amplitude", "motion_bin"]].tolist():
             template, (sample, phase) = self.templates[unit], divmod(position, PHASES)
