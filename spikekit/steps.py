@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.signal import fftconvolve
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.keywords import takes_rate_hz
 from spikekit.core.parameters import Parameters
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting import wavelets
@@ -55,11 +56,13 @@ _Output = Literal["kept", "subtracted"]
 _Lowpass = Literal["search", "kept", "subtracted"]
 
 
+@takes_rate_hz
 def bandpass(traces: ArrayLike, rate_hz: float) -> np.ndarray:
     """The traces filtered to 300–6000 Hz, the band in which spikes are detected and grouped."""
     return filters.bandpass(_traces(traces), _rate(rate_hz)).reshape(np.shape(traces))
 
 
+@takes_rate_hz
 def threshold(
     filtered: ArrayLike,
     rate_hz: float,
@@ -75,6 +78,7 @@ def threshold(
     return spike_threshold(alignment.find_extrema(traces, floor, _rate(rate_hz), polarity)[1], floor, threshold_ratio)
 
 
+@takes_rate_hz
 def detect(filtered: ArrayLike, rate_hz: float, theta: ArrayLike, *, polarity: _Polarity = "both") -> np.ndarray:
     """Step 2. The time of the extremum of each spike above Θ, which is one number or one for each channel."""
     Parameters(polarity=polarity)
@@ -84,12 +88,14 @@ def detect(filtered: ArrayLike, rate_hz: float, theta: ArrayLike, *, polarity: _
     return alignment.find_extrema(traces, levels, _rate(rate_hz), polarity)[0]
 
 
+@takes_rate_hz
 def centre(filtered: ArrayLike, rate_hz: float, times: ArrayLike) -> np.ndarray:
     """Step 2. The times of the extrema, refined to where they lie between the samples."""
     data = _traces(filtered)
     return Frame.at(_rate(rate_hz)).centre(data, _times(times, len(data)), rate_hz)
 
 
+@takes_rate_hz
 def align(traces: ArrayLike, rate_hz: float, times: ArrayLike, *, window_samples: int | None = None) -> np.ndarray:
     """Step 2. Waveforms of 32–64 samples (by default about 2 ms), with each time 3/8 of the way in."""
     Parameters(window_samples=window_samples)
@@ -118,6 +124,7 @@ def typical_shapes(waveforms: ArrayLike, *, shapes: _Shapes = "pca") -> tuple[np
     return first, second
 
 
+@takes_rate_hz
 def wavelet_transform(
     waveforms: ArrayLike,
     rate_hz: float,
@@ -136,6 +143,7 @@ def wavelet_transform(
     return full[..., kernels.shape[1] // 2 :][..., : data.shape[-1]]
 
 
+@takes_rate_hz
 def half_distance(
     first: ArrayLike,
     second: ArrayLike,
@@ -151,6 +159,7 @@ def half_distance(
     return wavelet_transform(half, rate_hz, scales_ms, wavelet=wavelet, cutoff_hz=cutoff_hz, lowpass=lowpass)
 
 
+@takes_rate_hz
 def noise_spectrum(traces: ArrayLike, rate_hz: float) -> Spectrum:
     """Step 6. The spectrum S of unfiltered traces, from the stretches between spikes."""
     data = _traces(traces)
@@ -160,6 +169,7 @@ def noise_spectrum(traces: ArrayLike, rate_hz: float) -> Spectrum:
     return spectrum
 
 
+@takes_rate_hz
 def coefficient_sd(
     spectrum: Spectrum,
     rate_hz: float,
@@ -173,6 +183,7 @@ def coefficient_sd(
     return noise.kernel_sigma(_kernels(rate_hz, scales_ms, wavelet, cutoff_hz, lowpass), spectrum, rate_hz)
 
 
+@takes_rate_hz
 def search(
     first: ArrayLike,
     second: ArrayLike,
@@ -193,6 +204,7 @@ def search(
     return bank.search(*np.pad(pair, ((0, 0), (0, 0), (frame.reach, frame.reach)), mode="edge"))
 
 
+@takes_rate_hz
 def coefficients(traces: ArrayLike, rate_hz: float, times: ArrayLike, optimum: Optimum) -> np.ndarray:
     """Step 8. W(a*, b*) of each spike, (spikes,), with the filter applied to the continuous, unfiltered traces."""
     data, reach = _traces(traces), Frame.at(_rate(rate_hz)).reach
@@ -209,6 +221,7 @@ def split(values: ArrayLike) -> float | None:
     return valley.cut if valley else None
 
 
+@takes_rate_hz
 def separate_pair(
     traces: ArrayLike,
     rate_hz: float,
@@ -288,3 +301,7 @@ def _shapes(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray
     if a.shape != b.shape:
         raise SpikekitError(f"The shapes are {a.shape} and {b.shape}: give two of the same size.")
     return np.atleast_2d(a), np.atleast_2d(b)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

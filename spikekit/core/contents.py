@@ -90,22 +90,24 @@ class Contents:
         """Every pair decision, group by group."""
         return [pair for group in self.groups for pair in group.spikes.pairs]
 
-    def unit(self, unit: int) -> Unit:
-        """The figures of one unit."""
+    def unit(self, unit: int | Unit) -> Unit:
+        """The figures of one unit. Here and elsewhere, a `Unit` stands for its id."""
+        unit = unit.unit if isinstance(unit, Unit) else unit
         for row in self.units:
             if row.unit == unit:
                 return row
         raise SpikekitError(f"There is no unit {unit!r}: choose one of {self.unit_ids}.")
 
-    def spike_train(self, unit: int, *, file: int | None = None, joined: bool | None = None) -> np.ndarray:
+    def spike_train(self, unit: int | Unit, *, file: int | None = None, joined: bool | None = None) -> np.ndarray:
         """The spike times of a unit in seconds, each on the clock of its file. `file` takes one of several, from 0.
 
         Where each file starts its clock anew, as raw files do, the times of all files together do not ascend.
         `joined=True` lays such files end to end, and `joined=False` keeps their own clocks without a warning.
         """
         self._need_times()
-        spikes = self.groups[self.unit(unit).group].spikes
-        times = spikes.times[spikes.clusters == unit]
+        row = self.unit(unit)
+        spikes = self.groups[row.group].spikes
+        times = spikes.times[spikes.clusters == row.unit]
         if file is not None:
             files = np.array([segment.file for segment in self.segments])
             if file not in files:
@@ -123,9 +125,10 @@ class Contents:
     def _warned(self) -> set[str]:
         return set()
 
-    def template(self, unit: int) -> np.ndarray:
+    def template(self, unit: int | Unit) -> np.ndarray:
         """The mean filtered waveform of a unit in microvolts, (channels of its group, samples)."""
-        return self.groups[self.unit(unit).group].spikes.waveforms_of(unit).mean(axis=0)
+        row = self.unit(unit)
+        return self.groups[row.group].spikes.waveforms_of(row.unit).mean(axis=0)
 
     def _need_times(self) -> None:
         if not self.has_times:

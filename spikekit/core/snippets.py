@@ -6,6 +6,7 @@ import numpy as np
 
 from spikekit.core.clock import Segment
 from spikekit.core.recording import Source
+from spikekit.core.words import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class SnippetGroup:
     times: np.ndarray | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Snippets:
     """Pre-cut spikes. Make them with `spikekit.read`, from a file or a 3-D array.
 
@@ -34,6 +35,11 @@ class Snippets:
     segments: tuple[Segment, ...]
     source: Source
     calibrated: bool = True
+
+    def __repr__(self) -> str:
+        rate = f" at {self.rate_hz:g} Hz" if self.rate_hz else ""
+        facts = f"{counted(self.n_spikes, 'spike')} in {counted(len(self.groups), 'group')}{rate}"
+        return f"<Snippets: {facts}, from {self.source.origin}>"
 
     @property
     def n_spikes(self) -> int:

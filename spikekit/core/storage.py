@@ -69,16 +69,21 @@ def save(sorting: Contents, folder: Path, overwrite: bool) -> None:
     arrays: packing.Arrays = {}
     index = {"format": FORMAT, "format_version": FORMAT_VERSION, "spikekit_version": __version__}
     index |= _to_index(sorting, arrays)
-    lab = sorting.options.get("criteria")
-    header = [f.name for f in fields(Unit)] + [criteria.COLUMN] * bool(lab)
-    rows = (asdict(u) | {"group": sorting.groups[u.group].name} | criteria.column(u, lab) for u in sorting.units)
     with files.staged_folder(folder, INDEX, stale=[REPORT]) as stage:
         for name in _COLUMNS:
             np.save(stage / f"{name}.npy", getattr(sorting, name), allow_pickle=False)
         packing.write_arrays(stage / _DETAILS, arrays)
-        files.write_csv(stage / _TABLE, header, (list(row.values()) for row in rows))
+        files.write_csv(stage / _TABLE, *unit_table(sorting))
         text = json.dumps(index, indent=1, allow_nan=False, ensure_ascii=False) + "\n"
         (stage / INDEX).write_bytes(text.encode("utf-8", "backslashreplace"))
+
+
+def unit_table(sorting: Contents) -> tuple[list[str], list[list[Any]]]:
+    """The header and the rows of `units.csv`."""
+    lab = sorting.options.get("criteria")
+    header = [f.name for f in fields(Unit)] + [criteria.COLUMN] * bool(lab)
+    rows = (asdict(u) | {"group": sorting.groups[u.group].name} | criteria.column(u, lab) for u in sorting.units)
+    return header, [list(row.values()) for row in rows]
 
 
 def _to_index(sorting: Contents, arrays: packing.Arrays) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Result, Sorting, as_sorting
-from spikekit.core.unit import Label
+from spikekit.core.unit import Label, Unit
 from spikekit.core.words import counted, named
 from spikekit.curation.applying import BY_USER, with_clusters
 from spikekit.quality.metrics import principal_components
@@ -17,7 +17,7 @@ from spikekit.quality.metrics import principal_components
 __all__ = ["drop", "merge", "reassign", "relabel", "split"]
 
 
-def merge(sorting: Result, units: Iterable[int]) -> Sorting:
+def merge(sorting: Result, units: Iterable[int | Unit]) -> Sorting:
     """Join two or more units of one group. The result takes the lowest of their ids."""
     sorting = as_sorting(sorting)
     ids = _known(sorting, units)
@@ -26,7 +26,7 @@ def merge(sorting: Result, units: Iterable[int]) -> Sorting:
     return with_clusters(sorting, _moved(sorting, ids, ids[0]), f"Merged {named('unit', ids)} into {ids[0]}.")
 
 
-def split(sorting: Result, unit: int, parts: ArrayLike | None = None) -> Sorting:
+def split(sorting: Result, unit: int | Unit, parts: ArrayLike | None = None) -> Sorting:
     """Divide a unit. The first part keeps its id, and the others get ones that were never used.
 
     `parts` holds a boolean or a whole number for each of the unit's spikes, in order; False or the lowest number
@@ -34,7 +34,7 @@ def split(sorting: Result, unit: int, parts: ArrayLike | None = None) -> Sorting
     """
     sorting = as_sorting(sorting)
     row = sorting.unit(unit)
-    spikes = sorting.groups[row.group].spikes
+    spikes, unit = sorting.groups[row.group].spikes, row.unit
     rows = np.flatnonzero(spikes.clusters == unit)
     sides = _halves(spikes.features_at(rows, spikes.home_of(rows))) if parts is None else np.asarray(parts)
     if sides.shape != (row.n_spikes,) or sides.dtype.kind not in "biu":
@@ -52,7 +52,7 @@ def split(sorting: Result, unit: int, parts: ArrayLike | None = None) -> Sorting
     return with_clusters(sorting, {row.group: clusters}, sentence)
 
 
-def relabel(sorting: Result, units: int | Iterable[int], label: Label) -> Sorting:
+def relabel(sorting: Result, units: int | Unit | Iterable[int | Unit], label: Label) -> Sorting:
     """Give units your own label. It lasts through later edits, until that unit's own spikes change."""
     sorting = as_sorting(sorting)
     if label not in get_args(Label):
@@ -63,7 +63,7 @@ def relabel(sorting: Result, units: int | Iterable[int], label: Label) -> Sortin
     return replace(sorting, units=tuple(rows), edits=(*sorting.edits, f"Labelled {named('unit', ids)} {label}."))
 
 
-def drop(sorting: Result, units: int | Iterable[int]) -> Sorting:
+def drop(sorting: Result, units: int | Unit | Iterable[int | Unit]) -> Sorting:
     """Remove units with their spikes. Pre-cut spikes keep their rows, as unassigned."""
     sorting = as_sorting(sorting)
     ids = _known(sorting, units)
@@ -96,7 +96,7 @@ def _moved(sorting: Sorting, units: list[int], target: int) -> dict[int, np.ndar
     return {index: np.where(np.isin(old, units), np.int32(target), old) for index, old in touched.items()}
 
 
-def _known(sorting: Sorting, units: int | Iterable[int]) -> list[int]:
+def _known(sorting: Sorting, units: int | Unit | Iterable[int | Unit]) -> list[int]:
     return sorted({sorting.unit(unit).unit for unit in (units if isinstance(units, Iterable) else [units])})
 
 
@@ -109,3 +109,7 @@ def _halves(features: np.ndarray) -> np.ndarray:
     between = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (below * below[::-1])
     above = scores > ordered[between.argmax()]
     return above if above.mean() <= 0.5 else ~above
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

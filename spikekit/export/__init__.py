@@ -98,3 +98,7 @@ def _module(name: str) -> ModuleType:
         except ImportError:
             raise SpikekitError(f"{package} is not installed, and this needs it: run pip install {package}.") from None
     return import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

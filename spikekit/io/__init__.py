@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from spikekit.core.errors import SpikekitError
+from spikekit.core.keywords import takes_rate_hz
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import Snippets
 from spikekit.io import limits, probes
@@ -23,6 +24,7 @@ __all__ = ["read"]
 _TETRODE_WIRE = re.compile(r"((?:TT|tet|tetrode)_?\d+)(?:[_.-]?[a-d]|[_.-]\d)", re.IGNORECASE)
 
 
+@takes_rate_hz
 def read(
     source: Any,
     rate_hz: float | None = None,

@@ -13,7 +13,7 @@ from spikekit.core.unit import Unit
 from spikekit.plots.clouds import Space
 from spikekit.plots.lags import count_lags
 from spikekit.plots.shapes import has_map
-from spikekit.plots.style import GREY, amplitude_unit, axis, colour_of, dots, find_group, frame, name_cloud, padded
+from spikekit.plots.style import GREY, amplitude_unit, axis, colour_of, dots, find_group, frame, name_points, padded
 from spikekit.quality.metrics import evenly, principal_components
 
 MOST_CORRELOGRAMS = 20
@@ -73,14 +73,16 @@ def _on_sites(spikes: Spikes, frames: Frames, rows: np.ndarray) -> np.ndarray:
 def _clouds(
     ax: Axes, sorting: Sorting, units: list[Unit], owners: np.ndarray, points: np.ndarray, labels: list[str]
 ) -> Axes:
-    shown = np.zeros((2, 0))
+    shown, centres = np.zeros((2, 0)), {}
     for row in sorted(units, key=lambda row: (row.label != "noise", -row.n_spikes)):  # the small ones on top
         own = points[:, owners == row.unit]
         dots(ax, own[0], own[1], colour_of(sorting, row.unit))
-        name_cloud(ax, own, row.unit)
+        centres[row.unit] = np.median(own, axis=1)
         if row.label != "noise" or all(other.label == "noise" for other in units):  # artefacts would set the scale
             shown = np.hstack([shown, np.quantile(own, [0.005, 0.995], axis=1).T])
-    return frame(ax, labels[0], padded(shown[0]), labels[1], padded(shown[1]))
+    frame(ax, labels[0], padded(shown[0]), labels[1], padded(shown[1]))
+    name_points(ax, {row.unit: centres[row.unit] for row in sorted(units, key=lambda row: -row.predicted_accuracy)})
+    return ax
 
 
 def positions(sorting: Result, group: int | str = 0, ax: Axes | None = None) -> Axes:

@@ -5,7 +5,19 @@ from matplotlib.axes import Axes
 
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import PairDecision
-from spikekit.plots.style import GREY, INK, WARNING, alike, axis, colour_of, dots, frame, name_cloud, own_colour, padded
+from spikekit.plots.style import (
+    GREY,
+    INK,
+    WARNING,
+    alike,
+    axis,
+    colour_of,
+    dots,
+    frame,
+    name_points,
+    own_colour,
+    padded,
+)
 
 
 def pair_overlap(pair: PairDecision, ax: Axes | None = None, *, sorting: Sorting | None = None) -> Axes:
@@ -17,6 +29,7 @@ def pair_overlap(pair: PairDecision, ax: Axes | None = None, *, sorting: Sorting
     colours = [
         colour_of(sorting, unit) if sorting and unit in sorting.unit_ids else own_colour(unit) for unit in pair.units
     ]
+    centres = {}
     for side, colour in enumerate(colours):
         points = pair.scores[pair.sides == side]
         if side and alike(*colours):
@@ -24,8 +37,10 @@ def pair_overlap(pair: PairDecision, ax: Axes | None = None, *, sorting: Sorting
         else:
             dots(ax, points[:, 0], points[:, 1], colour)
         if len(points) and pair.units[0] != pair.units[1]:
-            name_cloud(ax, points.T, pair.units[side])
-    return frame(ax, "PC 1", padded(pair.scores[:, 0]), "PC 2", padded(pair.scores[:, 1]))
+            centres[pair.units[side]] = np.median(points[:, :2], axis=0)
+    frame(ax, "PC 1", padded(pair.scores[:, 0]), "PC 2", padded(pair.scores[:, 1]))
+    name_points(ax, centres)
+    return ax
 
 
 def pair_surface(pair: PairDecision, ax: Axes | None = None) -> Axes:

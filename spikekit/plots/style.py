@@ -1,12 +1,14 @@
 """What the pictures share: the axis, and the colour of each unit."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba_array
-from matplotlib.ticker import MaxNLocator
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from spikekit.core.errors import SpikekitError
 from spikekit.core.result import Sorting
@@ -22,6 +24,9 @@ PALETTE = (
     *("#e0ac00", "#00796b", "#ad1457", "#6b8eff", "#637939", "#ff7f6e", "#6a1b9a", "#4cc38a", "#b5835a", "#b8431a"),
 )
 _TOLD_APART = 0.36  # a distance in red, green and blue, each from 0 to 1; light blue and purple are 0.34 apart
+# The places that an id may take round its point, in font sizes, the nearest first.
+_STEPS = np.array([(r * np.cos(a), r * np.sin(a)) for r in np.arange(0, 9, 0.4) for a in np.arange(16) * np.pi / 8])
+_NEEDS_A_LINE = 1.7
 
 
 def axis(ax: Axes | None) -> Axes:
@@ -59,11 +64,35 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
     ax.plot(x, y, ".", color=colour, markersize=3 if len(x) > 600 else 4.2, markeredgewidth=0, alpha=0.65)
 
 
-def name_cloud(ax: Axes, points: np.ndarray, unit: int) -> None:
-    """Write a unit's id in the middle of its points, (2, n)."""
-    x, y = np.median(points, axis=1)
-    backing = {"boxstyle": "round,pad=0.12", "facecolor": "white", "alpha": 0.75, "linewidth": 0}
-    ax.text(x, y, str(unit), color=INK, weight="bold", ha="center", va="center", bbox=backing, clip_on=True)
+def decades(side: Axis) -> None:
+    """Plain numbers at the powers of ten of a logarithmic axis."""
+    side.set_major_locator(LogLocator(numticks=12))
+    side.set_major_formatter(StrMethodFormatter("{x:,g}"))
+    side.set_minor_locator(NullLocator())
+
+
+def name_points(ax: Axes, points: Mapping[int, np.ndarray], *, beside: bool = False) -> None:
+    """Write each unit's id on its point (2,), or `beside` it, once the axes have their limits.
+
+    An id that would cover another moves to the nearest free place, and a line leads back to its point.
+    """
+    size = FontProperties().get_size_in_points() * ax.figure.dpi / 72  # in pixels, as are all the sizes below
+    spots = {unit: ax.transData.transform(point) for unit, point in points.items()}
+    spots = {unit: spot for unit, spot in spots.items() if ax.bbox.contains(*spot)}
+    # Each row is the centre of a box that is taken, and half its width and height.
+    taken = np.reshape([[*spot, 0.45 * size, 0.45 * size] for spot in spots.values() if beside], (-1, 4))
+    backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "alpha": 0.75 * (not beside), "linewidth": 0}
+    for unit, spot in spots.items():
+        half, places = size * np.array([0.36 * len(str(unit)) + 0.15, 0.62]), spot + size * _STEPS
+        covers = (np.abs(places[:, None] - taken[:, :2]) < half + taken[:, 2:]).all(axis=2).any(axis=1)
+        inside = ((places - half >= ax.bbox.min) & (places + half <= ax.bbox.max)).all(axis=1)
+        best = int(np.argmax(inside & ~covers))
+        taken = np.vstack([taken, [*places[best], *half]])
+        x, y = ax.transData.inverted().transform(places[best])
+        if np.linalg.norm(_STEPS[best]) > _NEEDS_A_LINE:
+            ax.plot([points[unit][0], x], [points[unit][1], y], color=INK, linewidth=0.5, scalex=False, scaley=False)
+        weight = "normal" if beside else "bold"
+        ax.text(x, y, str(unit), color=INK, weight=weight, ha="center", va="center", bbox=backing, in_layout=False)
 
 
 def find_group(sorting: Sorting, group: int | str) -> tuple[int, list[Unit]]:

@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from spikekit._version import __version__
 from spikekit.core.files import check_replaceable, signed, staged_output
+from spikekit.core.physiology import BURST_INTERVAL_MS
 from spikekit.core.result import Sorting, as_sorting
 from spikekit.core.spikes import PairDecision
 from spikekit.core.storage import REPORT
@@ -63,6 +64,7 @@ def _render(sorting: Sorting) -> str:
         colour=partial(colour_of, sorting),
         uv=amplitude_unit(sorting),
         version=__version__,
+        burst_ms=BURST_INTERVAL_MS,
         refractory_ms=REFRACTORY_MS,
         single_accuracy=SINGLE_ACCURACY,
         most_correlograms=MOST_CORRELOGRAMS,
@@ -96,3 +98,7 @@ def _duration(seconds: float) -> str:
         if seconds >= 3 * size:
             return f"{seconds / size:.1f} {name}"
     return f"{seconds:.1f} s" if seconds >= 1 else f"{1000 * seconds:.0f} ms"
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

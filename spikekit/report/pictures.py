@@ -20,6 +20,7 @@ from spikekit.core.errors import SpikekitError, one_line
 from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import PairDecision
+from spikekit.plots.cells import with_widths
 from spikekit.plots.clouds import N_WIRES
 from spikekit.plots.groups import MOST_CORRELOGRAMS
 from spikekit.plots.lags import bin_ms_for, window_ms_for
@@ -62,6 +63,12 @@ class Painter:
         if self.sorting.has_times:
             kinds.insert(1, partial(plots.autocorrelogram, **self._lags(50)))
         return self._row("unit", [partial(kind, self.sorting, unit) for kind in kinds], 175)
+
+    def widths(self) -> Picture | None:
+        if len(with_widths(self.sorting)) < 2:
+            return None
+        panels = [partial(plots.widths, self.sorting, against=name) for name in ("rate_hz", "burst_index")]
+        return self._row("widths", panels, 300)
 
     def trace(self, group: int) -> Picture | None:
         """Where there is none, `no_trace` says why."""

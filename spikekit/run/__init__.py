@@ -14,6 +14,7 @@ import numpy as np
 
 from spikekit.core.criteria import checked
 from spikekit.core.errors import SpikekitError, one_line
+from spikekit.core.keywords import takes_rate_hz
 from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.recording import Recording
@@ -42,6 +43,7 @@ logger = logging.getLogger(__name__)
 _SORTING_SHARE = 0.9
 
 
+@takes_rate_hz
 def sort(
     source: Any,
     rate_hz: float | None = None,

@@ -188,3 +188,7 @@ _FIGURES: dict[str, Callable[[Figure], None]] = {
     "eci-precession": _precession,
     "retina-contacts": _retina,
 }
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

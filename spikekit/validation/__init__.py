@@ -9,6 +9,7 @@ import numpy as np
 
 from spikekit.core.clock import segment_edges
 from spikekit.core.errors import SpikekitError
+from spikekit.core.keywords import takes_rate_hz
 from spikekit.core.progress import Progress, silent
 from spikekit.core.recording import Recording
 from spikekit.core.result import Sorting
@@ -29,6 +30,7 @@ _RATES_HZ, _ENOUGH_SPIKES = (4.0, 10.0), 100
 _CROWDED_SD = 4.0
 
 
+@takes_rate_hz
 def validate(
     source: Any,
     rate_hz: float | None = None,

@@ -16,6 +16,7 @@ import numpy as np
 from spikekit.core.clock import Segment, clock_restarts, end_to_end, to_samples
 from spikekit.core.contents import Contents
 from spikekit.core.errors import SpikekitError
+from spikekit.core.keywords import takes_rate_hz
 from spikekit.core.recording import Recording, Source
 from spikekit.core.result import load
 from spikekit.core.snippets import Snippets
@@ -39,6 +40,7 @@ _RESTART_S = 1e-3  # segments that overlap by less are on one clock
 _QUICK_BYTES = 2**30  # what `info` reads at most, to answer within seconds
 
 
+@takes_rate_hz
 def read_events(source: Any, *, file: int | None = None, joined: bool | None = None, **options: Any) -> Events:
     """The TTL pulses and markers of a recording, in seconds on the clock of `Sorting.spike_train`.
 

@@ -37,3 +37,7 @@ __all__ = [
     "stationary_rate_hz",
     "threshold_neurons",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -25,3 +25,7 @@ __all__ = [
     "theta_phase",
     "trajectory",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -18,3 +18,7 @@ __all__ = [
     "quilts",
     "spike_trains",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
