@@ -20,6 +20,7 @@ _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes o
 _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
 _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clusters surely have a valley
 _SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
+_SLACK = (0.04, 0.25)  # what an exact comparison may add to a rough cosine: of two that fire together, and of others
 _NORMAL = NormalDist()
 _STEP, _TRIED = 0.25, 9  # samples between the shifts that are tried, and their number
 _CONCURRENT = (
@@ -127,6 +128,25 @@ class Merger:
         near = (other for other in others if abs(other.first - cluster.first) < 2 * self.basis.channel_blocks)
         return [other for other in near if self._known_of(other)[2] @ sizes > cosine]
 
+    def shortlist(self, cluster: Cluster, others: list[Cluster], cosine: float, close: float = 0.0) -> list[Cluster]:
+        """Those of the others whose `likeness` may be above this cosine or within this distance, judged all at once."""
+        if len(others) < 3:
+            return others
+        (mean, home), core = self.centre(cluster), self.basis.window.core
+        cores, counts = np.array([self.on(other, home)[core] for other in others]), np.array([len(o) for o in others])
+        shifted = (self._delays[::2] @ mean).reshape(len(self._known[::2]), -1)
+        products = cores.reshape(len(others), -1) @ shifted.T
+        own, theirs = np.sum(shifted**2, axis=1), np.einsum("ntc,ntc->nt", cores, cores) @ self._known[::2].T
+        # Clusters that follow each other in time are compared where they meet, and may be much more alike there.
+        together = (
+            np.minimum(np.array([other.presence for other in others]), cluster.presence).sum(axis=1) > _CONCURRENT
+        )
+        slack = np.where(together | (np.minimum(counts, len(cluster)) < 40), *_SLACK)[:, None]
+        products += (slack * np.sqrt(own * theirs)).astype(np.float32)
+        most = (close**2 + cores[0].size * (1 / counts + 1 / len(cluster))) * (close > 0)
+        kept = (products > cosine * np.sqrt(own * theirs)) | (own + theirs - 2 * products < most[:, None])
+        return [others[row] for row in np.flatnonzero(kept.any(axis=1))]
+
     def _inside(self, shift: float) -> np.ndarray:
         """The samples that a waveform still covers after a delay. Only pre-cut spikes lose any of their core."""
         source = np.arange(self.basis.window.length) - shift
@@ -208,7 +228,7 @@ class Merger:
         ticket = count()
 
         def admit(new: Cluster) -> None:
-            for old in self.neighbours(new, alive.values()):
+            for old in self.shortlist(new, self.neighbours(new, alive.values()), _ALIKE, _CLOSE):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
                 distance, cosine, _ = self.likeness(*pair)
                 # The errors of two means of few spikes add to their distance.

@@ -88,7 +88,8 @@ class Pairer:
         ticket, misfits = count(), []
 
         def admit(new: Cluster) -> None:
-            for old in self._merger.neighbours(new, alive.values(), _SOME_SITES):
+            near = self._merger.neighbours(new, alive.values(), _SOME_SITES)
+            for old in near if self._by_wire is None else self._merger.shortlist(new, near, _ALIKE):
                 pair = (old, new) if len(old) >= len(new) else (new, old)
                 alike = self._by_wire is None or self._merger.likeness(*pair).cosine > _ALIKE
                 if alike and (meeting := meet(*pair)) is not None:

@@ -1,8 +1,20 @@
 """Bring snippets into line, however they were triggered. Waveforms are (n, samples, channels), shifts in samples."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from spikekit.sorting.auto.preprocessing.windows import PHASES, cut, delay
+
+_BATCH = 128  # waveforms whose products with every shape at every shift stay in the processor's cache
+
+
+def products_in_batches(x: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Some rows of x (n, d) at a time, and their products with columns (d + 1, k), whose last row is added."""
+    x, out = np.column_stack([x, np.ones(len(x), np.float32)]), np.empty((_BATCH, columns.shape[1]), np.float32)
+    for start in range(0, len(x), _BATCH):
+        own = x[start : start + _BATCH]
+        yield slice(start, start + _BATCH), np.matmul(own, columns, out=out[: len(own)])
 
 
 def centres(waveforms: np.ndarray) -> np.ndarray:
@@ -23,10 +35,11 @@ def best_shifts(white: np.ndarray, means: np.ndarray, most: int) -> np.ndarray:
     """For each waveform, the shift at which one of the means fits it best."""
     shifts = np.arange(-most, most + 0.25, 0.5)
     shifted = (delay(white.shape[1], shifts) @ means[:, None]).reshape(len(means) * len(shifts), -1)
-    gains = white.reshape(len(white), -1) @ shifted.T - 0.5 * np.sum(shifted**2, axis=1)
-    best = gains.argmax(axis=1)
-    best += (best % len(shifts) == 0).astype(int) - (best % len(shifts) == len(shifts) - 1)
-    left, middle, right = (gains[np.arange(len(white)), best + step] for step in (-1, 0, 1))
-    return shifts[best % len(shifts)] + np.clip(
-        0.25 * (right - left) / np.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5
-    )
+    columns = np.column_stack([shifted, -0.5 * np.sum(shifted**2, axis=1)]).T
+    nearest, around = np.empty(len(white)), np.empty((3, len(white)))
+    for rows, gains in products_in_batches(white.reshape(len(white), -1), columns):
+        best = gains.argmax(axis=1)
+        best += (best % len(shifts) == 0).astype(int) - (best % len(shifts) == len(shifts) - 1)
+        nearest[rows], around[:, rows] = shifts[best % len(shifts)], gains[np.arange(len(best)), best + np.c_[-1:2]]
+    left, middle, right = around
+    return nearest + np.clip(0.25 * (right - left) / np.maximum(2 * middle - left - right, 1e-9), -0.5, 0.5)

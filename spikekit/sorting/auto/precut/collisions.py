@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spikekit.sorting.auto.precut.alignment import products_in_batches
 from spikekit.sorting.auto.preprocessing.windows import delay
-from spikekit.sorting.kernels import exact
+from spikekit.sorting.kernels import bare, inner
+from spikekit.sorting.lanes import LANES, filled, highest, if_above, larger, load, store
 
 _STEP_MS, _MOST_LAGS = 0.025, 160  # between the lags that are tried; the slope of a shape covers what lies between
 _FADE_MS = 0.4  # beyond its window a shape is not known, and is taken to fade within this
@@ -47,59 +49,75 @@ class Fit(NamedTuple):
         return self.pair + self.pair_prior > self.alone + self.alone_prior
 
 
-@exact
-def _partner(
-    first: int, pulls: np.ndarray, cross: np.ndarray, weights: np.ndarray, costs: np.ndarray, out: np.ndarray
-) -> int:
-    """The atom that gains most beside the first, with the gain of each in `out`. `cross` has their products."""
-    pull, weight = pulls[first], weights[first]
-    for q in range(len(out)):
-        rest = pulls[q] - cross[q] * pull / weight
-        rest = max(rest, np.float32(0))
-        out[q] = rest * rest / (weights[q] - cross[q] * cross[q] / weight) - costs[q]
-    best = 0
-    for q in range(len(out)):
-        if out[q] > out[best]:
-            best = q
-    return best
+class _Search(NamedTuple):
+    """The atoms that pairs are made of. The last axis of `gram`, `weights` and `costs` is filled up to whole LANES."""
+
+    firsts: np.ndarray  # the atoms that may come first: as many of each unit
+    gram: np.ndarray  # (firsts, atoms): their products
+    weights: np.ndarray
+    first_costs: np.ndarray
+    costs: np.ndarray  # of each atom as the second
+    units: np.ndarray  # float32
 
 
-@exact
+@inner
+def _best_second(row: int, pulls: np.ndarray, search: _Search, where: np.ndarray) -> tuple[float, int]:
+    """The atom of another unit that gains most beside a first, and the gain of both."""
+    first, tops, starts = search.firsts[row], filled(-np.inf), filled(0)
+    pull, give, unit = pulls[first], 1 / search.weights[first], search.units[first]
+    for start in range(0, len(pulls), LANES):
+        cross, other = load(search.gram, (row, start)), load(search.units, start) - unit
+        rest = larger(load(pulls, start) - cross * (pull * give), 0)
+        gains = rest * rest / (load(search.weights, start) - cross * cross * give) - load(search.costs, start)
+        gains = if_above(other * other, 0, gains, -np.inf)
+        tops, starts = larger(gains, tops), if_above(gains, tops, start, starts)
+    gain, lane = highest(tops)
+    store(where, 0, starts)
+    return gain + pull * pull * give - search.first_costs[row], int(where[lane]) + lane
+
+
+@bare
 def _best_pairs(
     pulls: np.ndarray,
     starts: np.ndarray,
-    gram: np.ndarray,
-    atoms: np.ndarray,
-    weights: np.ndarray,
-    first_costs: np.ndarray,
-    second_costs: np.ndarray,
-    units: np.ndarray,
-) -> np.ndarray:
-    """For each row of pulls, a first atom out of `atoms` and any second one. `gram` is (atoms, all)."""
-    pairs, gains = np.zeros((len(pulls), 2), np.int64), np.empty(pulls.shape[1], np.float32)
-    costs = np.empty_like(second_costs)
+    lags: int,
+    search: _Search,
+    seen: np.ndarray,
+    where: np.ndarray,
+    pairs: np.ndarray,
+) -> None:
+    """For each row of pulls, a first atom of a unit among its `starts`, and any second one.
+
+    `seen` notes the last snippet for which each first was tried, and then the last search that tried each unit.
+    """
+    firsts, gram, weights, first_costs, costs, units = search
+    turn = 0
     for n in range(len(pulls)):
         pull, most = pulls[n], -np.inf
-        for start in starts[n]:
-            row = start
+        for row in starts[n]:
             for _ in range(3):  # the best second for this first, then the best first for that second
-                p = atoms[row]
-                for q in range(len(costs)):
-                    costs[q] = np.inf if units[q] == units[p] else second_costs[q]
-                q, before = _partner(p, pull, gram[row], weights, costs, gains), row
-                best = gains[q] + pull[p] ** 2 / weights[p] - first_costs[row]
-                for other in range(len(atoms)):
-                    o, cross = atoms[other], gram[other, q]
-                    rest = max(pull[o] - cross * pull[q] / weights[q], 0)
-                    gain = rest**2 / (weights[o] - cross**2 / weights[q]) + pull[q] ** 2 / weights[q]
-                    gain -= first_costs[other] + second_costs[q]
-                    if gain > best + 0.01 and units[o] != units[q]:
-                        best, row = gain, other
-                if best > most:
-                    most, pairs[n, 0], pairs[n, 1] = best, atoms[row], q
-                if row == before:
+                if seen[0, row] == n:
                     break
-    return pairs
+                seen[0, row], turn = n, turn + 1
+                best, q = _best_second(row, pull, search, where)
+                alone, give = pull[q] ** 2 / weights[q] - costs[q], 1 / weights[q]
+                for start in starts[n]:
+                    unit = start // lags
+                    if seen[1, unit] != turn and unit != units[q]:
+                        seen[1, unit] = turn
+                        for other in range(unit * lags, (unit + 1) * lags):
+                            cross = gram[other, q]
+                            rest = max(pull[firsts[other]] - cross * pull[q] * give, 0.0)
+                            gain = rest**2 / (weights[firsts[other]] - cross**2 * give) + alone - first_costs[other]
+                            if gain > best + 0.01:
+                                best, row = gain, other
+                if best > most:
+                    most, pairs[n, 0], pairs[n, 1] = best, firsts[row], q
+
+
+def _filled_up(values: np.ndarray, value: float = 0.0) -> np.ndarray:
+    """As float32, with rows added up to whole LANES."""
+    return np.concatenate([values, np.full((-len(values) % LANES, *values.shape[1:]), value)], dtype=np.float32)
 
 
 class Explainer:
@@ -131,8 +149,13 @@ class Explainer:
         self.typical = typical
 
     @cached_property
+    def _all(self) -> np.ndarray:
+        """The atoms, and their stiffness as one more value: with a 1 after a snippet, their products are its pulls."""
+        return _filled_up(np.column_stack([self._atoms, self._stiffness]))
+
+    @cached_property
     def _gram(self) -> np.ndarray:
-        return self._atoms[self._firsts] @ self._atoms.T
+        return self._atoms[self._firsts] @ self._all[:, :-1].T
 
     def score(self, left: np.ndarray) -> np.ndarray:
         """The log likelihood of leaving this energy. More than is typical may be a misfit, and costs ever less."""
@@ -152,9 +175,12 @@ class Explainer:
     def alone(self, y: np.ndarray, allowed: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The best atom for each of the whitened snippets (n, d), and the energy that it leaves."""
         atoms = self._firsts if allowed is None else np.flatnonzero(allowed[self._units])
-        pulls = np.maximum(y @ self._atoms[atoms].T + self._stiffness[atoms], 0)
-        gains = pulls**2 / self._weights[atoms] + (2 * self._own_priors - self._stiffness)[atoms].astype(np.float32)
-        best = atoms[gains.argmax(axis=1)]
+        # Scaled by the root of its weight, so that the gain is the square of one product, less a cost.
+        scaled, best = (self._all[atoms] / np.sqrt(self._weights[atoms, None])).T, np.empty(len(y), np.int64)
+        costs = (self._stiffness - 2 * self._own_priors)[atoms].astype(np.float32)
+        for rows, gains in products_in_batches(y, scaled):
+            np.square(np.maximum(gains, 0, out=gains), out=gains)
+            best[rows] = atoms[np.subtract(gains, costs, out=gains).argmax(axis=1)]
         return best, self._refit(y, best[:, None])[1]
 
     def __call__(self, y: np.ndarray, allowed: np.ndarray | None = None) -> Fit:
@@ -195,17 +221,19 @@ class Explainer:
     def _pairs(self, y: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         barred, firsts = np.where(allowed[self._units], self._stiffness, np.inf), self._firsts
         first_costs = (barred - 2 * self._own_priors)[firsts].astype(np.float32)
-        second_costs = (barred - 2 * self._second_priors).astype(np.float32)
-        pulls = y @ self._atoms.T + self._stiffness
-        gains = np.maximum(pulls[:, firsts], 0) ** 2 / self._weights[firsts] - first_costs
-        # Each unit where it fits best, and in its usual place: a second spike may pull the best fit aside.
-        lags = len(firsts) // len(allowed)
+        weights, costs = _filled_up(self._weights, 1), _filled_up(barred - 2 * self._second_priors, np.inf)
+        search = _Search(firsts, self._gram, weights, first_costs, costs, _filled_up(self._units))
+        lags, pairs = len(firsts) // len(allowed), np.zeros((len(y), 2), np.int64)
         usual = np.flatnonzero(allowed) * lags + lags // 2
-        starts = gains.reshape(len(y), -1, lags)[:, allowed].argmax(axis=2) + usual - lags // 2
-        starts = np.hstack([starts, np.broadcast_to(usual, starts.shape)])
-        order = np.argsort(-np.take_along_axis(gains, starts, 1), axis=1, kind="stable")[:, :_STARTS]
-        starts = np.take_along_axis(starts, order, 1)
-        return _best_pairs(pulls, starts, self._gram, firsts, self._weights, first_costs, second_costs, self._units)
+        for rows, pulls in products_in_batches(y, self._all.T):
+            gains = np.maximum(pulls.take(firsts, axis=1), 0) ** 2 / weights[firsts] - first_costs
+            # Each unit where it fits best, and in its usual place: a second spike may pull the best fit aside.
+            starts = gains.reshape(len(gains), -1, lags).argmax(axis=2)[:, allowed] + usual - lags // 2
+            starts = np.hstack([starts, np.broadcast_to(usual, starts.shape)])
+            order = np.argsort(-np.take_along_axis(gains, starts, 1), axis=1, kind="stable")[:, :_STARTS]
+            starts, seen = np.ascontiguousarray(np.take_along_axis(starts, order, 1)), np.full((2, len(firsts)), -1)
+            _best_pairs(pulls, starts, lags, search, seen, np.empty(LANES, np.float32), pairs[rows])
+        return pairs
 
     def _owners(self, pairs: np.ndarray) -> np.ndarray:
         """Which of each pair, 0 or 1, the snippet stands for: the spike that is nearer to its usual place."""
