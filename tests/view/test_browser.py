@@ -132,7 +132,8 @@ def test_a_curation_outlives_its_server_and_equals_the_same_edits_in_python(user
     large = merged.groups[0].spikes.amplitudes_uv[merged.groups[0].spikes.clusters == 0] > 105
     expected = curation.relabel(curation.split(merged, 0, large if large.mean() < 0.5 else ~large), 2, "noise")
     saved = folder_bytes(tmp_path / "mine")
-    assert saved.pop("report.html") and saved == folder_bytes(expected.save(tmp_path / "python"))
+    assert saved.pop("report.html") and saved.pop(".spikekit-report.html.checksums")
+    assert saved == folder_bytes(expected.save(tmp_path / "python"))
     assert folder_bytes(folder) == before
 
 
