@@ -73,11 +73,33 @@ def test_dropping_every_unit_leaves_a_result_that_saves(result, tmp_path):
     assert (empty.units, empty.pairs, len(empty.spike_times)) == ((), [], 0)
 
 
-def test_dropping_a_neighbour_does_not_flatter_a_unit():
+@pytest.fixture(scope="module")
+def close():
+    """Units 0 and 1 overlap, and unit 2 stands apart."""
     rng = np.random.default_rng(0)
-    close = handmade.sorting(handmade.group([train(rng, 9, 60), train(rng, 9, 60)], [cell(10, 5), cell(10, 6)]))
-    alone = drop(close, 1).unit(0)
-    assert (alone.label, alone.predicted_accuracy) == ("multi", close.unit(0).predicted_accuracy)
+    cells = [cell(10, 5), cell(10, 6.5), cell(3, 20)]
+    return handmade.sorting(handmade.group([train(rng, 9, 60) for _ in cells], cells))
+
+
+@pytest.mark.parametrize("own_label", [False, True])
+def test_dropping_a_neighbour_does_not_flatter_a_unit_then_or_later(close, own_label):
+    alone = drop(close, 1)
+    for edited in (alone, merge(split(relabel(alone, 0, "multi") if own_label else alone, 2), [2, 3])):
+        assert edited.unit(0).predicted_accuracy == close.unit(0).predicted_accuracy < 0.95
+    assert alone.unit(0).label == close.unit(0).label
+    assert "before a drop" in alone.unit(0).reason and "before a drop" not in alone.unit(2).reason
+
+
+@pytest.mark.parametrize("after_a_drop", [False, True])
+def test_a_split_that_is_merged_again_leaves_the_neighbours_as_they_were(close, after_a_drop):
+    start = drop(close, 2) if after_a_drop else close
+    features = close.groups[0].spikes.features
+    own, other = (features[close.spike_clusters == unit] for unit in (1, 0))
+    toward = own @ (other.mean(axis=0) - own.mean(axis=0))
+    parted = split(start, 1, toward > np.median(toward))
+    again = merge(parted, [1, 3])
+    assert parted.unit(0).predicted_accuracy < start.unit(0).predicted_accuracy - 0.01
+    assert again.unit(0).predicted_accuracy == pytest.approx(start.unit(0).predicted_accuracy, abs=0.002)
 
 
 def test_pair_decisions_follow_the_edits(result):
