@@ -23,6 +23,7 @@ from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
 from spikekit.sorting.screening.cut_gain import levelled_cut
 from spikekit.sorting.screening.gain import file_gains, levelled
+from spikekit.sorting.screening.rails import clipped_spikes
 from spikekit.sorting.screening.reference import referenced
 from spikekit.sorting.screening.survey import screen_of, survey
 from spikekit.sorting.screening.tones import find_tones, tiles_without_tones
@@ -116,7 +117,8 @@ class TracesJob(Job):
             recording = levelled(recording, gains)
         if recording is not self.recording:
             tiles = wires.sample_tiles(recording, channels, self.span)
-        screen = screen_of(recording, channels, tiles, self.artefacts, over_time and over_time.only(self._kept(bad)))
+        unmended = Traces(recording, channels, span=self.span)
+        screen = screen_of(unmended, tiles, self.artefacts, over_time and over_time.only(self._kept(bad)))
         traces = Traces(
             recording,
             channels,
@@ -126,7 +128,8 @@ class TracesJob(Job):
             mend=screen,
             runner=Parts(screen, self.stem, executor),
         )
-        spikes = replace(method.sort_traces(traces, self.parameters, progress), gains=gains)
+        spikes = method.sort_traces(traces, self.parameters, progress)
+        spikes = replace(spikes, gains=gains, clipped=clipped_spikes(spikes, screen.clipped(traces), traces.rate_hz))
         skipped, notes = screen.account(traces)
         skipped = damage.joined(np.vstack([[0, self.span[0]], skipped, [self.span[1], recording.n_samples]]))
         duration_s = (recording.n_samples - int(np.diff(skipped).sum())) / recording.rate_hz

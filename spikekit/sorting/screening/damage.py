@@ -8,6 +8,7 @@ from spikekit.core.spikes import Outage
 from spikekit.core.words import counted
 from spikekit.sorting.screening.marking import ARTEFACT, FLAT, GIVEN, MISSING, mark, suspect_tiles, widen
 from spikekit.sorting.screening.outages import FAULTS, Watch
+from spikekit.sorting.screening.rails import Rails, without_clipping
 from spikekit.sorting.screening.silence import nearest_wires, spikes_of
 from spikekit.sorting.screening.tones import tiles_without_tones, without_tones
 from spikekit.sorting.screening.transients import find_transients, without_transients
@@ -30,6 +31,7 @@ _FAST_RATE_HZ = 20_000.0  # below it, a spike too may reach its full height with
 _NEVER = 2**31
 _DROWNED, _TRANSIENT = MISSING + 1, MISSING + 2
 _OUT = 16  # a wire that is out is noted as so many times one more than its place, plus its fault
+_CLIPPED = -1  # and a clipped peak as this, less the place of its wire
 _CAUSES = {
     MISSING: "NaN or infinite samples",
     FLAT: "a flat signal (saturation or dropouts)",
@@ -44,7 +46,8 @@ class Screen:
 
     `tiles` is a sample of the wires, (channels, tiles, samples). `given` holds [start, stop) samples to skip
     whatever they look like: int64, (n, 2), ascending and apart. The wires that a `watch` finds out are set to zero.
-    Tones are subtracted, and so are the transients that the `sections` of a probe share.
+    Tones are subtracted, and so are the transients that the `sections` of a probe share. Spikes that reach the
+    `rails` get their peaks back.
     """
 
     def __init__(
@@ -55,8 +58,9 @@ class Screen:
         watch: Watch | None = None,
         tones_hz: tuple[float, ...] = (),
         sections: np.ndarray | None = None,
+        rails: Rails = (),
     ) -> None:
-        self._watch, self._tones_hz, self._sections = watch, tones_hz, sections
+        self._watch, self._tones_hz, self._sections, self._rails = watch, tones_hz, sections, rails
         self._rate_hz, self._given, self._lag = rate_hz, given, bend_lag(rate_hz)
         self._tile = int(_FLAT_MS * rate_hz / 2000)
         tiles = live_tiles(tiles)
@@ -65,7 +69,7 @@ class Screen:
         tiles = tiles[:, np.argsort(loudness, kind="stable")[len(loudness) // 2 :]]
         steps, bends = differences(tiles, 1, 1), Levels.of(differences(tiles, self._lag, 2))
         self._loud_uv = np.tile(_loud_steps(steps), self._tile).astype(np.float32)
-        self._noise_uv = bends.noise
+        self._noise_uv, self._hiss_uv = bends.noise, self._loud_uv[: len(tiles)] / _LOUD_SD / 2**0.5
         if tones_hz:
             self._noise_uv = Levels.of(differences(tiles_without_tones(tiles, tones_hz, rate_hz), self._lag, 2)).noise
         self._calm_uv = _CALM_SD * bends.noise
@@ -84,18 +88,21 @@ class Screen:
             data_uv = data_uv.copy()
             data_uv[:, out] = 0
         marks = self._marks(data_uv, first, np.where(faults, _NEVER, self._flat_rows))
-        runs = removed = np.zeros((0, 3), np.int64)
+        runs = removed = peaks = np.zeros((0, 3), np.int64)
         if marks.any():
             data_uv = self._settled(data_uv, marks)
             runs = _marked_runs(marks)
             _bridge(data_uv, marks > 0, runs)
+        if self._rails:
+            data_uv, peaks = without_clipping(data_uv, marks == 0, self._rails, self._hiss_uv, self._rate_hz)
+            peaks[:, 2] = _CLIPPED - peaks[:, 2]
         if self._tones_hz:
             data_uv = without_tones(data_uv, marks == 0, self._tones_hz, self._rate_hz)
         if self._sections is not None:
             data_uv, removed = self._without_transients(data_uv, self._sections, faults == 0, marks)
             runs = _marked_runs(marks) if len(removed) else runs
         outages = [(0, len(data_uv), _OUT + _OUT * wire + faults[wire]) for wire in out]
-        self._found[first, first + len(data_uv)] = np.vstack([runs, removed, *outages])
+        self._found[first, first + len(data_uv)] = np.vstack([runs, removed, peaks, *outages])
         return data_uv, runs[:, :2], tuple(out.tolist())
 
     def _without_transients(
@@ -173,6 +180,12 @@ class Screen:
                 faults = own[slice(*np.searchsorted(own[:, 0], [start, stop])), 2] % _OUT
                 found.append(Outage(wire - 1, start, stop, FAULTS[int(np.bincount(faults).argmax())]))
         return tuple(found)
+
+    def clipped(self, traces: Traces) -> np.ndarray:
+        """The start, stop and wire of each peak that reached a rail, (n, 3)."""
+        runs = self._runs(traces)
+        runs = runs[(runs[:, 2] <= _CLIPPED) & (runs[:, 1] > runs[:, 0])]
+        return np.column_stack([runs[:, :2], _CLIPPED - runs[:, 2]])
 
     def _runs(self, traces: Traces) -> np.ndarray:
         """The start, stop and kind of all that was found, (n, 3)."""

@@ -10,6 +10,7 @@ from spikekit.core.recording import Recording
 from spikekit.sorting.screening import silence, wires
 from spikekit.sorting.screening.damage import Screen
 from spikekit.sorting.screening.outages import FAULTS, Reading, Watch
+from spikekit.sorting.screening.rails import find_rails
 from spikekit.sorting.screening.tones import find_tones, pure
 from spikekit.sorting.screening.transients import sections_of
 from spikekit.sorting.traces import Traces
@@ -45,15 +46,13 @@ class Survey(NamedTuple):
         return dict(sorted(bad.items()))
 
 
-def screen_of(
-    recording: Recording, channels: Sequence[int], tiles: np.ndarray, given: np.ndarray, over_time: Survey | None
-) -> Screen:
-    """The screen of these channels, from their `sample_tiles` and their survey."""
-    watch, rate_hz = None if over_time is None else over_time.watch, recording.rate_hz
+def screen_of(traces: Traces, tiles: np.ndarray, given: np.ndarray, over_time: Survey | None) -> Screen:
+    """The screen of traces that have none yet, from their `sample_tiles` and their survey."""
+    watch, rate_hz = None if over_time is None else over_time.watch, traces.rate_hz
     if over_time is not None:
         tiles = over_time.watch.sound_tiles(tiles, np.flatnonzero(over_time.faults.any(axis=0)))
-    sections = sections_of(len(channels), Traces(recording, channels, span=(0, 0)).positions_um)
-    return Screen(tiles, rate_hz, given, watch, find_tones(tiles, rate_hz), sections)
+    sections = sections_of(traces.n_channels, traces.positions_um)
+    return Screen(tiles, rate_hz, given, watch, find_tones(tiles, rate_hz), sections, find_rails(traces))
 
 
 def survey(recording: Recording, channels: Sequence[int], span: tuple[int, int], tiles: np.ndarray) -> Survey | None:
