@@ -2,9 +2,9 @@
 
     python benchmarks/troubles.py [WORD ...] [--seeds 1 2 3] [--notes]
 
-Only the cases whose names hold one of the words are run. A cell counts as told apart if it reaches 0.95 in the recording
-without the trouble, sorted without the wires that fail. A wrong single has a true accuracy under 0.8. A wire is timed if
-it is named for each whole second of its failure, and for none that lies more than two seconds from it.
+Only the cases whose names hold one of the words are run. A cell counts as told apart if it reaches 0.95 in the
+recording without the trouble, sorted without the wires that fail. A wrong single has a true accuracy under 0.8. A wire
+is timed if it is named for one stretch, whose ends lie within two seconds of the failure's.
 """
 
 import time

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from spikekit.cli.console import table
+from spikekit.core.clipping import notes_with_clipping
 from spikekit.core.clock import segment_edges
 from spikekit.core.criteria import meets
 from spikekit.core.errors import SpikekitError
@@ -113,7 +114,7 @@ def _group_notes(sorting: Sorting) -> Iterator[str]:
     notes = []
     for group in sorting.groups:
         notes += [(group.name, f"Channel {wire} was left out: {why}.") for wire, why in group.left_out.items()]
-        notes += [(group.name, note) for note in group.notes]
+        notes += [(group.name, note) for note in notes_with_clipping(group)]
     for note, pairs in grouped(notes, lambda pair: pair[1]).items():
         where = f"Group{'s' * (len(pairs) > 1)} {', '.join(name for name, _ in pairs)}: "
         yield where + note if len(sorting.groups) > 1 else note

@@ -10,6 +10,7 @@ from pathlib import Path, PureWindowsPath
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from spikekit._version import __version__
+from spikekit.core.clipping import notes_with_clipping
 from spikekit.core.files import check_replaceable, signed, staged_output
 from spikekit.core.physiology import BURST_INTERVAL_MS
 from spikekit.core.result import Sorting, as_sorting
@@ -51,7 +52,7 @@ def _render(sorting: Sorting) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(number=_number, count=counted, duration=_duration, closest=_closest)
-    environment.filters.update(accuracy=rounded_down, verdict=verdict, verdicts=verdicts)
+    environment.filters.update(accuracy=rounded_down, verdict=verdict, verdicts=verdicts, notes=notes_with_clipping)
     environment.tests.update(probe=is_probe, mapped=has_map, finite=math.isfinite)
     return environment.get_template("report.html.jinja").render(
         sorting=sorting,

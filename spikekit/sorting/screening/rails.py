@@ -29,10 +29,7 @@ def _extremes(data_uv: np.ndarray) -> np.ndarray:
     rows = min(max(_ROW_VALUES // n_channels, 1), len(data_uv))
     wide = data_uv[: len(data_uv) // rows * rows].reshape(-1, rows * n_channels)
     return np.array(
-        [
-            pick.reduce(pick(pick.reduce(wide).reshape(rows, n_channels), data_uv[-rows:]))
-            for pick in (np.fmin, np.fmax)
-        ]
+        [pick.reduce(pick(pick.reduce(wide).reshape(rows, n_channels), data_uv[-rows:])) for pick in (np.fmin, np.fmax)]
     )
 
 

@@ -20,16 +20,15 @@ def find_tones(tiles: np.ndarray, rate_hz: float) -> tuple[float, ...]:
         steps = np.diff(tiles, axis=2, append=tiles[:, :, -1:])
     steps[~np.isfinite(steps)] = 0
     most = _CLIP_SD / 0.6745 * np.median(np.abs(steps[:, :, ::16]), axis=2, keepdims=True)
-    length = steps.shape[2]
-    spectra = np.fft.rfft(steps.clip(-most, most) * np.hanning(length).astype(np.float32))
-    hz = np.fft.rfftfreq(length, 1 / rate_hz)
-    power = np.sort(spectra.real**2 + spectra.imag**2, axis=1)[:, int(_PRESENT * steps.shape[1])]
-    power = power / np.sin(np.pi * np.maximum(hz, _LOWEST_HZ) / rate_hz) ** 2 + 1e-30  # as before the differences
+    hz = np.fft.rfftfreq(steps.shape[2], 1 / rate_hz)
+    power = _power(steps.clip(-most, most), hz, rate_hz)
     around = np.lib.stride_tricks.sliding_window_view(
         np.pad(power, ((0, 0), (_FLOOR_BINS, _FLOOR_BINS)), mode="reflect"), 2 * _FLOOR_BINS + 1, axis=1
     )
     floor = np.sort(around[:, :, ::2], axis=2)[:, :, _FLOOR_BINS // 2]
     shares = power * (power > _CONTRAST * floor) / floor[:, hz >= _LOWEST_HZ].sum(axis=1, keepdims=True)
+    if shares.max() > _LEAST_SHARE:  # clipping gives a strong tone harmonics of its own
+        shares *= _power(steps, hz, rate_hz) > power / 2
     top = shares.max(axis=0)
     peaks = 1 + np.flatnonzero((top[1:-1] > _LEAST_SHARE) & (top[1:-1] >= top[:-2]) & (top[1:-1] > top[2:]))
     peaks, found = peaks[hz[peaks] >= _LOWEST_HZ], []
@@ -39,6 +38,13 @@ def find_tones(tiles: np.ndarray, rate_hz: float) -> tuple[float, ...]:
             float(hz[peak] + hz[1] * np.clip((right - left) / max(4 * middle - 2 * (left + right), 1e-9), -1, 1))
         )
     return tuple(found)
+
+
+def _power(steps: np.ndarray, hz: np.ndarray, rate_hz: float) -> np.ndarray:
+    """The spectrum, (channels, frequencies), of the signal that has these steps, (channels, tiles, samples)."""
+    spectra = np.fft.rfft(steps * np.hanning(steps.shape[2]).astype(np.float32))
+    power = np.sort(spectra.real**2 + spectra.imag**2, axis=1)[:, int(_PRESENT * steps.shape[1])]
+    return power / np.sin(np.pi * np.maximum(hz, _LOWEST_HZ) / rate_hz) ** 2 + 1e-30
 
 
 def without_tones(data_uv: np.ndarray, real: np.ndarray, tones_hz: tuple[float, ...], rate_hz: float) -> np.ndarray:
