@@ -45,7 +45,7 @@ def find_rails(traces: Traces) -> Rails:
         return ()
     recording, seconds = traces.recording, np.clip(_SAMPLE_VALUES / traces.rate_hz / traces.n_channels, *_SAMPLE_S)
     spans = traces.spans[traces.spread(float(seconds))]
-    extremes = np.array([_extremes(recording.read(*span, traces.channels)) for span in spans.tolist()])
+    extremes = np.array([_extremes(recording.read(start, stop, traces.channels)) for start, stop in spans.tolist()])
     segments = np.searchsorted(segment_edges(recording.segments), spans[:, 0], "right") - 1
     files = np.array([recording.segments[segment].file for segment in segments])
     rails = []
@@ -53,7 +53,7 @@ def find_rails(traces: Traces) -> Rails:
         tops = sign * extremes[:, side, wire]
         for top in {float(np.fmax.reduce(tops[files == file])) for file in set(files.tolist())}:
             if len(reached := spans[tops == top][:_MOST_BLOCKS].tolist()) > 1:
-                values = [recording.read(*span, [traces.channels[wire]]) for span in reached]
+                values = [recording.read(start, stop, [traces.channels[wire]]) for start, stop in reached]
                 rails += [(side, wire, sign * top)] * piles_up(sign * np.concatenate(values).ravel())
     return tuple(sorted(rails))
 
