@@ -13,7 +13,7 @@ from spikekit.sorting.auto.live.stream import Spike, Stream
 from spikekit.sorting.auto.reuse.method import Reuse
 
 _SLOW_MS = 1.5  # the part of a group's mean that is slower has no say in the common reference
-_FLUSH_MS = 4.0  # outlasts the time for which a spike is held
+_FLUSH_MS = 5.0  # outlasts the time for which a spike is held
 
 
 class Settled(NamedTuple):
@@ -71,7 +71,7 @@ class Engine:
         if not held:
             return []
         held.sort(key=lambda each: each[:3])
-        line = self.parts[0].stream.settled - self._padding
+        line = min(part.stream.settled for part in self.parts) - self._padding
         n = sum(each.sample < line for each in held)
         self._held = held[n:]
         return held[:n]

@@ -26,6 +26,17 @@ def test_the_lengths_of_the_blocks_change_no_spike(baseline, later, whole, lengt
     np.testing.assert_array_equal(fed(baseline.sorting, later.traces, lengths)[:2], whole[:2])
 
 
+def test_a_spike_is_kept_whatever_the_lag_of_a_far_larger_one_after_it():
+    cells = (120, 60, 30, 20), scenes.CELLS[2]
+    first, small = scenes.scene(cells, seconds=6), np.arange(1, 51) * 601
+    scene = scenes.noise(seconds=1.1, seed=1).plus(cells[0], small + 25 + np.arange(50)).plus(cells[1], small)
+    model = first.sort()
+    samples, units, given = found = fed(model, scene.traces)
+    assert under_ids(samples, units, scene.trains, ids_of(model, first.trains)).min() > 0.95
+    assert np.all(np.diff(samples) >= 0) and (given - samples).max() <= 6 * 30
+    np.testing.assert_array_equal(fed(model, scene.traces, [5000, 1])[:2], found[:2])
+
+
 @pytest.mark.parametrize("wires", [slice(None), 1], ids=["all", "one"])
 @pytest.mark.parametrize("value", [np.nan, np.inf, 6389.0, 0.0])
 def test_a_bad_stretch_costs_only_the_spikes_within_it(baseline, later, whole, value, wires):

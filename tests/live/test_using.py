@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scenes
-from scenes import CELLS, RATE_HZ, Scene, n_near, times_of
+from scenes import CELLS, RATE_HZ, Scene
 from streams import fed, ids_of, spikes_of, under_ids
 
 import spikekit
@@ -105,15 +105,19 @@ def test_another_gain_is_undone(run, gain, baseline, later):
     assert under_ids(samples[settled], units[settled], trains, baseline.ids).min() > 0.95
 
 
-def test_a_cell_that_has_changed_is_not_single_and_a_stranger_is_counted(baseline):
+def test_a_cell_that_has_changed_is_not_single_whatever_its_label_was(baseline):
     a, b, _ = baseline.ids
     scene = scenes.scene([(15, 2, 7, 2), *CELLS[1:]], seconds=5, seed=2)
-    scene = scene.plus((20, 20, 20, 20), strangers := np.arange(1500, 145_000, 5000), -scenes.DOWN)
     sorting = scene.sort(using=curation.relabel(baseline.sorting, a, "single"))
     assert (sorting.unit(a).label, sorting.unit(b).label) == ("multi", "single")
     assert "no longer fits" in sorting.unit(a).reason
-    assert sorting.groups[0].spikes.model.n_unexplained >= 0.8 * len(strangers)
-    assert n_near(strangers, times_of(sorting, b), 30) <= 2
+
+
+def test_events_like_no_template_are_counted_and_go_to_no_cell(baseline):
+    strangers = np.arange(1500, 58_000, 5000)
+    sorting = scenes.noise(seconds=2).plus((20, 20, 20, 20), strangers, -scenes.DOWN).sort(using=baseline.sorting)
+    assert "cannot explain 12 of 12 events" in sorting.groups[0].notes[-1]
+    assert not sorting.units
 
 
 @pytest.mark.slow

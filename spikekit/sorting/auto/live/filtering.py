@@ -15,6 +15,8 @@ from spikekit.sorting.kernels import inner, kernel
 STEP_MS = 0.25
 WAIT_MS = 1.6
 """An event is matched once so much has followed it: its core, and a second spike that collides with it."""
+PUT_OFF_STEPS = 6
+"""An event that fits badly waits so much longer, once: the cause is mostly a second spike that has only begun."""
 TICK_STEPS = 200
 """After so many steps the motion bin and the templates are looked at."""
 _PAST_MS = 3.4  # before an event, to the start of the earliest template that may be fitted beside it
@@ -23,10 +25,11 @@ _FIRST_MS = 500.0
 _SPARE_STEPS = 128  # after which the rows that are kept move back to the start
 _NOISE_RATE = 0.02  # the step in the logarithm by which the detector's median energy is followed
 _MOST_PEAKS = 256
+_TIE = 0.9  # each step sees the energy a little differently, so a peak on the border of two could show in neither
 
-NOW, ROW, WAITING, LOST = range(4)
+NOW, ROW, WAITING, LOST, PUT_OFF, UNTIL = range(6)
 """Counters: the samples that were stepped through, the row that the next goes to, the samples that wait for a whole
-step, and those in which no channel block had a signal."""
+step, those in which no channel block had a signal, the peaks that are put off, and the sample until which they are."""
 GAIN, NOISE = range(2)
 _LAST, _RUN, _MUTE, _X, _STEP, _Y1, _Y2 = range(7)
 
@@ -72,7 +75,8 @@ def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
     """For blocks in which the model's channels are these columns."""
     own = model.preprocessor
     window, layout, whitening = own.window, own.layout, own.whitening
-    step, due, past = window.samples(STEP_MS), 2 * window.length + 2, window.samples(_PAST_MS)
+    step, past = window.samples(STEP_MS), window.samples(_PAST_MS)
+    due = 2 * window.length + 2 + PUT_OFF_STEPS * step
     newest, k = due + step + window.samples(WAIT_MS), np.tan(np.pi * HIGHPASS_HZ / window.per_ms / 1000)
     b0, a1, a2 = (np.array([1, 2 * (k * k - 1), 1 - 2**0.5 * k + k * k]) / (1 + 2**0.5 * k + k * k)).tolist()
     flat, guard = window.samples(_FLAT_MS), window.samples(_GUARD_MS)
@@ -93,14 +97,14 @@ def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
         mixes,
         np.array([whitener.taps[::-1].reshape(-1, width).T for whitener in whitening.whiteners], np.float32, order="C"),
         own.detector.taps.astype(np.float32),
-        np.array([0, sizes.kept, 0, 0], np.int64),
+        np.array([0, sizes.kept, 0, 0, 0, 0], np.int64),
         np.ones(2),
         np.tile([np.nan, 0, 1, 0, 0, 0, 0], (n, 1)),
         np.zeros((window.samples(_FIRST_MS), n), np.float32),
         np.zeros((rows, n), np.float32),
         np.zeros((3, blocks, rows, width), np.float32),
         np.ones((blocks, rows), bool),
-        np.zeros((blocks, 2 * due + step, width), np.float32),
+        np.zeros((blocks, due + step + 2 * window.length + 2, width), np.float32),
         np.zeros((blocks, step + 2), np.float32),
         np.zeros((2, _MOST_PEAKS), np.int64),
     )
@@ -186,8 +190,10 @@ def _set_scene(sizes: Sizes, own: Filters, first: int, low: int, high: int) -> N
 
 @kernel
 def _detect(sizes: Sizes, own: Filters) -> int:
-    """List the peaks of the detector's energy that are due, and follow the noise."""
-    power, taps, (blocks, _, width), n, votes = own.power, own.detector, own.scene.shape, 0, 0.0
+    """List the peaks of the detector's energy that are due after those that were put off, and follow the noise."""
+    power, taps, (blocks, _, width), n, votes = own.power, own.detector, own.scene.shape, own.counters[PUT_OFF], 0.0
+    for held in range(n):
+        own.peaks[0, held] -= sizes.step
     first, neighbourhoods = sizes.due - 1 - len(taps) // 2, max(blocks - 1, 1)
     _set_scene(sizes, own, first, 0, blocks)
     output = np.empty((sizes.step + 2) * width, np.float32)
@@ -204,7 +210,11 @@ def _detect(sizes: Sizes, own: Filters) -> int:
     for t in range(1, sizes.step + 1):
         for near in range(neighbourhoods):
             here = power[near, t]
-            peak = here > sizes.floor and here >= power[near, t - 1] and here > power[near, t + 1]
+            peak = (
+                here > sizes.floor
+                and here >= power[near, t - 1] * (_TIE if t == 1 else 1)
+                and here > power[near, t + 1]
+            )
             peak = peak and (near == 0 or here >= power[near - 1, t])
             if peak and (near == neighbourhoods - 1 or here > power[near + 1, t]) and n < own.peaks.shape[1]:
                 own.peaks[0, n], own.peaks[1, n], n = sizes.due + t - 1, near, n + 1
@@ -251,8 +261,10 @@ def advance(sizes: Sizes, own: Filters, block_uv: np.ndarray, at: int) -> tuple[
         counters[NOW], counters[ROW], counters[WAITING] = counters[NOW] + sizes.step, counters[ROW] + sizes.step, 0
         counters[LOST] += sizes.step * own.bad[:, counters[ROW] - sizes.flat - sizes.guard - 1].all()
         n_peaks, tick = _detect(sizes, own), counters[NOW] % (TICK_STEPS * sizes.step) == 0
+        counters[PUT_OFF] = n_peaks if counters[NOW] < counters[UNTIL] else 0
+        n_peaks -= counters[PUT_OFF]
         if n_peaks:
-            _set_scene(sizes, own, sizes.due - sizes.past, 0, len(own.scene))
+            _set_scene(sizes, own, own.peaks[0, 0] - sizes.past, 0, len(own.scene))
             for block in range(len(own.scene)):
                 own.scene[block, sizes.newest :] = 0
         if n_peaks or tick:

@@ -9,7 +9,7 @@ from spikekit.sorting.auto.live.filtering import NOW, ROW, Filters, Sizes, dot
 from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
 from spikekit.sorting.auto.model import MISFIT, Model
 from spikekit.sorting.auto.preprocessing.windows import PHASES, delay
-from spikekit.sorting.kernels import kernel
+from spikekit.sorting.kernels import inner, kernel
 
 _SLACK_MS = 0.2  # a spike whose origin lies so little after the step that is due is taken with it
 _CLEAN_MS = (0.5, 1.0)  # before and after a spike, its wires must have a signal
@@ -92,8 +92,8 @@ def _take(own: Filters, shapes: Shapes, unit: int, position: int, amplitude: flo
 
 
 @kernel
-def _describe(own: Filters, shapes: Shapes, unit: int, position: int, amplitude: float, out: np.ndarray) -> float:
-    """Fill in a spike's features, its size and whether it is a misfit. Returns the energy that it leaves."""
+def _describe(own: Filters, shapes: Shapes, unit: int, position: int, amplitude: float, out: np.ndarray) -> None:
+    """Fill in a spike's features, its size and whether it is a misfit."""
     (before, _, core_start, core_stop), home = shapes.lengths[:4], shapes.places[unit, 3]
     axes, size = shapes.axes[shapes.places[unit, 4]], (core_stop - core_start) * own.scene.shape[2]
     left, energy, shared = np.empty(axes.shape[1], np.float32), 1e-9, 0.0
@@ -108,7 +108,6 @@ def _describe(own: Filters, shapes: Shapes, unit: int, position: int, amplitude:
     out[IS_MISFIT] = misfit > MISFIT[0] * len(left) + MISFIT[1] + MISFIT[2] * energy
     out[TEMPLATE], out[AMPLITUDE] = unit, amplitude
     out[SIZE] = abs(amplitude * shared / energy) * shapes.extrema[unit, 1]
-    return misfit
 
 
 @kernel
@@ -126,16 +125,32 @@ def _remember(sizes: Sizes, own: Filters, shapes: Shapes, unit: int, position: i
     shapes.counts[unit] += 1
 
 
+@inner
+def _is_due(sizes: Sizes, shapes: Shapes, unit: int, position: int) -> bool:
+    return unit >= 0 and position < (sizes.due + sizes.step + shapes.lengths[4]) * PHASES
+
+
+@kernel
+def any_misfit(sizes: Sizes, own: Filters, shapes: Shapes, found: np.ndarray) -> bool:
+    """Among the matched spikes that are due."""
+    for spike in found:
+        if _is_due(sizes, shapes, spike.unit, spike.position):
+            _describe(own, shapes, spike.unit, spike.position, spike.amplitude, shapes.spikes[0])
+            if shapes.spikes[0, IS_MISFIT]:
+                return True
+    return False
+
+
 @kernel
 def settle(sizes: Sizes, own: Filters, shapes: Shapes, found: np.ndarray, quiet: bool) -> int:
     """Take the matched spikes that are due, and count those that are now in `shapes.spikes`.
 
     The later ones were fitted to what has come of them, and have their turn in another step.
     """
-    n, row, (slack, before, after) = 0, own.counters[ROW] - sizes.newest, shapes.lengths[4:]
+    n, row, (before, after) = 0, own.counters[ROW] - sizes.newest, shapes.lengths[5:]
     for spike in found:
         unit, position, amplitude = spike.unit, spike.position, spike.amplitude
-        if unit < 0 or position >= (sizes.due + sizes.step + slack) * PHASES or n == len(shapes.spikes):
+        if not _is_due(sizes, shapes, unit, position) or n == len(shapes.spikes):
             continue
         _take(own, shapes, unit, position + row * PHASES, amplitude)
         sample, block = round(position / PHASES + shapes.extrema[unit, 0]), shapes.places[unit, 5]

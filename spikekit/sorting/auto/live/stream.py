@@ -13,8 +13,11 @@ from spikekit.sorting.auto.live.filtering import (
     LOST,
     NOISE,
     NOW,
+    PUT_OFF,
+    PUT_OFF_STEPS,
     ROW,
     TICK_STEPS,
+    UNTIL,
     advance,
     backwards,
     make_filters,
@@ -102,7 +105,13 @@ class Stream:
     @property
     def settled(self) -> int:
         """No spike before this sample is still to come."""
-        return int(self._filters.counters[NOW]) - self.hold
+        now, until = self._filters.counters[NOW], self._filters.counters[UNTIL]
+        return int(now) - self.hold if now >= until else self._line(int(until))
+
+    def _line(self, now: int) -> int:
+        """What was `settled` before the step that ends at this sample."""
+        steps = 1 + PUT_OFF_STEPS * (now == self._filters.counters[UNTIL])
+        return now - self.hold - int(steps) * self._sizes.step
 
     @property
     def lost(self) -> int:
@@ -140,6 +149,7 @@ class Stream:
         sizes, own = self._sizes, self._filters
         advance(sizes, own, np.zeros((0, 1), np.float32), 0)
         found = self._matched(np.array([sizes.due]), np.zeros(1, np.int64), 1.0)
+        settling.any_misfit(sizes, own, self._shapes, found[:0])
         settling.settle(sizes, own, self._shapes, found[:0], True)
         self._waveform_uv(0, 0)
         noise_uv = np.random.default_rng(0).normal(size=(10 * sizes.newest, len(own.wires))).astype(np.float32)
@@ -161,15 +171,17 @@ class Stream:
         own, noise = self._filters, float(self._filters.levels[NOISE])
         variance = noise if noise > _LOUD else 1.0
         found = self._matched(own.peaks[0, :n_peaks], own.peaks[1, :n_peaks], variance)
-        return self._shapes.spikes[
-            : len(found) and settling.settle(self._sizes, own, self._shapes, found, variance == 1)
-        ]
+        sizes, shapes, counters = self._sizes, self._shapes, own.counters
+        if counters[NOW] > counters[UNTIL] and settling.any_misfit(sizes, own, shapes, found):
+            counters[PUT_OFF], counters[UNTIL] = n_peaks, counters[NOW] + PUT_OFF_STEPS * sizes.step
+            return shapes.spikes[:0]
+        return shapes.spikes[: settling.settle(sizes, own, shapes, found, variance == 1)]
 
     def _spike(self, row: np.ndarray) -> Spike | None:
         """None for one whose time has been given out, or that repeats another."""
         values = row[:FEATURES].tolist()
         sample, template, misfit = int(values[SAMPLE]), int(values[TEMPLATE]), bool(values[IS_MISFIT])
-        if sample < self.settled - self._sizes.step or abs(sample - self._last[template]) < self._dead:
+        if sample < self._line(int(self._filters.counters[NOW])) or abs(sample - self._last[template]) < self._dead:
             return None
         if misfit and abs(sample - self._last_misfit) < self._misfit_dead:
             return None
