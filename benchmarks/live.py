@@ -96,7 +96,10 @@ def timed(name, model, data_uv, block_ms):
         cpu_s.append(time.thread_time() - began[0])
         wall_s.append(time.perf_counter() - began[1])
     seconds = len(data_uv) / model.rate_hz
-    slow_ms = (f"{1000 * value:.2f}" for value in (np.quantile(cpu_s, 0.999), max(cpu_s), max(wall_s)))
+    slow_ms = (
+        f"{1000 * value:.2f}"
+        for value in (np.quantile(cpu_s, 0.999), max(cpu_s), max(cpu_s[1000 // block_ms :]), max(wall_s))
+    )
     common.row(name, block_ms, round(n_spikes / seconds), sum(cpu_s) / seconds, *slow_ms)
 
 
@@ -108,7 +111,14 @@ def learnt_and_rest(recording, seconds, **options):
 
 def speed(given):
     common.header(
-        "rig", "block (ms)", "spikes/s", "cores", "99.9 % of blocks (ms)", "slowest (ms)", "by the clock (ms)"
+        "rig",
+        "block (ms)",
+        "spikes/s",
+        "cores",
+        "99.9 % of blocks (ms)",
+        "slowest (ms)",
+        "after 1 s (ms)",
+        "by the clock (ms)",
     )
     with tempfile.TemporaryDirectory() as scratch:
         tetrode = spikekit.read(spikekit.synth.generate("demo", Path(scratch, "one"), seconds=LEARN_S + given.seconds))

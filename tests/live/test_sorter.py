@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scenes
+from scipy.signal import butter, sosfilt
 from streams import fed, ids_of, under_ids
 
 import spikekit
@@ -35,6 +36,20 @@ def test_a_spike_is_kept_whatever_the_lag_of_a_far_larger_one_after_it():
     assert under_ids(samples, units, scene.trains, ids_of(model, first.trains)).min() > 0.95
     assert np.all(np.diff(samples) >= 0) and (given - samples).max() <= 6 * 30
     np.testing.assert_array_equal(fed(model, scene.traces, [5000, 1])[:2], found[:2])
+
+
+@pytest.mark.slow
+def test_muscle_that_the_baseline_met_makes_no_spikes():
+    def chewing(seed):
+        scene, rng = scenes.scene([(9, 8, 7, 5), scenes.CELLS[2]], 8, seed), np.random.default_rng(seed)
+        muscle = sosfilt(butter(2, [150, 1500], "bandpass", fs=30_000, output="sos"), rng.normal(size=240_000))
+        muscle *= 60 / muscle.std() * np.tile(np.r_[np.hanning(3000), np.zeros(9000)], 20)
+        return scenes.Scene(scene.traces + np.outer(muscle, [1, 1.05, 0.9, 0.95]), scene.trains)
+
+    first, second = chewing(0), chewing(1)
+    model = first.sort()
+    samples, units, _ = fed(model, second.traces, [3000])
+    assert under_ids(samples, units, second.trains, ids_of(model, first.trains)).min() > 0.9
 
 
 @pytest.mark.parametrize("wires", [slice(None), 1], ids=["all", "one"])

@@ -4,12 +4,13 @@ The high-pass runs forwards as the samples come. Its backward half runs from the
 milliseconds, which hold all of a spike that it would have seen. So the model's own templates fit, as they are.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from spikekit.sorting.auto.model import Model
-from spikekit.sorting.auto.preprocessing.whitening import HIGHPASS_HZ
+from spikekit.sorting.auto.preprocessing.whitening import HIGHPASS_HZ, Whitener
 from spikekit.sorting.kernels import inner, kernel
 
 STEP_MS = 0.25
@@ -71,6 +72,11 @@ class Filters(NamedTuple):
     peaks: np.ndarray  # (2, _MOST_PEAKS): rows of the scene, and neighbourhoods
 
 
+def oldest_first(whiteners: Sequence[Whitener]) -> np.ndarray:
+    """The taps of each channel block's whitener, as `Filters` holds them."""
+    return np.array([own.taps[::-1].reshape(-1, own.taps.shape[2]).T for own in whiteners], np.float32, order="C")
+
+
 def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
     """For blocks in which the model's channels are these columns."""
     own = model.preprocessor
@@ -95,7 +101,7 @@ def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
         np.asarray(columns, np.int64)[layout.order],
         firsts,
         mixes,
-        np.array([whitener.taps[::-1].reshape(-1, width).T for whitener in whitening.whiteners], np.float32, order="C"),
+        oldest_first(whitening.whiteners),
         own.detector.taps.astype(np.float32),
         np.array([0, sizes.kept, 0, 0, 0, 0], np.int64),
         np.ones(2),
@@ -186,6 +192,20 @@ def _set_scene(sizes: Sizes, own: Filters, first: int, low: int, high: int) -> N
         scene, taken = own.scene[block, first : sizes.newest].ravel(), own.buffers[2, block, start:stop].ravel()
         for i in range(np.uint64(len(scene))):
             scene[i] -= taken[i]
+
+
+@kernel
+def whiten_again(sizes: Sizes, own: Filters, taps: np.ndarray) -> None:
+    """The scene in place, by `oldest_first` taps. The filter is causal, so the newest rows go first."""
+    (blocks, width, size), flat = taps.shape, taps.ravel()
+    out = np.empty(width, np.float32)
+    for block in range(blocks):
+        scene = own.scene[block].ravel()
+        for row in range(sizes.newest - 1, max(own.peaks[0, 0] - sizes.past, size // width) - 1, -1):
+            for lane in range(width):
+                out[lane] = dot(scene, (row + 1) * width - size, flat, (block * width + lane) * size, size)
+            for lane in range(width):
+                scene[row * width + lane] = out[lane]
 
 
 @kernel

@@ -3,10 +3,12 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from spikekit.sorting.auto.detection.emg import STRENGTHS
 from spikekit.sorting.auto.live import settling
 from spikekit.sorting.auto.live.filtering import (
     GAIN,
@@ -21,6 +23,8 @@ from spikekit.sorting.auto.live.filtering import (
     advance,
     backwards,
     make_filters,
+    oldest_first,
+    whiten_again,
 )
 from spikekit.sorting.auto.live.settling import AMPLITUDE, FEATURES, IS_MISFIT, SAMPLE, SIZE, TEMPLATE
 from spikekit.sorting.auto.matching.matcher import Matcher
@@ -33,6 +37,8 @@ HOLD_MS = 2.1
 """Spikes are given out this long after their trough, by when those before them have been found."""
 _DRIFT_TICKS = 100  # between two looks at the drift
 _LOUD = 2.1  # from this many times the usual energy on, the noise is a burst, and every threshold rises with it
+_MUSCLE = 1.5  # from this on, a model that has met bursts whitens them as in a file, which costs a spike little
+_AHEAD = 2.0  # a burst that swells may be so much louder than has been seen yet
 _DEAD_MS, _MISFIT_MS = 0.9, 2.1  # a template gives one spike within the first, and all misfits one within the second
 _TAILS, _CHANGE_COST = 4.0, 4.0  # in log likelihood, as where the motion bin of a block is found
 _WAVEFORMS = 64  # of each unit are kept at first, and as many again each time that its count has doubled
@@ -98,6 +104,7 @@ class Stream:
         window, n = model.preprocessor.window, len(model.templates)
         self._dead, self._misfit_dead, self.hold = map(window.samples, (_DEAD_MS, _MISFIT_MS, HOLD_MS))
         self._last, self._last_misfit, self._counts = [-self._dead] * n, -self._misfit_dead, Counter[int]()
+        self._emg_taps = [oldest_first(own.whiteners) for own in model.preprocessor.emg_whiteners]
         self._levelled = False
         self._adopt()
         self._warm_up()
@@ -133,7 +140,7 @@ class Stream:
 
     def _adopt(self) -> None:
         own, templates = self.model.preprocessor, tuple(self._follower.templates)
-        self._matcher = Matcher(templates, own.window, own.detector, own.layout.width)
+        self._matcher = Matcher(templates, own.window, own.detector, own.layout.width, own.emg_whiteners)
         self._shapes_in: dict[int, settling.Shapes] = {}
         self._move_to(0 if self._motion is None else self._motion.bin)
 
@@ -142,13 +149,15 @@ class Stream:
             templates = self._follower.templates
             self._shapes_in[motion_bin] = settling.with_templates(self._shapes, self.model, templates, motion_bin)
         self._bin, self._shapes = motion_bin, self._shapes_in[motion_bin]
-        self._matched = self._matcher.on(self._filters.scene, motion_bin)
+        self._matched = cache(partial(self._matcher.on, self._filters.scene, motion_bin))  # by the noise level
+        self._matched(0)
 
     def _warm_up(self) -> None:
         """Compile every kernel on scraps that change no state."""
         sizes, own = self._sizes, self._filters
         advance(sizes, own, np.zeros((0, 1), np.float32), 0)
-        found = self._matched(np.array([sizes.due]), np.zeros(1, np.int64), 1.0)
+        whiten_again(sizes, own, own.taps[:0])
+        found = self._matched(0)(np.array([sizes.due]), np.zeros(1, np.int64), 1.0)
         settling.any_misfit(sizes, own, self._shapes, found[:0])
         settling.settle(sizes, own, self._shapes, found[:0], True)
         self._waveform_uv(0, 0)
@@ -169,13 +178,16 @@ class Stream:
     def _match(self, n_peaks: int) -> np.ndarray:
         """The rows of the spikes that are taken round the peaks."""
         own, noise = self._filters, float(self._filters.levels[NOISE])
-        variance = noise if noise > _LOUD else 1.0
-        found = self._matched(own.peaks[0, :n_peaks], own.peaks[1, :n_peaks], variance)
+        variance, level = noise if noise > _LOUD else 1.0, 0
+        if self._emg_taps and noise > _MUSCLE:
+            variance, level = 1.0, 1 + int(np.searchsorted(STRENGTHS[:-1], _AHEAD * noise))
+            whiten_again(self._sizes, own, self._emg_taps[level - 1])
+        found = self._matched(level)(own.peaks[0, :n_peaks], own.peaks[1, :n_peaks], variance)
         sizes, shapes, counters = self._sizes, self._shapes, own.counters
         if counters[NOW] > counters[UNTIL] and settling.any_misfit(sizes, own, shapes, found):
             counters[PUT_OFF], counters[UNTIL] = n_peaks, counters[NOW] + PUT_OFF_STEPS * sizes.step
             return shapes.spikes[:0]
-        return shapes.spikes[: settling.settle(sizes, own, shapes, found, variance == 1)]
+        return shapes.spikes[: settling.settle(sizes, own, shapes, found, variance == 1 and not level)]
 
     def _spike(self, row: np.ndarray) -> Spike | None:
         """None for one whose time has been given out, or that repeats another."""

@@ -181,14 +181,17 @@ class Matcher:
         self.match(residual, peaks._replace(variance=variance), whitened.epoch, motion_bins)
         return preprocessor.confirmed(whitened, residual)
 
-    def on(self, white: np.ndarray, motion_bin: int) -> Callable[[np.ndarray, np.ndarray, float], np.ndarray]:
+    def on(
+        self, white: np.ndarray, motion_bin: int, noise_level: int
+    ) -> Callable[[np.ndarray, np.ndarray, float], np.ndarray]:
         """`match` for one short buffer that is filled again and again, with all that it needs made ready.
 
         The function takes the samples and neighbourhoods of events, and the variance. Its SPIKEs are in no order, and
         those with unit -1 are none.
         """
-        bank, overlaps, units, _ = self._bank(0, motion_bin, 0)
-        (taps, _, floor), window, flat, known = self.detector, self.window, white.ravel(), np.r_[units, -1]
+        bank, overlaps, units, _ = self._bank(0, motion_bin, noise_level)
+        taps, _, floor = self._emg_whiteners[noise_level - 1].detector if noise_level else self.detector
+        window, flat, known = self.window, white.ravel(), np.r_[units, -1]
         quiet, room = bank._replace(pitch=white[0].size), make_room(overlaps, 2 * window.near + 1)
         loud, scratch = quiet._replace(table=bank.table.copy()), make_scratch(quiet, len(white))
 
