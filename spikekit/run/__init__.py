@@ -161,7 +161,7 @@ def _run(
     errors: dict[Job, Exception] = {}
     if todo := [job for job in jobs if job not in done]:
         if scheduler is None:
-            compile_kernels(todo[0], progress)
+            compile_kernels(todo[0], workers, progress)
         running = (
             pools.run_here(todo, workers, progress)
             if scheduler is None

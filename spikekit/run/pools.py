@@ -101,7 +101,7 @@ def run_on(scheduler: Any, jobs: Sequence[Job], workers: int, progress: Progress
         sent = {executor.submit(replace(job, stem=None).run): job for job in jobs if job not in by_time}
         yield from outcomes(sent, show)
         for job in by_time:
-            compile_kernels(job, progress)
+            compile_kernels(job, workers, progress)
             try:
                 outcome: Group | Exception = job.run(workers, progress, executor)
             except Exception as error:

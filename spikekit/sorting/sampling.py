@@ -6,6 +6,7 @@ The spikes with the lowest hash of their time are kept, so the sample is the sam
 import numpy as np
 
 PER_UNIT = 200
+_NO_BAR = np.uint64(2**64 - 1)
 
 
 def evenly(rows: np.ndarray, most: int) -> np.ndarray:
@@ -57,27 +58,47 @@ class Sampler:
     def __init__(self, limit: int = PER_UNIT):
         self._limit, self._n_seen, self._n_held, self._n_kept = limit, 0, 0, 0
         self._parts: list[tuple[np.ndarray, ...]] = []
+        self._full = np.zeros(0, np.int64)  # the clusters that have their fill, ascending
+        self._bars = np.full(1, _NO_BAR)  # the highest hash that each of them holds, and a last one for all others
 
     def add(self, times: np.ndarray, clusters: np.ndarray, waveforms: np.ndarray) -> None:
         """Offer the next spikes: (n,), (n,) and (n, ...). n may be 0."""
-        self._parts.append((self._n_seen + np.arange(len(times), dtype=np.int64), times, clusters, waveforms))
+        at = np.searchsorted(self._full, clusters)
+        at[np.searchsorted(self._full, clusters, "right") == at] = -1
+        rows = np.flatnonzero(_hash(times) <= self._bars[at])
+        self._parts.append((self._n_seen + rows, *_taken((times, clusters, waveforms), rows)))
         self._n_seen += len(times)
-        self._n_held += len(times)
+        self._n_held += len(rows)
         if self._n_held > 1.5 * max(self._n_kept, self._limit):
             self._thin()
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         """The ascending rows of the kept spikes, counted in the order of adding, and their waveforms.
 
-        `add` must have been called at least once.
+        `add` must have been called at least once, and cannot be called again.
         """
         self._thin()
-        rows, _, _, waveforms = self._parts[0]
+        rows, like = np.concatenate([part[0] for part in self._parts]), self._parts[0][3]
+        waveforms, stop = np.empty((len(rows), *like.shape[1:]), like.dtype), len(rows)
+        while self._parts:  # each is freed as it is copied
+            part = self._parts.pop()[3]
+            waveforms[stop - len(part) : stop], stop = part, stop - len(part)
         return rows, waveforms
 
     def _thin(self) -> None:
-        columns = [np.concatenate(column) for column in zip(*self._parts, strict=True)]
-        self._parts.clear()
-        kept = sample_rows(columns[1], columns[2], self._limit)
-        self._parts.append(tuple(column[kept] for column in columns))
+        times, clusters = (np.concatenate([part[column] for part in self._parts]) for column in (1, 2))
+        kept, start = sample_rows(times, clusters, self._limit), 0
+        for index, part in enumerate(self._parts):
+            low, high = kept.searchsorted([start, start + len(part[0])])
+            self._parts[index], start = _taken(part, kept[low:high] - start), start + len(part[0])
+        self._parts[1:] = [part for part in self._parts[1:] if len(part[0])]
+        labels, index, counts = np.unique(clusters[kept], return_inverse=True, return_counts=True)
+        bars = np.zeros(len(labels), np.uint64)
+        np.maximum.at(bars, index, _hash(times[kept]))
+        self._full, self._bars = labels[counts >= self._limit], np.append(bars[counts >= self._limit], _NO_BAR)
         self._n_held = self._n_kept = len(kept)
+
+
+def _taken(columns: tuple[np.ndarray, ...], rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """These ascending rows of each column; no copy if they are all."""
+    return columns if len(rows) == len(columns[0]) else tuple(column[rows] for column in columns)

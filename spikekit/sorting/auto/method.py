@@ -2,6 +2,5 @@
 
 from spikekit.sorting.auto.continuous import sort_traces
 from spikekit.sorting.auto.precut.sorting import sort_snippets
-from spikekit.sorting.auto.warmup import compile_kernels
 
-__all__ = ["compile_kernels", "sort_snippets", "sort_traces"]
+__all__ = ["sort_snippets", "sort_traces"]

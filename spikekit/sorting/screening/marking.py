@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spikekit.sorting.kernels import inner, kernel
+from spikekit.sorting.kernels import bare, inner, kernel
 
 GIVEN, ARTEFACT, FLAT, MISSING = 1, 2, 3, 4
 """The marks of a sample. Where several apply, the highest stands."""
@@ -72,7 +72,6 @@ def _widest_steps(x: np.ndarray, first: int, last: int, widest: np.ndarray) -> N
             widest[wire] = max(widest[wire], step if step < np.inf else np.float32(np.inf))
 
 
-@kernel
 def mark(
     x: np.ndarray,
     suspects: np.ndarray,
@@ -85,9 +84,26 @@ def mark(
     marks: np.ndarray,
 ) -> None:
     """Mark rows of `x`, (samples, channels), in suspect tiles. `flat_rows` is the shortest run that counts as flat."""
-    n, tile = len(x), len(loud_uv) // x.shape[1]
     widest, done = np.empty(x.shape[1], np.float32), np.zeros(x.shape[1], np.int64)
-    for index in np.flatnonzero(suspects):
+    _mark(x, np.flatnonzero(suspects), loud_uv, huge_uv, shared_uv, flat_rows, lag, fast, marks, widest, done)
+
+
+@bare
+def _mark(
+    x: np.ndarray,
+    suspects: np.ndarray,
+    loud_uv: np.ndarray,
+    huge_uv: np.ndarray,
+    shared_uv: float,
+    flat_rows: np.ndarray,
+    lag: int,
+    fast: bool,
+    marks: np.ndarray,
+    widest: np.ndarray,
+    done: np.ndarray,
+) -> None:
+    n, tile = len(x), len(loud_uv) // x.shape[1]
+    for index in suspects:
         _widest_steps(x, index * tile, min((index + 1) * tile, n - 1), widest)
         for wire in range(x.shape[1]):
             if 0 < widest[wire] <= loud_uv[wire]:  # among hundreds of wires, some repeat a value in every tile
