@@ -22,6 +22,7 @@ _MOST = 0.6  # of a unit's spikes
 _FEWEST = 8
 _TRAVEL_MS, _STEADY_MS = 6.0, 0.3  # how long a spike may run along a probe, and by how much that time may vary
 _TRAVELLED = (0.6, 0.8)  # the share of spikes at that lag; a cell that another drives has more of its own
+_APART = 0.3  # the cosine of two units' sizes on the sites, above which they are checked as neighbours
 _MIRRORED, _MIRROR_WIRES = 0.97, 3  # a cosine
 
 
@@ -74,13 +75,21 @@ def along_the_probe(profile: Profile, place: Neighbourhood) -> Iterator[Flag]:
     asking, rows = _within(times, place.spikes.times, math.ceil(_TRAVEL_MS * per_ms))
     units, lags_ms = place.spikes.clusters[rows], (times[asking] - place.spikes.times[rows]) / per_ms
     ids, hits = np.unique(units[units >= 0], return_counts=True)
-    others = [place.units[unit] for unit in ids[hits > _TRAVELLED[0] * len(times)].tolist()]
-    for other in sorted(others, key=lambda other: -other.size_sd):
+    fewer = np.minimum([len(place.units[unit]) for unit in ids.tolist()], len(profile))
+    likely = (hits >= _FEWEST) & (hits / len(times) > _TRAVELLED[0] * fewer / len(profile))
+    for other in sorted((place.units[unit] for unit in ids[likely].tolist()), key=lambda other: -other.size_sd):
+        if other.peaks_uv.max() <= profile.peaks_uv.max() or other.footprint @ profile.footprint > _APART:
+            continue
         own = np.sort(lags_ms[units == other.unit])
         share = np.max(np.searchsorted(own, own + 2 * _STEADY_MS, "right") - np.arange(len(own))) / len(times)
-        if other.size_sd > profile.size_sd and share > _TRAVELLED[0] and other not in place.near(profile.unit):
+        if share > _TRAVELLED[1]:
             reason = f"repeats unit {other.unit} further along the probe"
-            yield Flag(profile.unit, "drop", ramp(share, *_TRAVELLED), reason, other.unit, false=len(profile))
+            yield Flag(profile.unit, "drop", 1.0, reason, other.unit, false=len(profile))
+            return
+        # The axon may pass for a cell that lies beside it, which then holds it besides its own spikes.
+        if chance := ramp(max(share, share * len(profile) / len(other)), *_TRAVELLED):
+            reason = f"holds spikes that repeat unit {other.unit} further along the probe"
+            yield Flag(profile.unit, "none", chance, reason, other.unit, false=share * len(profile))
             return
 
 

@@ -15,6 +15,8 @@ from spikekit.sorting.auto.merging.profiles import Profile
 _NORMAL = NormalDist()
 # These stand in for the false spikes that the background brings near the threshold. On many sites, few fit a template.
 _SOFT_SD, _SOFT_ON_PROBES_SD = 0.3, 0.1
+_STEADY = 1.25  # steady noise seems so much louder for about a hundredth of the time
+_HALF_FOUND_SD = 4.8  # in the noise of the moment; measured on simulated bursts and spells of noise
 _MOST_BY_SHAPE = 0.3  # matching's threshold is soft, and sizes that pile up at it are in part the background's
 
 # A standard Gaussian cut off below each of _CUTS: the share lost, and the median and lower decile of the rest.
@@ -37,7 +39,15 @@ _PERIODS = 8  # into which a drifting cell's spikes are parted
 def missed_share(modes: Sequence[Profile], n_samples: float) -> float:
     """The share that is missing from a unit made of these modes, in a search of `n_samples` (0 or NaN if unknown)."""
     fired = sum(len(mode) / (1 - max(_by_matching(mode, n_samples), _by_trigger(mode))) for mode in modes)
-    return max(1 - sum(map(len, modes)) / fired, 0.0)
+    kept = sum(len(mode) * (1 - _in_louder_noise(mode)) for mode in modes)
+    return float(np.clip(1 - kept / fired, 0.0, _BELOW[-1]))
+
+
+def _in_louder_noise(profile: Profile) -> float:
+    """The further share that is lost while the noise is above its usual size. The spikes that are left hide this."""
+    factors = profile.spikes.noise_factors
+    lost = np.interp(profile.size_sd / factors[factors > _STEADY] - _HALF_FOUND_SD, _Z, _ABOVE)
+    return float(lost.sum()) / max(len(factors), 1)
 
 
 def _by_matching(profile: Profile, n_samples: float) -> float:

@@ -17,7 +17,7 @@ from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Group, Spikes
 from spikekit.core.words import counted
 from spikekit.run.blas import one_blas_thread
-from spikekit.run.notes import gain_notes, movement_notes, outage_notes
+from spikekit.run.notes import gain_notes, movement_notes, noise_notes, outage_notes
 from spikekit.run.parts import Parts
 from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
@@ -55,7 +55,8 @@ class Job(ABC):
             group = self._sort(method, workers, progress, executor)
         moved = movement_notes(group.spikes.movement, self.span[1], self._rate_hz())
         out = outage_notes(group.outages, group.channel_names, self._rate_hz())
-        return replace(group, notes=(*gain_notes(group.spikes.gains), *out, *moved, *group.notes))
+        noisy = noise_notes(group.spikes.noise_factors)
+        return replace(group, notes=(*gain_notes(group.spikes.gains), *out, *noisy, *moved, *group.notes))
 
     def failed(self, error: str) -> Group:
         return self._group({}, self._no_spikes(len(self.channels)), duration_s=0.0, error=error)

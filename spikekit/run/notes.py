@@ -10,12 +10,24 @@ from spikekit.core.words import counted
 _JUMP = 0.3  # the share of its whole range that the state must cross, and stay across, to have jumped
 _SETTLED_S = 3.0
 _MOST_OUTAGES = 4
+_LOUD, _BRIEF = 1.7, 0.05  # a multiple of the usual noise, and a share of the time that is not worth a note
 _MOST_JUMPS = 5  # more are movement to and fro
 
 
 def gain_notes(gains: tuple[float, ...]) -> list[str]:
     odd = [f"file {file + 1} by {gain:g}" for file, gain in enumerate(gains) if gain != 1]
     return [f"The gain differs between files, so the signal was divided: {', '.join(odd)}."] if odd else []
+
+
+def noise_notes(noise_factors: np.ndarray) -> list[str]:
+    """How much of the time a lone wire was far noisier than usual."""
+    loud = noise_factors[noise_factors > _LOUD]
+    if len(loud) <= _BRIEF * len(noise_factors):
+        return []
+    return [
+        f"The noise was about {np.median(loud):.0f} times its usual size for {len(loud) / len(noise_factors):.0%} of "
+        "the time. Small spikes are lost then, which the predicted accuracy allows for."
+    ]
 
 
 def outage_notes(outages: Sequence[Outage], channel_names: Sequence[str], rate_hz: float) -> list[str]:

@@ -95,6 +95,22 @@ def test_a_tone_is_removed_and_named(hz, size_uv):
     np.testing.assert_allclose(list(map(int, re.findall(r"\d+", note))), hz * np.arange(1, 4), atol=5)
 
 
+@pytest.mark.parametrize(("factor", "every_s", "share"), [(3, 30, 0.35), slow(2, 30, 0.25), slow(4, 0.7, 0.2)])
+def test_a_lone_wire_whose_noise_comes_and_goes_keeps_its_cells_and_predicts_their_losses(factor, every_s, share):
+    scene = scenes.scene([(22,), (5,)], 30)
+    loud = np.arange(len(scene.traces)) / RATE_HZ / every_s % 1 > 1 - share
+    scene.traces[loud] += (factor**2 - 1) ** 0.5 * scenes.noise(1, 30, seed=9).traces[loud]
+    sorting = scene.sort()
+    skipped = sorting.groups[0].skipped.ravel()
+    searched = [train[np.searchsorted(skipped, train, "right") % 2 == 0] for train in scene.trains]
+    large, small = scenes.accuracies(sorting, searched)
+    assert large > 0.95 and 0.6 < small < 0.95
+    unit = max(sorting.units, key=lambda unit: n_near(scene.trains[1], times_of(sorting, unit.unit)))
+    assert small - 0.12 < unit.predicted_accuracy < small + 0.06
+    assert sorting.unit(0).label == "single"
+    assert "noise" in sorting.groups[0].notes[0]
+
+
 def large_and_uneven(sizes_sd, shape=DOWN, others=CELLS[1:]):
     """The last cell's spikes differ in size, and ride on a field potential."""
     scene, train = scenes.scene(others, 16), scenes.train(5, 16, 15)

@@ -252,7 +252,7 @@ class Model:
                 sizes_uv[units == unit] *= by_epoch[whitened.epoch]
             if by_motion is not None:
                 sizes_uv[units == unit] *= by_motion[spikes["motion_bin"][units == unit]]
-        most = MISFIT[0] * left.shape[1] * left.shape[2] + MISFIT[1] + MISFIT[2] * energies
+        most = (MISFIT[0] * left.shape[1] * left.shape[2] + MISFIT[1]) * whitened.peaks.variance + MISFIT[2] * energies
         misfit = np.einsum("ntc,ntc->n", left, left) > most
         clusters = np.where(misfit, np.int32(len(self.templates)), units)
         return Found(samples, clusters, sizes_uv.astype(np.float32), features, units.astype(np.int16))

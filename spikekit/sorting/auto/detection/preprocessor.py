@@ -22,6 +22,7 @@ _STEADY = 1.2  # in a block that is noisier than usual by more than this, every 
 _NOISE_S = (10.0, 120.0)  # the longer sample is for when the first lies wholly in dropouts
 _NOISE_VALUES = 2e7  # bounds that sample on a probe, but to no less than a few blocks
 _FEWEST_BLOCKS = 3
+_CLEARER = 1.3  # where spikes stand out so much more in the quiet blocks, the others have a noise that comes and goes
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +193,11 @@ def _usable(block: Block, margin: int = 0) -> np.ndarray:
 def _typical(parts: list[np.ndarray]) -> np.ndarray:
     """The blocks, joined, but for those far quieter or louder than usual: an unplugged cable, or chewing."""
     levels = np.array([np.median(np.abs(part[:: 1 + len(part) // 500])) for part in parts])
-    usual = np.sort(levels)[int(0.7 * len(levels))]
+    low, usual = np.sort(levels)[[int(0.25 * len(levels)), int(0.7 * len(levels))]]
+    if 0 < 1.5 * low < usual:
+        crests = np.array([np.abs(part).max() for part in parts]) / np.maximum(levels, 1e-30)
+        if np.median(crests[levels <= low]) > _CLEARER * np.median(crests[levels >= usual]):
+            usual = low
     return np.concatenate([p for p, level in zip(parts, levels, strict=True) if usual / 2 <= level <= 1.5 * usual])
 
 
