@@ -17,6 +17,7 @@ from spikekit.sorting.auto.clustering.splitting import MIN_SPIKES
 from spikekit.sorting.auto.detection.emg import LEAST_MS, learn_emg_whiteners
 from spikekit.sorting.auto.detection.preprocessor import Preprocessor, WhitenedBlock, fit_preprocessor
 from spikekit.sorting.auto.detection.unsteady import noise_factors
+from spikekit.sorting.auto.duplicates import without_duplicates
 from spikekit.sorting.auto.learning.learner import Learner, Visit
 from spikekit.sorting.auto.learning.residual_pass import MOST_VALUES, CleanedSpikes, by_neighbourhood, together
 from spikekit.sorting.auto.matching.filling import Filler
@@ -179,7 +180,7 @@ def sort_traces(traces: Traces, parameters: Parameters, progress: Progress = sil
         return replace(Spikes.empty(traces.n_channels), noise_uv=preprocessor.whitening.noise_uv)
     model, pairs = Model.of(learner, parameters.polarity), learner.decisions()
     del learner  # frees the sample's waveforms
-    whole = match_all(model, traces, progress, model)
+    whole, model = without_duplicates(match_all(model, traces, progress, model), model)
     spikes = replace(assemble(whole, model, pairs, traces), noise_factors=noise_factors(traces, model.preprocessor))
     misfit = whole.found.clusters == len(model.templates)
     return replace(spikes, model=learnt_from(spikes, misfit, traces=(model,)).stored())

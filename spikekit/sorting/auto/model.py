@@ -81,7 +81,7 @@ class Extrema(NamedTuple):
     lags: np.ndarray
     sizes_uv: np.ndarray
     places: np.ndarray
-    wanted: np.ndarray  # whether it has the sign that was asked for
+    wanted: np.ndarray  # whether it has the sign that was asked for, and is no duplicate
     factors: list[list[np.ndarray | None]]  # by which the size changes with the epoch, and with the motion bin
 
 
@@ -91,7 +91,8 @@ class Model:
 
     A result stores the fields under their names, and theirs in turn; all else is worked out from them. `channels` are
     those of the group that it sorts. `homes` has for each template the first channel block of its features, and `axes`
-    their axes for each home that occurs, in ascending order: (homes, d, k).
+    their axes for each home that occurs, in ascending order: (homes, d, k). On an array in two dimensions, the
+    templates that are marked as `duplicates` are matched but not reported.
     """
 
     channels: np.ndarray
@@ -101,11 +102,14 @@ class Model:
     homes: np.ndarray
     axes: np.ndarray
     polarity: str
+    duplicates: np.ndarray | None = None
 
     @classmethod
     def of(cls, learner: Learner, polarity: str) -> "Model":
         basis, layout = learner.basis, learner.preprocessor.layout
         homes = np.array([basis.home(basis.mean(cluster), cluster.first) for cluster in learner.clusters])
+        for unit, t in enumerate(learner.templates):
+            homes[unit] = layout.within_strip(homes[unit], basis.channel_blocks, t.first)
         even = [cluster.take(np.arange(_EVEN) * len(cluster) // _EVEN) for cluster in learner.clusters]
         n_features, axes = N_FEATURES if layout.channel_blocks == 1 else _PROBE_FEATURES, []
         for home in np.unique(homes).tolist():
@@ -113,7 +117,7 @@ class Model:
             x = x if layout.channel_blocks == 1 else [own / np.linalg.norm(own.mean(axis=0)) ** 0.5 for own in x]
             axes.append(principal_axes(np.concatenate(x), n_features)[1])
         return cls(
-            channels=np.arange(len(layout.order)),
+            channels=np.arange(len(layout.first_places)),
             preprocessor=learner.preprocessor,
             basis=basis,
             templates=tuple(learner.templates),
@@ -150,6 +154,7 @@ class Model:
         ]
         places = places + self.preprocessor.layout.width * np.array([t.first for t in self.templates])
         wanted = signs != {"both": 0, "negative": 1, "positive": -1}[self.polarity]
+        wanted = wanted if self.duplicates is None else wanted & ~self.duplicates
         return Extrema(samples - self.preprocessor.window.before, sizes_uv, places, wanted, factors)
 
     @cached_property
@@ -181,10 +186,11 @@ class Model:
     def sites(self) -> np.ndarray:
         """The channels of the group on which each template's waveforms are kept, (templates, sites)."""
         layout, places = self.preprocessor.layout, self.extrema.places
-        if len(layout.order) <= _DENSE_CHANNELS or layout.positions_um is None:
-            return np.tile(np.arange(len(layout.order)), (len(places), 1))
-        distances_um = np.linalg.norm(layout.places_um[places, None] - layout.positions_um, axis=2)
-        return np.sort(layout.order[np.argsort(distances_um, axis=1, kind="stable")[:, :_KEPT_SITES]], axis=1)
+        if len(self.channels) <= _DENSE_CHANNELS or layout.positions_um is None:
+            return np.tile(np.arange(len(self.channels)), (len(places), 1))
+        once = np.sort(layout.first_places)
+        distances_um = np.linalg.norm(layout.places_um[places, None] - layout.positions_um[once], axis=2)
+        return np.sort(layout.order[once][np.argsort(distances_um, axis=1, kind="stable")[:, :_KEPT_SITES]], axis=1)
 
     def _drowns(self, noise_level: int) -> bool:
         """Whether most cells are too small to be found in this noise level of noise."""

@@ -62,9 +62,7 @@ def by_neighbourhood(
     """The waveforms of events in these motion bins, by the neighbourhood in which they would lie at rest."""
     layout, neighbourhoods, count = preprocessor.layout, events.neighbourhoods, FEATURE_CHANNEL_BLOCKS + 2
     if motion is not None and layout.channel_blocks > 1:
-        shifts = np.rint(
-            motion.shifts_um(layout.neighbourhoods_um) / np.mean(np.diff(layout.neighbourhoods_um))
-        ).astype(int)
+        shifts = np.rint(motion.shifts_um(layout.neighbourhoods_um) / layout.step_um).astype(int)
         neighbourhoods = np.clip(neighbourhoods - shifts[motion_bins, neighbourhoods], 0, layout.neighbourhoods - 1)
         count = min(count + 2 * max(np.abs(shifts).max() - 1, 0), _MOST_CHANNEL_BLOCKS)
     clusters = {}

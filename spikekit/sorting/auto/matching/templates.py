@@ -76,10 +76,14 @@ def as_channel_blocks(shape: np.ndarray, width: int) -> np.ndarray:
     return np.ascontiguousarray(shape.reshape(len(shape), -1, width).transpose(1, 0, 2))
 
 
-def _support(shapes: np.ndarray, error: float, layout: Layout) -> slice:
-    """The places of the channel blocks on which any of (k, rank, places) shapes is worth subtracting."""
+def _support(shapes: np.ndarray, first: int, error: float, layout: Layout) -> slice:
+    """The places, in one strip, on which any of (k, rank, places) shapes from channel block `first` on is worth
+    subtracting.
+    """
     energies = np.max([layout.energies(shape) for shape in shapes], axis=0) - error * layout.width
     kept = np.flatnonzero(energies >= min(_LEAST_ENERGY, energies.max()))
+    low, high = layout.strip_at(first + int(energies.argmax()))
+    kept = kept[(first + kept >= low) & (first + kept < high)]
     return slice(kept[0] * layout.width, (kept[-1] + 1) * layout.width)
 
 
@@ -108,7 +112,7 @@ def estimate(cluster: Cluster, n_samples: int, basis: FeatureBasis, detector: De
         moves, path = (None if own is None else _denoise(own, n / 2, window) for own in (moves, path))
     else:
         seen = shape[None] if moves is None else shape + moves[np.unique(cluster.motion_bins)]
-        kept, to_time = _support(seen, len(shape) / n, layout), courses
+        kept, to_time = _support(seen, cluster.first, len(shape) / n, layout), courses
     power = detector.energy(as_channel_blocks(to_time @ shape[:, kept], layout.width))
     to_time = delay(length, window.before - int(power.max(axis=0).argmax())) @ to_time
     if courses is None:

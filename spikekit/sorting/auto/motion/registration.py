@@ -94,8 +94,8 @@ class _Map:
 
 
 def find_drift(sightings: Sequence[Sighting], sites_um: np.ndarray) -> Motion | None:
-    """The drift that the blocks of a sample show, on a probe with sites at these ascending depths."""
-    length_um = sites_um[-1] - sites_um[0]
+    """The drift that the blocks of a sample show, on a probe with sites at these depths."""
+    length_um = np.ptp(sites_um)
     if len(sightings) < 4 or length_um <= 0 or not sum(len(s.sizes) for s in sightings):
         return None
     events = _Map(sightings)
@@ -106,7 +106,7 @@ def find_drift(sightings: Sequence[Sighting], sites_um: np.ndarray) -> Motion | 
         shifts_um = shifts_um + events.align(shifts_um[events.blocks], most_um, everything, anchors)
         shifts_um, anchors, most_um = shifts_um - np.median(shifts_um), everything, max(most_um / 2, _REACH_UM)
     n = round(length_um / _SECTION_UM) if length_um > 1.5 * _SECTION_UM else 1
-    depths_um = sites_um[0] + length_um * (np.arange(n) + 0.5) / n
+    depths_um = sites_um.min() + length_um * (np.arange(n) + 0.5) / n
     path_um = np.repeat(shifts_um[:, None], n, axis=1)
     for _ in range(3 * (n > 1)):
         for section, depth_um in enumerate(depths_um):

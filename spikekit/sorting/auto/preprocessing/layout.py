@@ -3,12 +3,17 @@ channel block.
 
 Whitened traces are (channel blocks, samples, width), so that a template on a few channel blocks touches a few runs of
 memory. Events are detected in neighbourhoods of two neighbouring channel blocks, or in the only one.
+
+An array that is wide both ways is a chain too: that of its overlapping strips, laid end to end. A channel then has a
+place in each strip that holds it, and a cell a template in each, of which `duplicates` leaves one to be reported.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+
+from spikekit.sorting.auto.preprocessing.strips import cut_strips, filled_up, pitch_of
 
 MOST_IN_ONE = 16
 """Up to this many sites are one channel block: a large spike is seen on most of them."""
@@ -22,12 +27,14 @@ _LANES, _WIDEST = 4, 16
 class Layout:
     """`order` lists the group's channels along the shank, and `positions_um` is theirs, (channels, 2), in that order.
 
-    The last channel block is filled up with silent places. A place counts through the channel blocks.
+    The last channel block is filled up with silent places. A place counts through the channel blocks. On an array
+    in two dimensions, `strips` has the strip of each channel block.
     """
 
     order: np.ndarray
     width: int
     positions_um: np.ndarray | None = None
+    strips: np.ndarray | None = None
 
     @classmethod
     def of(cls, channels: int, positions_um: np.ndarray | None = None) -> "Layout":
@@ -35,10 +42,35 @@ class Layout:
             return cls(np.arange(channels), channels)
         extents_um = np.ptp(positions_um, axis=0)
         positions_um = positions_um[:, ::-1] if extents_um[0] > extents_um[1] else positions_um
-        order = np.lexsort(positions_um.T)
-        lanes = round(channels * _CHANNEL_BLOCK_UM / max(float(extents_um.max()), _CHANNEL_BLOCK_UM) / _LANES)
-        width = min(_LANES * max(lanes, 1), _WIDEST, _LANES * max(channels // (_LANES * FEATURE_CHANNEL_BLOCKS), 1))
-        return cls(order, width, positions_um[order].astype(float))
+        positions_um = positions_um.astype(float)
+        strips = cut_strips(positions_um, pitch_um := pitch_of(positions_um))
+        if len(strips) == 1:
+            order = np.lexsort(positions_um.T)
+            return cls(order, _width(channels, float(extents_um.max())), positions_um[order])
+        fullest = max(strips, key=len)
+        width = _width(len(fullest), float(np.ptp(positions_um[fullest, 1])) + pitch_um)
+        counts = [min(max(-(-len(own) // width), FEATURE_CHANNEL_BLOCKS), channels // width) for own in strips]
+        order = np.concatenate(
+            [filled_up(own, positions_um, count * width) for own, count in zip(strips, counts, strict=True)]
+        )
+        return cls(order, width, positions_um[order], np.repeat(np.arange(len(strips)), counts))
+
+    @cached_property
+    def first_places(self) -> np.ndarray:
+        """The first place of each of the group's channels."""
+        return np.unique(self.order, return_index=True)[1]
+
+    def strip_at(self, channel_block: int) -> tuple[int, int]:
+        """The [first, stop) channel blocks of the strip that holds this one. A shank is one strip."""
+        if self.strips is None:
+            return 0, self.channel_blocks
+        first, stop = np.searchsorted(self.strips, self.strips[channel_block] + np.arange(2)).tolist()
+        return first, stop
+
+    def within_strip(self, first: int, count: int, channel_block: int) -> int:
+        """The `first` of `count` channel blocks, moved as far as needed into the strip of this channel block."""
+        low, high = self.strip_at(channel_block)
+        return max(min(first, high - count), low)
 
     @property
     def channel_blocks(self) -> int:
@@ -59,6 +91,12 @@ class Layout:
         """The depth of each neighbourhood's middle."""
         depths_um = self.places_um[:, 1].reshape(self.channel_blocks, -1).mean(axis=1)
         return (depths_um[1:] + depths_um[:-1]) / 2
+
+    @property
+    def step_um(self) -> float:
+        """From one neighbourhood to the next."""
+        steps_um = np.diff(self.neighbourhoods_um)
+        return float(np.mean(steps_um if self.strips is None else steps_um[self.strips[2:] == self.strips[:-2]]))
 
     def around(self, neighbourhoods: np.ndarray | int, count: int) -> tuple[np.ndarray, int]:
         """The first of `count` channel blocks that are centred on each neighbourhood as far as the probe allows, and
@@ -84,6 +122,12 @@ class Layout:
         if low < high:
             out[..., low - start : high - start] = waveforms[..., low:high]
         return out
+
+
+def _width(channels: int, length_um: float) -> int:
+    """The sites in a channel block of a shank or strip."""
+    lanes = round(channels * _CHANNEL_BLOCK_UM / max(length_um, _CHANNEL_BLOCK_UM) / _LANES)
+    return min(_LANES * max(lanes, 1), _WIDEST, _LANES * max(channels // (_LANES * FEATURE_CHANNEL_BLOCKS), 1))
 
 
 def strongest(energies: np.ndarray, count: int) -> int:
