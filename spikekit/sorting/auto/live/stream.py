@@ -161,7 +161,8 @@ class Stream:
         settling.any_misfit(sizes, own, self._shapes, found[:0])
         settling.settle(sizes, own, self._shapes, found[:0], True)
         self._waveform_uv(0, 0)
-        noise_uv = np.random.default_rng(0).normal(size=(10 * sizes.newest, len(own.wires))).astype(np.float32)
+        n_channels = len(self.model.channels)
+        noise_uv = np.random.default_rng(0).normal(size=(10 * sizes.newest, n_channels)).astype(np.float32)
         gain_of(self.model, [_block(3 * self.model.preprocessor.whitening.noise_uv * noise_uv, sizes.newest)])
 
     def feed(self, block_uv: np.ndarray) -> list[Spike]:
@@ -214,7 +215,7 @@ class Stream:
         rows = own.filtered_uv[min(stop + sample - int(own.counters[NOW]) - window.samples(1), stop - 2) : stop]
         both_ways = np.zeros((max(len(rows), window.samples(3)), rows.shape[1]), np.float32)
         backwards(self._sizes, rows, both_ways[: len(rows)])
-        places = np.argsort(self.model.basis.layout.order)[self.model.sites[template]]
+        places = self.model.basis.layout.first_places[self.model.sites[template]]
         return both_ways[: window.samples(3), places]
 
     def _tick(self) -> None:
@@ -240,7 +241,7 @@ class Stream:
             or np.median(np.abs(np.diff(recent_uv[::8], axis=0))) == 0
         ):
             return
-        self._levelled, channels = True, np.argsort(self.model.basis.layout.order)
+        self._levelled, channels = True, self.model.basis.layout.first_places
         gain = gain_of(self.model, [_block(np.nan_to_num(recent_uv[:, channels], False, 0, 0, 0), self._sizes.newest)])
         if gain != 1:
             own.levels[:], self._follower.flat_sums[:], self._follower.counts[:] = (1 / gain, 1), 0, 0

@@ -91,7 +91,8 @@ def fit_group_whitener(filtered_uv: np.ndarray, layout: Layout, rate_hz: float) 
     times, sites = np.nonzero(loud)
     mixes = []
     for channel_block in range(layout.channel_blocks):
-        first, stop = max(channel_block - _NEIGHBOURS, 0) * width, (channel_block + _NEIGHBOURS + 1) * width
+        low, high = layout.strip_at(channel_block)  # a spike that leaked into the next strip would be a cell there
+        first, stop = max(channel_block - _NEIGHBOURS, low) * width, min(channel_block + _NEIGHBOURS + 1, high) * width
         quiet = between_spikes(times[(sites >= first) & (sites < stop)], len(ordered), 1, rate_hz, _PROBE_ROWS)
         rows = ordered[quiet, first:stop] / noise_uv[first:stop]
         variances, axes = np.linalg.eigh(np.asarray(rows.T @ rows, float) / len(rows))
