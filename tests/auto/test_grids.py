@@ -103,3 +103,10 @@ def test_a_stored_model_reports_each_cell_once_though_a_shared_site_fails(sorted
     scene.traces[3 * RATE_HZ :, np.linalg.norm(SITES_UM - CELLS_UM[2], axis=1).argmin()] = 0
     again = spikekit.sort(recording_of(scene), using=sorting, jobs=1)
     assert assert_each_once(again.spike_times, again.spike_clusters, scene.trains) == units
+
+
+def test_the_live_sorter_reports_each_cell_once(sorted_array):
+    (sorting, units), scene = sorted_array, array(2, seed=2)
+    live = spikekit.LiveSorter(sorting)
+    times, found = map(np.concatenate, zip(live.feed(scene.traces), live.flush(), strict=True))
+    assert assert_each_once(times, found, scene.trains) == units
