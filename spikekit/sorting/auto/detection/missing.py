@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from spikekit.sorting.auto.preprocessing.layout import Layout
 from spikekit.sorting.auto.preprocessing.windows import Window
 
 _FRAME = 4  # traces are transformed in frames of so many times the size that serves a template
@@ -20,7 +21,8 @@ class Missing:
     """The subspace of some `wires`, at each frequency of a frame.
 
     `response` is (frequencies, wires, places): what a microvolt on each becomes on the `channel_blocks` that it
-    reaches. `inverse` is its pseudo-inverse. `homes` are the channel blocks in which the wires lie.
+    reaches. `inverse` is its pseudo-inverse. `homes` are the channel blocks in which the wires lie. A wire is
+    listed once for each strip that holds it.
     """
 
     wires: tuple[int, ...]
@@ -31,14 +33,18 @@ class Missing:
 
     @classmethod
     def of(
-        cls, wires: tuple[int, ...], whiten: Callable[[np.ndarray], np.ndarray], n_channels: int, window: Window
+        cls, wires: tuple[int, ...], whiten: Callable[[np.ndarray], np.ndarray], layout: Layout, window: Window
     ) -> "Missing":
         """`whiten` takes (samples, channels) to (channel blocks, samples, width)."""
-        length = window.length
+        length, n_channels = window.length, len(layout.first_places)
         impulses = np.zeros((len(wires) + 2, length, n_channels), np.float32)
         impulses[1 + np.arange(len(wires)), 0, wires] = 1
         white = whiten(impulses.reshape(-1, n_channels))
         white = white.reshape(len(white), -1, length, white.shape[2])[:, 1:-1]
+        if layout.strips is not None:  # a template knows of one strip only, so each loses the wire by itself
+            places, columns = np.nonzero(layout.order[:, None] == wires)
+            own = layout.strips[:, None] == layout.strips[places // layout.width]
+            white, wires = white[:, columns] * own[:, :, None, None], tuple(layout.order[places].tolist())
         energies = np.sum(white**2, axis=(2, 3))
         reached = np.flatnonzero(energies.any(axis=1))
         taps = white[reached].transpose(2, 1, 0, 3).reshape(length, len(wires), -1)

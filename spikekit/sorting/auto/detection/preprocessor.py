@@ -86,7 +86,8 @@ class Preprocessor:
         filtered_uv = highpass(block.data_uv, 1000 * self.window.per_ms)
         white = self.whitening.apply(filtered_uv)
         if block.out:
-            filtered_uv[:, block.out] += missing_of(self, block.out).remove(white)
+            missing = missing_of(self, block.out)
+            filtered_uv[:, missing.wires] += missing.remove(white)
         for start, stop in block.skipped:
             white[:, start:stop] = 0
         epoch = ((block.start + block.stop) // 2 - self.first) * EPOCHS // (self.last - self.first)
@@ -156,7 +157,7 @@ def missing_of(preprocessor: Preprocessor, wires: tuple[int, ...], noise_level: 
         white = preprocessor.whitening.apply(filtered_uv)
         return preprocessor.emg_whiteners[noise_level - 1].apply(white) if noise_level else white
 
-    return Missing.of(wires, whiten, len(preprocessor.whitening.noise_uv), preprocessor.window)
+    return Missing.of(wires, whiten, preprocessor.layout, preprocessor.window)
 
 
 def _rows(white: np.ndarray, usable: np.ndarray) -> np.ndarray:

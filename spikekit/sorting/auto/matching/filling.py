@@ -40,7 +40,7 @@ class Filler:
         motion_bins = track(whitened)
         if preprocessor.emg_whiteners:
             whitened = matcher.confirmed(whitened, preprocessor, motion_bins)
-        signal_uv = np.zeros((len(whitened.usable), len(wires)), np.float32)
+        signal_uv = np.zeros((len(whitened.usable), len(missing.wires)), np.float32)
         levels = noise_levels(whitened.tiles if preprocessor.emg_whiteners else np.zeros(0), len(signal_uv), window)
         for piece in preprocessor.by_noise_level(whitened):
             level, white, peaks = piece.noise_level, piece.white.copy(), piece.peaks
@@ -57,7 +57,7 @@ class Filler:
             np.copyto(signal_uv, own.signal_uv(wanted), where=(levels == level)[:, None])
         missing.add(white := whitened.white.copy(), signal_uv)
         if filtered_uv is not None:
-            filtered_uv[:, wires] += signal_uv
+            filtered_uv[:, missing.wires] += signal_uv
         return replace(
             preprocessor.detected(white, whitened.offset, whitened.usable, whitened.sound, whitened.epoch),
             out=wires,
