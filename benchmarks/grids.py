@@ -16,14 +16,14 @@ from processes import measure_sort
 import spikekit
 from spikekit import synth
 
-PITCH_UM, CELLS_PER_SITE, BACKGROUND_PER_SITE = 30, 1, 6
+PITCH_UM, CELLS_PER_SITE, BACKGROUND_PER_SITE = 30, 0.75, 6
 
 
 def generate(side, seconds, folder):
     recipe = {
         "base": "probe32",
         "electrode": {"layout": "grid", "contacts": side**2, "pitch_um": PITCH_UM},
-        "units": {"count": CELLS_PER_SITE * side**2},
+        "units": {"count": round(CELLS_PER_SITE * side**2)},
         "noise": {"background_cells": BACKGROUND_PER_SITE * side**2},
     }
     return synth.generate(recipe, folder, seconds=seconds, seed=1)
