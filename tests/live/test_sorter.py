@@ -54,6 +54,12 @@ def test_muscle_that_the_baseline_met_makes_few_spikes():
     assert under_ids(samples, units, second.trains, ids_of(model, first.trains)).min() > 0.8
 
 
+def test_a_tone_is_taken_out_once_it_has_been_heard(baseline, later, whole):
+    tone_uv = np.outer(np.sin(2 * np.pi * 1234 * np.arange(len(later.traces)) / 30_000), [70, 20, -30, 10])
+    found = fed(baseline.sorting, later.traces + tone_uv, [4096])
+    assert found[1, found[0] > 20_000].tolist() == whole[1, whole[0] > 20_000].tolist()
+
+
 @pytest.mark.parametrize("wires", [slice(None), 1], ids=["all", "one"])
 @pytest.mark.parametrize("value", [np.nan, np.inf, 6389.0, 0.0])
 def test_a_bad_stretch_costs_only_the_spikes_within_it(baseline, later, whole, value, wires):

@@ -26,6 +26,7 @@ _FIRST_MS = 500.0
 _SPARE_STEPS = 128  # after which the rows that are kept move back to the start
 _NOISE_RATE = 0.02  # the step in the logarithm by which the detector's median energy is followed
 _MOST_PEAKS = 256
+_NOTCH_HZ = 30.0  # wide enough for a tone whose frequency is known from half a second
 _TIE = 0.9  # each step sees the energy a little differently, so a peak on the border of two could show in neither
 
 NOW, ROW, WAITING, LOST, PUT_OFF, UNTIL = range(6)
@@ -50,6 +51,7 @@ class Sizes(NamedTuple):
     a2: float
     floor: float
     usual_power: float
+    notch: float  # its width in radians a sample
 
 
 class Filters(NamedTuple):
@@ -63,6 +65,8 @@ class Filters(NamedTuple):
     counters: np.ndarray
     levels: np.ndarray  # the factor that undoes the GAIN, and the NOISE as a multiple of the usual
     wires: np.ndarray  # (channels, 7): the last sample, how often it came, samples still to mute, and the high-pass
+    turns: np.ndarray  # (tones,): radians a sample
+    tones_uv: np.ndarray  # (channels, 2 * tones): the size of their cosines and sines
     recent_uv: np.ndarray  # (samples, channels): a ring of the input
     filtered_uv: np.ndarray  # (rows, channels), high-passed forwards
     buffers: np.ndarray  # (3, channel blocks, rows, width): mixed, whitened, and the sum of the spikes that were taken
@@ -86,7 +90,8 @@ def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
     newest, k = due + step + window.samples(WAIT_MS), np.tan(np.pi * HIGHPASS_HZ / window.per_ms / 1000)
     b0, a1, a2 = (np.array([1, 2 * (k * k - 1), 1 - 2**0.5 * k + k * k]) / (1 + 2**0.5 * k + k * k)).tolist()
     flat, guard = window.samples(_FLAT_MS), window.samples(_GUARD_MS)
-    sizes = Sizes(step, due, newest, past, newest, flat, guard, b0, a1, a2, float(own.detector.floor), own.usual_power)
+    levels = float(own.detector.floor), own.usual_power, 2 * np.pi * _NOTCH_HZ / window.per_ms / 1000
+    sizes = Sizes(step, due, newest, past, newest, flat, guard, b0, a1, a2, *levels)
     blocks, width, n = layout.channel_blocks, layout.width, len(layout.order)
     pairs = whitening.mixes or ((0, np.eye(n)),)
     sites = max(len(mix) for _, mix in pairs)
@@ -106,6 +111,8 @@ def make_filters(model: Model, columns: np.ndarray) -> tuple[Sizes, Filters]:
         np.array([0, sizes.kept, 0, 0, 0, 0], np.int64),
         np.ones(2),
         np.tile([np.nan, 0, 1, 0, 0, 0, 0], (n, 1)),
+        np.zeros(0),
+        np.zeros((n, 0)),
         np.zeros((window.samples(_FIRST_MS), n), np.float32),
         np.zeros((rows, n), np.float32),
         np.zeros((3, blocks, rows, width), np.float32),
@@ -150,6 +157,23 @@ def _highpass(sizes: Sizes, own: Filters) -> int:
                 wire[_X], wire[_STEP], wire[_Y1], wire[_Y2] = x, step, y, wire[_Y1]
                 filtered[row, channel] = y * own.levels[GAIN]
     return changed
+
+
+@kernel
+def _notch(sizes: Sizes, own: Filters) -> None:
+    """Take the tones out of the step that was just filtered. Least mean squares follow their sizes and phases."""
+    waves, width = np.empty(own.tones_uv.shape[1]), own.buffers.shape[3]
+    for t in range(sizes.step):
+        row = own.counters[ROW] + t
+        for tone in range(len(own.turns)):
+            phase = own.turns[tone] * (own.counters[NOW] + t)
+            waves[2 * tone], waves[2 * tone + 1] = np.cos(phase), np.sin(phase)
+        for channel in range(len(own.wires)):
+            if not own.bad[channel // width, row]:
+                for k in range(len(waves)):
+                    own.filtered_uv[row, channel] -= own.tones_uv[channel, k] * waves[k]
+                for k in range(len(waves)):
+                    own.tones_uv[channel, k] += sizes.notch * own.filtered_uv[row, channel] * waves[k]
 
 
 @kernel
@@ -277,7 +301,10 @@ def advance(sizes: Sizes, own: Filters, block_uv: np.ndarray, at: int) -> tuple[
             continue
         if counters[ROW] >= sizes.kept + _SPARE_STEPS * sizes.step:
             _make_room(sizes, own)
-        _whiten(own, _highpass(sizes, own), counters[ROW] + sizes.step)
+        changed = _highpass(sizes, own)
+        if len(own.turns):
+            _notch(sizes, own)
+        _whiten(own, changed, counters[ROW] + sizes.step)
         counters[NOW], counters[ROW], counters[WAITING] = counters[NOW] + sizes.step, counters[ROW] + sizes.step, 0
         counters[LOST] += sizes.step * own.bad[:, counters[ROW] - sizes.flat - sizes.guard - 1].all()
         n_peaks, tick = _detect(sizes, own), counters[NOW] % (TICK_STEPS * sizes.step) == 0

@@ -31,6 +31,7 @@ from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.model import Model
 from spikekit.sorting.auto.reuse.adaptation import Follower
 from spikekit.sorting.auto.reuse.state import centres_at, gain_of
+from spikekit.sorting.screening.tones import find_tones, pure
 from spikekit.sorting.traces import Block
 
 HOLD_MS = 2.1
@@ -41,6 +42,7 @@ _MUSCLE = 1.5  # from this on, a model that has met bursts whitens them as in a 
 _AHEAD = 2.0  # a burst that swells may be so much louder than has been seen yet
 _DEAD_MS, _MISFIT_MS = 0.9, 2.1  # a template gives one spike within the first, and all misfits one within the second
 _TAILS, _CHANGE_COST = 4.0, 4.0  # in log likelihood, as where the motion bin of a block is found
+_TILES, _TONE_WIRES = 12, 8  # of the first stretch, in which tones are sought; a probe's sites share theirs
 _WAVEFORMS = 64  # of each unit are kept at first, and as many again each time that its count has doubled
 
 
@@ -222,7 +224,7 @@ class Stream:
         own = self._filters
         now = int(own.counters[NOW])
         if not self._levelled and now >= len(own.recent_uv):
-            self._find_gain(now)
+            self._look_at_rig(now)
         if self._motion is not None:
             self._motion.step()
             if self._motion.bin != self._bin:
@@ -232,8 +234,8 @@ class Stream:
         if turn % _DRIFT_TICKS == 0 and self._follower.step():
             self._adopt()
 
-    def _find_gain(self, now: int) -> None:
-        """Once, from the first stretch that has a signal."""
+    def _look_at_rig(self, now: int) -> None:
+        """Find the steady tones and the gain, once, from the first stretch that has a signal."""
         own = self._filters
         recent_uv = np.roll(own.recent_uv, -now, axis=0)
         if (
@@ -242,7 +244,13 @@ class Stream:
         ):
             return
         self._levelled, channels = True, self.model.basis.layout.first_places
-        gain = gain_of(self.model, [_block(np.nan_to_num(recent_uv[:, channels], False, 0, 0, 0), self._sizes.newest)])
+        data_uv = np.nan_to_num(recent_uv[:, channels], False, 0, 0, 0)
+        rate_hz = 1000 * self.model.preprocessor.window.per_ms
+        tiles = data_uv[: len(data_uv) // _TILES * _TILES].T.reshape(len(channels), _TILES, -1)
+        if tones_hz := find_tones(tiles[:: 1 + len(tiles) // _TONE_WIRES], rate_hz):
+            turns, sizes_uv = 2 * np.pi * np.array(tones_hz) / rate_hz, np.zeros((len(own.wires), 2 * len(tones_hz)))
+            self._filters, data_uv = own._replace(turns=turns, tones_uv=sizes_uv), pure(data_uv, tones_hz, rate_hz)
+        gain = gain_of(self.model, [_block(data_uv, self._sizes.newest)])
         if gain != 1:
             own.levels[:], self._follower.flat_sums[:], self._follower.counts[:] = (1 / gain, 1), 0, 0
 
