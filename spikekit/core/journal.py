@@ -56,10 +56,14 @@ class Layout:
 
 @dataclass(frozen=True)
 class State:
-    """What had been read at the last look, and for each group the samples of that in which nothing could be sought."""
+    """What had been read at the last look.
+
+    Its first samples were `passed` over, and of the others each group `lost` some, in which nothing could be sought.
+    """
 
     source: Source
     segments: tuple[Segment, ...]
+    passed: int
     lost: tuple[int, ...]
 
 
@@ -116,14 +120,17 @@ def read(result: Path, empty: C) -> tuple[C, list[np.ndarray], Layout]:
     *before, last = state.segments
     short = max(int(records["sample"].max(initial=-1)) + 1 - int(segment_edges(state.segments)[-1]), 0)
     segments = (*before, replace(last, n_samples=last.n_samples + short))
+    n_samples, skipped = int(segment_edges(segments)[-1]), np.array([[0, state.passed]], np.int64)[: state.passed]
     groups, misfits = [], []
     for index, (group, components, lost) in enumerate(zip(empty.groups, layout.groups, state.lost, strict=True)):
         rows = np.flatnonzero(records["group"] == index)
         spikes = _spikes(group.spikes, components, records, rows, waveforms[np.isin(waveforms["row"], rows)])
-        searched_s = max(int(segment_edges(segments)[-1]) - lost, 0) / last.rate_hz
-        groups.append(replace(group, spikes=spikes, duration_s=searched_s))
+        searched_s = max(n_samples - state.passed - lost, 0) / last.rate_hz
+        groups.append(replace(group, spikes=spikes, duration_s=searched_s, skipped=skipped))
         misfits.append(records["misfit"][rows])
     options = {name: value for name, value in empty.options.items() if name != UNFINISHED}
+    if state.passed:
+        options |= {"start_s": state.passed / last.rate_hz, "stop_s": n_samples / last.rate_hz}
     return (
         replace(empty, source=state.source, segments=segments, groups=tuple(groups), options=options),
         misfits,

@@ -133,6 +133,7 @@ class Growing:
             try:
                 if paths:
                     self._current = self._opened(paths[0])
+                    self._current.read(0, min(self._current.n_samples, 1))  # a probe's reader compiles a filter
                     return
             except SpikekitError as cause:  # the header may be half written
                 error = cause

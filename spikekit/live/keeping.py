@@ -77,8 +77,8 @@ class Keeper:
     def _state(self, recording: Recording, n_samples: int, n_passed: int) -> journal.State:
         lost = [0] * len(self._earlier.groups)
         for part in self._engine.parts:
-            lost[part.group] = n_passed + part.stream.lost
-        return journal.State(recording.source, up_to(recording.segments, n_samples), tuple(lost))
+            lost[part.group] = part.stream.lost
+        return journal.State(recording.source, up_to(recording.segments, n_samples), n_passed, tuple(lost))
 
     def note(self, recording: Recording, n_samples: int, n_passed: int) -> None:
         """So many samples of the recording have come, of which some were passed over."""

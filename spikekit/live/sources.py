@@ -72,6 +72,7 @@ class Replay:
     def __init__(self, data: Recording | Snippets, start_s: float | None, stop_s: float | None) -> None:
         self._recording = continuous(data)
         self._span = span_of(self._recording.n_samples, self._recording.rate_hz, start_s, stop_s)
+        self._recording.read(0, 1)  # a probe's reader compiles a filter
 
     def recording(self) -> Recording:
         return self._recording

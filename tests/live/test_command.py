@@ -117,6 +117,7 @@ def test_a_replay_of_a_part_gives_a_result_that_serves_as_a_model(baseline, late
     trains = [train[(train > 30_000) & (train < 54_000)] for train in later.trains]
     assert under_ids(samples, units, trains, baseline.ids).min() > 0.85
     assert spikekit.load(tmp_path / "out").groups[0].duration_s == pytest.approx(0.8, abs=0.02)
+    assert "Only the time from 1 to 1.8 s was sorted." in command("methods", tmp_path / "out").out
     assert under_ids(*spikes_of(later.sort(using=tmp_path / "out")), later.trains, baseline.ids).min() > 0.97
 
 

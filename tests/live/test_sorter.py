@@ -1,5 +1,8 @@
 """`LiveSorter` on blocks of any length, and on a stream with faults."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scenes
@@ -7,6 +10,17 @@ from scipy.signal import butter, sosfilt
 from streams import fed, ids_of, under_ids
 
 import spikekit
+
+COUNT_KERNELS = """
+import gc, sys, numba, numpy, spikekit
+
+def count():
+    return sum(len(each.signatures) for each in gc.get_objects() if type(each) is numba.core.registry.CPUDispatcher)
+
+live = spikekit.LiveSorter(sys.argv[1])
+ready = count()
+print(ready, len(live.feed(numpy.load(sys.argv[2]))[0]) + len(live.flush()[0]), count())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +72,18 @@ def test_a_tone_is_taken_out_once_it_has_been_heard(baseline, later, whole):
     tone_uv = np.outer(np.sin(2 * np.pi * 1234 * np.arange(len(later.traces)) / 30_000), [70, 20, -30, 10])
     found = fed(baseline.sorting, later.traces + tone_uv, [4096])
     assert found[1, found[0] > 20_000].tolist() == whole[1, whole[0] > 20_000].tolist()
+
+
+@pytest.mark.slow
+def test_nothing_is_compiled_or_loaded_after_the_first_block(baseline, later, tmp_path):
+    """With another gain, a tone, a burst of noise and a hole, so that every path is taken."""
+    traces = 2 * later.traces + 80 * np.sin(np.arange(len(later.traces)) / 4)[:, None]
+    traces[60_000:66_000] *= 3
+    traces[90_000:91_000] = np.nan
+    np.save(tmp_path / "traces.npy", traces)
+    line = [sys.executable, "-c", COUNT_KERNELS, baseline.folder, tmp_path / "traces.npy"]
+    ready, n_spikes, used = map(int, subprocess.run(line, capture_output=True, check=True).stdout.split())
+    assert ready == used > 0 and n_spikes > 50
 
 
 @pytest.mark.parametrize("wires", [slice(None), 1], ids=["all", "one"])
