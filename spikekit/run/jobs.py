@@ -14,7 +14,7 @@ from spikekit.core.parameters import Parameters
 from spikekit.core.progress import Progress, silent
 from spikekit.core.recording import Recording
 from spikekit.core.snippets import SnippetGroup
-from spikekit.core.spikes import Group, Spikes
+from spikekit.core.spikes import Group, Outage, Spikes
 from spikekit.core.words import counted
 from spikekit.run.blas import one_blas_thread
 from spikekit.run.notes import gain_notes, movement_notes, noise_notes, outage_notes
@@ -22,6 +22,7 @@ from spikekit.run.parts import Parts
 from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
 from spikekit.sorting.screening.cut_gain import levelled_cut
+from spikekit.sorting.screening.cut_outages import cut_outages, with_borrowed_wires
 from spikekit.sorting.screening.gain import file_gains, levelled
 from spikekit.sorting.screening.rails import clipped_spikes
 from spikekit.sorting.screening.reference import referenced
@@ -169,14 +170,18 @@ class SnippetsJob(Job):
             sound &= np.searchsorted(skipped.ravel(), times, "right") % 2 == 0
             duration_s = (self.n_samples - int(np.diff(skipped).sum())) / self.rate_hz
         spikes = Spikes.empty(len(places))
+        outages: tuple[Outage, ...] = ()
         if sound.any():
             rows = slice(None) if sound.all() else sound
             names = tuple(self.snippets.channel_names[place] for place in places)
             chosen = SnippetGroup(self.name, names, waveforms_uv[rows], None if times is None else times[rows])
             chosen, gains = levelled_cut(chosen, self.segments)
+            if chosen.times is not None and self.rate_hz and self.parameters.method == "auto":
+                outages = cut_outages(chosen.waveforms_uv, chosen.times, self.rate_hz)
+                chosen = replace(chosen, waveforms_uv=with_borrowed_wires(chosen.waveforms_uv, chosen.times, outages))
             spikes = replace(method.sort_snippets(chosen, self.rate_hz, self.parameters), gains=gains)
         spikes = self._in_all_rows(spikes, np.flatnonzero(sound))
-        return self._group(bad, spikes, duration_s=duration_s, skipped=skipped, notes=tuple(notes))
+        return self._group(bad, spikes, duration_s=duration_s, skipped=skipped, outages=outages, notes=tuple(notes))
 
     def _no_spikes(self, n_channels: int) -> Spikes:
         return self._in_all_rows(Spikes.empty(n_channels), np.zeros(0, np.int64))

@@ -67,6 +67,15 @@ def test_a_wire_that_fails_is_left_out_meanwhile_and_its_cells_stay_whole(tetrod
     assert_named(sorting, wires, start_s, stop_s, fault)
 
 
+@pytest.mark.parametrize(("kind", "start_s", "stop_s"), [("no spikes", 8, 16), slow("railed", 5, 8)])
+def test_precut_spikes_stay_whole_on_a_wire_that_fails(tetrode, kind, start_s, stop_s):
+    times = np.sort(np.concatenate(tetrode.trains))
+    waveforms_uv = failed(tetrode, kind, [1], start_s, stop_s).traces[times[:, None] + np.arange(-12, 24)]
+    sorting = spikekit.sort(waveforms_uv.transpose(0, 2, 1), RATE_HZ, times_s=times / RATE_HZ)
+    assert_found(sorting, tetrode.trains, 0.93)
+    assert_named(sorting, [1], start_s, stop_s, "no spikes")
+
+
 def test_a_cell_that_only_the_failed_wire_saw_is_not_single():
     scene = failed(scenes.scene([(14, 1, 0, 0), *CELLS[1:]], 16), "railed", [0], 9, 16)
     sorting = scene.sort()
