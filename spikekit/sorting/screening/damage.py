@@ -83,7 +83,7 @@ class Screen:
 
     def __call__(self, data_uv: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
         """The samples that begin at `first` with their damage bridged, its [from, to) rows, and the wires out."""
-        faults = np.zeros(data_uv.shape[1], np.int64) if self._watch is None else self._watch(data_uv, first)
+        faults = self._faults(data_uv, first)
         if len(out := np.flatnonzero(faults)):
             data_uv = data_uv.copy()
             data_uv[:, out] = 0
@@ -104,6 +104,15 @@ class Screen:
         outages = [(0, len(data_uv), _OUT + _OUT * wire + faults[wire]) for wire in out]
         self._found[first, first + len(data_uv)] = np.vstack([runs, removed, peaks, *outages])
         return data_uv, runs[:, :2], tuple(out.tolist())
+
+    def _faults(self, data_uv: np.ndarray, first: int) -> np.ndarray:
+        """The fault of each wire. A block that is read again is not judged again."""
+        known, faults = self._found.get((first, first + len(data_uv))), np.zeros(data_uv.shape[1], np.int64)
+        if known is None:
+            return faults if self._watch is None else self._watch(data_uv, first)
+        kinds = known[known[:, 2] >= _OUT, 2]
+        faults[kinds // _OUT - 1] = kinds % _OUT
+        return faults
 
     def _without_transients(
         self, data_uv: np.ndarray, sections: np.ndarray, sound: np.ndarray, marks: np.ndarray
