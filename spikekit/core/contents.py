@@ -12,6 +12,7 @@ import numpy as np
 from spikekit.core.clock import Segment, clock_restarts, end_to_end, segment_of, to_seconds
 from spikekit.core.errors import SpikekitError
 from spikekit.core.lineage import Lineage, ids_in
+from spikekit.core.means import mean_waveform_uv
 from spikekit.core.parameters import Parameters
 from spikekit.core.recording import Source
 from spikekit.core.spikes import Group, PairDecision
@@ -128,7 +129,7 @@ class Contents:
     def template(self, unit: int | Unit) -> np.ndarray:
         """The mean filtered waveform of a unit in microvolts, (channels of its group, samples)."""
         row = self.unit(unit)
-        return self.groups[row.group].spikes.waveforms_of(row.unit).mean(axis=0)
+        return mean_waveform_uv(self.groups[row.group].spikes, row.unit)
 
     def _need_times(self) -> None:
         if not self.has_times:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spikekit.core.means import mean_waveform_uv
 from spikekit.core.result import Sorting
 from spikekit.core.spikes import Spikes
 from spikekit.quality.metrics import evenly
@@ -57,4 +58,4 @@ def mean_waveform(sorting: Sorting, unit: int) -> tuple[np.ndarray, np.ndarray]:
     """The channels of its group on which a unit's waveforms were kept, and their mean there, (channels, samples)."""
     spikes = sorting.groups[sorting.unit(unit).group].spikes
     channels = spikes.channels_of(unit)
-    return channels, spikes.waveforms_of(unit, channels).mean(axis=0)
+    return channels, mean_waveform_uv(spikes, unit, channels)

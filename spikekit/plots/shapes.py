@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from spikekit.core.means import mean_waveform_uv
 from spikekit.core.spikes import Group
-from spikekit.quality.rebuild import mean_waveform_uv
 
 MOST_WIRES = 8
 """A larger group is a probe: its units are drawn on their own sites, and not all against all."""

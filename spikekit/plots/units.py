@@ -6,12 +6,12 @@ from matplotlib.collections import LineCollection
 
 from spikekit.core.clock import segment_edges
 from spikekit.core.errors import SpikekitError
+from spikekit.core.means import mean_waveform_uv
 from spikekit.core.result import Result, as_sorting
 from spikekit.core.unit import Unit
 from spikekit.plots.lags import count_lags
 from spikekit.plots.style import GREY, INK, WARNING, amplitude_unit, axis, colour_of, decades, dots, frame, padded
 from spikekit.quality.metrics import REFRACTORY_MS, evenly, intervals
-from spikekit.quality.rebuild import mean_waveform_uv
 
 _MOST_WIRES, _MOST_WAVEFORMS, _MOST_DOTS = 8, 30, 1500
 _INTERVALS_MS, _INTERVAL_BINS = (0.5, 50_000), 60

@@ -3,13 +3,13 @@
 import numpy as np
 
 from spikekit.core.clock import segment_of, to_seconds
+from spikekit.core.means import mean_waveform_uv
 from spikekit.core.recording import Recording
 from spikekit.plots.lags import bin_ms_for, count_lags, window_ms_for
 from spikekit.plots.shapes import MOST_WIRES, cells_of, has_map, largest_wires, outline
 from spikekit.plots.stretch import MARK_MS, stretch_of
 from spikekit.plots.style import amplitude_unit
 from spikekit.quality import metrics
-from spikekit.quality.rebuild import mean_waveform_uv
 from spikekit.view.choice import Choice, wire_name
 from spikekit.view.drawing import DARK, FAINT, RED, SOFT, Axis, Cloud, Drawing, Line, Word
 from spikekit.view.marks import Marks

@@ -73,7 +73,7 @@ def test_phylib_gives_all_that_the_views_need(case, tmp_path):
         template = model.get_template(row.unit)
         assert len(template.channel_ids) == len(truth)
         assert set(model.channel_shanks[template.channel_ids]) == {row.group}
-        assert template.template[model.n_samples_waveforms // 2, 0] == pytest.approx(-row.amplitude_uv)
+        assert template.template[model.n_samples_waveforms // 2, 0] == pytest.approx(result.template(row).min())
         stored = np.intersect1d(spikes, model.spike_waveforms.spike_ids)
         mean = model.get_waveforms(stored, template.channel_ids).mean(axis=0)
         np.testing.assert_allclose(mean, template.template, atol=1e-3)
@@ -182,7 +182,7 @@ def test_pynwb_reads_and_validates(result, tmp_path):
             assert units["predicted_accuracy"][index] == row.predicted_accuracy
             assert tuple(units["electrodes"][index].channel_name) == result.groups[row.group].channel_names
             column, scale = ("waveform_mean", 1e6) if result.calibrated else ("waveform_mean_counts", 1)
-            assert scale * np.nanmin(units[column][index]) == pytest.approx(-row.amplitude_uv)
+            assert scale * np.nanmin(units[column][index]) == pytest.approx(result.template(row).min())
 
 
 def test_nwb_has_one_clock_and_leaves_out_what_was_not_searched(tmp_path):

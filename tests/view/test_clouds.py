@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from spikekit import curation, plots
+from spikekit import curation, export, plots
 from spikekit.plots.clouds import Space
-from spikekit.quality.rebuild import mean_waveform_uv
 
 
 def two_cells(first, second, rates_hz=(10, 10)):
@@ -37,11 +36,12 @@ def test_energy_and_the_first_component_of_each_wire_are_the_cells():
         np.testing.assert_allclose(space.wire_components_uv(own).mean(axis=0), np.linalg.norm(cell, axis=1), atol=4)
 
 
-def test_the_mean_waveform_of_a_merged_unit_weighs_its_parts_by_their_spikes():
+def test_the_mean_waveform_of_a_merged_unit_weighs_its_parts_by_their_spikes(tmp_path):
     true = handmade.sorting(two_cells(handmade.cell(30, 8), handmade.cell(16, 8), rates_hz=(3, 30)), seconds=30.0)
     expected_uv = np.average([150, 80], weights=[row.n_spikes for row in true.units])
     merged = curation.merge(true, [0, 1])
     assert -merged.groups[0].spikes.waveforms_of(0).mean(axis=0).min() > expected_uv + 20
-    assert -mean_waveform_uv(merged.groups[0].spikes, 0).min() == pytest.approx(expected_uv, abs=1.5)
+    assert -merged.template(0).min() == pytest.approx(expected_uv, abs=1.5)
+    assert -np.load(export.write(merged, tmp_path) / "templates.npy").min() == pytest.approx(expected_uv, abs=1.5)
     drawn = plots.waveforms(merged, 0, Figure().subplots()).collections[-1].get_segments()
     assert -drawn[0][:, 1].min() == pytest.approx(expected_uv, abs=1.5)
