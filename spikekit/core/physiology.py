@@ -19,14 +19,14 @@ class Widths(NamedTuple):
 def widths(waveform: np.ndarray, rate_hz: float | None) -> Widths:
     """The widths of a mean waveform (samples,), read between its samples. An upward spike is turned over first.
 
-    Where the waveform ends before the peak, the time to its end stands for the time to the peak.
+    Where the waveform ends before the peak, the time until `_EDGE_MS` before its end stands for the time to the peak.
     """
     if not rate_hz or not waveform.any():
         return Widths()
     at = int(np.abs(waveform).argmax())
     downward, ms = -np.sign(waveform[at]) * waveform.astype(float), 1000 / rate_hz
     trough, depth = _vertex(-downward, at)
-    rebound = downward[at + 1 : len(downward) - round(_EDGE_MS / ms)]
+    rebound = downward[at + 1 : len(downward) + 1 - round(_EDGE_MS / ms)]
     peak = at + 1 + _vertex(rebound, int(rebound.argmax()))[0] if len(rebound) > 1 else nan
     half_width = _reach(-downward[at::-1], depth / 2) + _reach(-downward[at:], depth / 2)
     return Widths((peak - trough) * ms, half_width * ms)

@@ -71,7 +71,7 @@ def _content(value: Any) -> Any:
         with suppress(OSError):
             path = Path(value).expanduser()
             return checksum(path / INDEX if path.is_dir() else path)
-    return value
+    return int(value) if isinstance(value, float) and value.is_integer() else value  # a flag gives 30000.0 for 30000
 
 
 def _plain(value: Any) -> Any:

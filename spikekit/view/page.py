@@ -10,7 +10,7 @@ from spikekit.core.errors import SpikekitError, one_line
 from spikekit.core.words import counted, named
 from spikekit.curation.history import Edit
 from spikekit.plots.shapes import has_map
-from spikekit.plots.style import verdicts
+from spikekit.plots.style import verdict, verdicts
 from spikekit.quality import Flag, second_cell
 from spikekit.view import panels, status, tables
 from spikekit.view.choice import Choice, heir_of, times_of
@@ -41,7 +41,8 @@ class Page:
         self.measured, self.centre, self.trace_ms = "peak", 0, _TRACE_MS[1]
         self._clusters: Clusters | None = None
         self._sent: dict[str, Any] = {}
-        self._show(self.order[:1])
+        cells = [row.unit for row in self.sorting.units if verdict(row) in ("single", "multi")]
+        self._show((cells or self.order)[:1])
         kept = len(session.history.edits)
         self.said = f"Went on from {counted(kept, 'edit')} in {session.history.path}." * bool(kept)
         self.warning = False

@@ -37,7 +37,7 @@ def test_widths_that_cannot_be_measured():
     assert np.isnan([widths(spike(30_000, 0.1, 0.5), None), widths(np.zeros(32), 30_000)]).all()
     assert np.isnan(widths(np.linspace(0, -1, 32), 30_000)).all()
     # The snippet ends 0.4 ms after the trough, before the peak.
-    assert widths(spike(30_000, 0.1, 0.9)[:37], 30_000).trough_to_peak_ms == pytest.approx(0.3, abs=0.02)
+    assert widths(spike(30_000, 0.1, 0.9)[:36], 30_000).trough_to_peak_ms == pytest.approx(0.3, abs=0.02)
 
 
 def test_the_burst_index_counts_every_spike_of_a_burst():
@@ -71,6 +71,7 @@ def test_the_missed_share_is_what_the_threshold_took(threshold_sd, trouble):
         times=times[kept],
         clusters=np.zeros(kept.sum(), np.int32),
         amplitudes_uv=10 * sizes[kept],
+        features=sizes[kept, None].astype(np.float32),
         waveform_rows=np.zeros(1, np.int64),
         waveforms_uv=np.array([[[0.0], [-80], [0], [0]]]),
         noise_uv=np.full(4, 10.0),

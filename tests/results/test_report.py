@@ -51,7 +51,7 @@ def test_the_report_is_whole_and_self_contained(result, tmp_path):
     places = [page.text.index(heading) for heading in ("What was read", "What was left out", "Predictedaccuracy")]
     assert places == sorted(places)
     assert f"{len(result.spike_times):,} spikes" in page.text
-    assert len(page.values("src")) == 3 + 4 + 1  # units, group, pair
+    assert len(page.values("src")) == 1 + 3 + 4 + 1  # widths, units, group, pair
     for address in page.values("src"):
         image = Image.open(io.BytesIO(base64.b64decode(address.removeprefix("data:image/png;base64,"))))
         assert len(image.getcolors()) > 10

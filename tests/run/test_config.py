@@ -130,6 +130,13 @@ def test_pooled_files_that_share_no_cell_get_a_warning(n_staying, warned):
     assert any("shares no cell" in note and "--each" in note for note in notes) == warned
 
 
+def test_pooling_says_that_it_pools_and_names_each(tmp_path, caplog):
+    for seed, name in enumerate(["ratA.npy", "ratB.npy"]):
+        np.save(tmp_path / name, np.random.default_rng(seed).normal(size=(15_000, 1)))
+    notes = spikekit.sort(sorted(tmp_path.iterdir()), 30_000, jobs=1).source.notes
+    assert any("2 recordings are pooled" in note and "--each" in note and note in caplog.text for note in notes)
+
+
 def test_curate_gives_a_result_other_criteria(three, command, tmp_path):
     (tmp_path / "lab.toml").write_text("no-report = true\n[criteria]\nmax_n_spikes = 200", encoding="utf-8")
     done = command("curate", three.save(tmp_path / "a"), "--config", tmp_path / "lab.toml", "-o", tmp_path / "b")

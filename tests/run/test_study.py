@@ -190,7 +190,8 @@ def test_killed_and_started_again_it_gives_the_same_bytes(tree, sorted_once, tmp
     out = tmp_path / "out"
     words = [sys.executable, "-m", "spikekit", "sort", tree, *FLAGS, "--no-report", "-o", out, "--jobs"]
     with subprocess.Popen([*map(str, words), "1"], stderr=subprocess.DEVNULL) as process:
-        while len(list(out.glob("*/**/.spikekit-session.json"))) < 2:  # one is done, and the next has begun
+        stamps = [out / name / ".spikekit-session.json" for name in SESSIONS]
+        while sum(stamp.exists() for stamp in stamps) < 2:  # one is done, and the next has begun
             assert process.poll() is None
             time.sleep(0.002)
         process.kill()

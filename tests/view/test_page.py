@@ -205,6 +205,10 @@ def test_a_merged_unit_is_drawn_at_the_mean_of_its_spikes(true, tmp_path):
     assert -tab.parts["waveforms"].lines[-1].y[handmade.PEAK] == pytest.approx(expected_uv, abs=2)
 
 
+def test_the_page_opens_on_a_unit_that_may_be_a_cell(short, tmp_path):
+    assert opened(curation.relabel(short, 0, "noise"), tmp_path).units == [1]
+
+
 def test_no_prediction_is_shown_as_none(short):
     unknown = replace(short, units=(replace(short.unit(0), predicted_accuracy=nan, l_ratio=nan), *short.units[1:]))
     cells = json.loads(to_json(tables.table(unknown, dict.fromkeys(range(3), ""))))["rows"][0]["cells"]
