@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import spikekit
@@ -12,7 +13,7 @@ import spikekit
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "datasets" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-EXTRAS = {"dask", "distributed", "nixio", "pynwb", "spikeinterface"}
+EXTRAS = {"dask", "distributed", "nixio", "pandas", "pynapple", "pynwb", "spikeinterface"}
 
 
 def text(page):
@@ -54,6 +55,16 @@ def test_examples_run(page, demo, tmp_path, monkeypatch):
         pytest.skip(f"{error.name} is not installed")
     finally:
         plt.close("all")
+
+
+@pytest.mark.slow
+def test_the_guides_psth_shows_the_silence_after_the_light(data, monkeypatch):
+    """This example needs a public recording, so its fence is `py`."""
+    monkeypatch.chdir(data)
+    exec(re.search(r"```py\n(.*?)```", text(ROOT / "docs" / "guide.md"), re.DOTALL)[1], names := {})
+    rates_hz, edges_ms, _ = names["right"].patches[0].get_data()
+    plt.close("all")
+    assert np.mean(rates_hz[abs(edges_ms[:-1] - 13) < 6]) < 0.1 * np.mean(rates_hz[edges_ms[:-1] < 0])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
