@@ -19,6 +19,7 @@ from spikekit.core.words import counted
 from spikekit.run.blas import one_blas_thread
 from spikekit.run.notes import gain_notes, movement_notes, noise_notes, outage_notes
 from spikekit.run.parts import Parts
+from spikekit.sorting.cores import cores
 from spikekit.sorting.methods import METHODS, Method
 from spikekit.sorting.screening import damage, wires
 from spikekit.sorting.screening.cut_gain import levelled_cut
@@ -52,7 +53,7 @@ class Job(ABC):
     def run(self, workers: int = 1, progress: Progress = silent, executor: Executor | None = None) -> Group:
         """Sort here, on so many threads. An executor takes the parts of the pass over a continuous recording."""
         method = METHODS[self.parameters.method]()
-        with one_blas_thread():
+        with one_blas_thread(), cores(workers):
             group = self._sort(method, workers, progress, executor)
         moved = movement_notes(group.spikes.movement, self.span[1], self._rate_hz())
         out = outage_notes(group.outages, group.channel_names, self._rate_hz())

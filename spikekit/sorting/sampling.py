@@ -87,10 +87,9 @@ class Sampler:
 
     def _thin(self) -> None:
         times, clusters = (np.concatenate([part[column] for part in self._parts]) for column in (1, 2))
-        kept, start = sample_rows(times, clusters, self._limit), 0
-        for index, part in enumerate(self._parts):
-            low, high = kept.searchsorted([start, start + len(part[0])])
-            self._parts[index], start = _taken(part, kept[low:high] - start), start + len(part[0])
+        kept, starts = sample_rows(times, clusters, self._limit), np.cumsum([0, *(len(p[0]) for p in self._parts)])
+        for index, rows in enumerate(np.split(kept, np.searchsorted(kept, starts[1:-1]))):
+            self._parts[index] = _taken(self._parts[index], rows - starts[index])
         self._parts[1:] = [part for part in self._parts[1:] if len(part[0])]
         labels, index, counts = np.unique(clusters[kept], return_inverse=True, return_counts=True)
         bars = np.zeros(len(labels), np.uint64)

@@ -12,6 +12,8 @@ from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
 from spikekit.sorting.auto.motion.drift import fit_drift
 from spikekit.sorting.auto.preprocessing import whitening
+from spikekit.sorting.auto.preprocessing.group_whitening import fit_group_whitener
+from spikekit.sorting.auto.preprocessing.layout import Layout
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES, Window, cut, cut_channel_blocks, delay
 
 RATE_HZ = scenes.RATE_HZ
@@ -30,14 +32,24 @@ def test_highpass_is_scipys(channels, rate_hz):
     np.testing.assert_allclose(whitening.highpass(traces, rate_hz)[1500:-1500], expected[1500:-1500], atol=0.02)
 
 
-@given(st.integers(1, 6), st.integers(3, 14), st.integers(100, 300))
+@given(st.sampled_from([1, 2, 3, 4, 5, 8, 12, 16, 19, 32]), st.integers(3, 14), st.integers(100, 300))
 def test_whitening_is_a_sum_over_lags_and_can_be_undone(channels, lags, n):
-    taps = 0.05 * random(lags, channels, channels).astype(float)
+    taps = 0.05 * random(lags, channels, channels).astype(float) / channels**0.5
     taps[0] += np.eye(channels)
     whitener, traces = whitening.Whitener(taps, np.ones(channels)), random(n, channels, seed=1)
     expected = sum(np.pad(traces, ((lag, 0), (0, 0)))[:n] @ taps[lag] for lag in range(lags))
-    np.testing.assert_allclose(whitener.apply(traces)[lags : -2 * lags], expected[lags : -2 * lags], atol=1e-4)
+    np.testing.assert_allclose(whitener.apply(traces)[lags:-16], expected[lags:-16], atol=1e-4)
     np.testing.assert_allclose(whitener.undo(expected[None, :40])[0], traces[:40], atol=1e-4)
+
+
+@pytest.mark.parametrize(("channels", "pitch_um"), [(18, 20), (70, 20), (50, 6)])
+def test_a_probe_is_whitened_by_each_channel_blocks_mix_and_filter(channels, pitch_um):
+    sites = np.random.default_rng(0).permutation(channels)
+    layout, traces = Layout.of(channels, np.c_[sites % 2 * 30, sites // 2 * pitch_um]), random(3001, channels)
+    group = fit_group_whitener(traces, layout, RATE_HZ)
+    for (first, mix), whitener, white in zip(group.mixes, group.whiteners, group.apply(traces), strict=True):
+        expected = whitener.on(traces[:, layout.order[first : first + len(mix)]] @ mix)
+        np.testing.assert_allclose(white[20:-20], expected[20:-20], atol=1e-4)
 
 
 def test_whitened_noise_is_white_in_time_and_across_wires_in_spite_of_spikes():

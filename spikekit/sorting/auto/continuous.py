@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -29,6 +28,7 @@ from spikekit.sorting.auto.motion.registration import Sighting, find_drift, sigh
 from spikekit.sorting.auto.preprocessing.layout import FEATURE_CHANNEL_BLOCKS
 from spikekit.sorting.auto.preprocessing.windows import PHASES
 from spikekit.sorting.auto.stored import learnt_from
+from spikekit.sorting.cores import side_by_side
 from spikekit.sorting.kernels import quiet_blas
 from spikekit.sorting.traces import Block, Pass, Traces
 
@@ -77,8 +77,7 @@ class _Sample:
         if (held := self._held) is None:
             yield from self._traces.map(lambda block: look(self._preprocessor(block)[0]), self.blocks[chosen])
         else:
-            with ThreadPoolExecutor(self._traces.workers) as pool:
-                yield from pool.map(lambda index: look(held[index]()), chosen)
+            yield from side_by_side(lambda index: look(held[index]()), chosen, self._traces.workers)
 
 
 def _seconds(traces: Traces) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from spikekit.sorting.auto.detection.detector import Detector, Peaks
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template
 from spikekit.sorting.auto.precut.collisions import Explainer, Shape
-from spikekit.sorting.auto.preprocessing.whitening import highpass
+from spikekit.sorting.auto.preprocessing.whitening import Whitener, highpass
 from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, cut, cut_channel_blocks
 
 _WINDOW = Window.at(10_000)
@@ -26,8 +26,8 @@ def compile_matcher() -> None:
 
 
 def compile_filters(probe: bool) -> None:
-    traces = highpass(_impulse(_WINDOW.length, _WINDOW.before), 10_000)[None]
-    _DETECTOR.peaks(_DETECTOR.energy(traces))
+    traces = highpass(_impulse(_WINDOW.length, _WINDOW.before), 10_000)
+    _DETECTOR.peaks(_DETECTOR.energy(Whitener(np.ones((2, 1, 1)), np.ones(1)).apply(traces)[None]))
     if probe:
         wide = highpass(np.zeros((_WINDOW.length, 64), np.float32), 10_000)
         cut_channel_blocks(wide.reshape(2, _WINDOW.length, -1), np.zeros(1, np.int64), 0, 1, 0, 1)

@@ -10,6 +10,7 @@ from spikekit.sorting.auto.detection.preprocessor import Preprocessor
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES
+from spikekit.sorting.cores import side_by_side
 
 _COMMONER = 4.0  # by chance, a collision is at least so many times rarer than its parts
 _LEFT, _LEFT_SHARE = 6.0, 0.03  # the energy that an explanation may leave: in noise variances, and as a share
@@ -115,8 +116,9 @@ def own_cells(clusters: Sequence[Cluster], templates: Sequence[Template], prepro
         templates, preprocessor, int(np.bincount(np.concatenate([c.motion_bins for c in clusters])).argmax())
     )
     energies = np.array([np.sum(t.shape**2) for t in templates])
-    for unit in np.argsort(-energies, kind="stable").tolist():
+    order = np.argsort(-energies, kind="stable").tolist()
+    sums = side_by_side(lambda unit: _is_sum(unit, clusters[unit], trial, energies < energies[unit]), order)
+    for unit, is_sum in zip(order, sums, strict=True):
         kept[unit] = False
-        smaller = kept & (energies < energies[unit])
-        kept[unit] = not (_is_rare_sum(unit, clusters, trial, kept) or _is_sum(unit, clusters[unit], trial, smaller))
+        kept[unit] = not (is_sum or _is_rare_sum(unit, clusters, trial, kept))
     return kept

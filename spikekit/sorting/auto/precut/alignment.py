@@ -1,12 +1,15 @@
 """Bring snippets into line, however they were triggered. Waveforms are (n, samples, channels), shifts in samples."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from spikekit.sorting.auto.preprocessing.windows import PHASES, cut, delay
+from spikekit.sorting.cores import side_by_side
 
 _BATCH = 128  # waveforms whose products with every shape at every shift stay in the processor's cache
+_SHARE = 2000  # waveforms that are worth handing to another core
 
 
 def products_in_batches(x: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -36,8 +39,15 @@ def best_shifts(white: np.ndarray, means: np.ndarray, most: int) -> np.ndarray:
     shifts = np.arange(-most, most + 0.25, 0.5)
     shifted = (delay(white.shape[1], shifts) @ means[:, None]).reshape(len(means) * len(shifts), -1)
     columns = np.column_stack([shifted, -0.5 * np.sum(shifted**2, axis=1)]).T
+    parts = np.array_split(white.reshape(len(white), -1), 1 + len(white) // _SHARE)
+    if len(parts) == 1:
+        return _best_of(shifts, columns, parts[0])
+    return np.concatenate(list(side_by_side(partial(_best_of, shifts, columns), parts)))
+
+
+def _best_of(shifts: np.ndarray, columns: np.ndarray, white: np.ndarray) -> np.ndarray:
     nearest, around = np.empty(len(white)), np.empty((3, len(white)))
-    for rows, gains in products_in_batches(white.reshape(len(white), -1), columns):
+    for rows, gains in products_in_batches(white, columns):
         best = gains.argmax(axis=1)
         best += (best % len(shifts) == 0).astype(int) - (best % len(shifts) == len(shifts) - 1)
         nearest[rows], around[:, rows] = shifts[best % len(shifts)], gains[np.arange(len(best)), best + np.c_[-1:2]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from spikekit.sorting.auto.precut.alignment import best_shifts, realign
 from spikekit.sorting.auto.precut.collisions import Explainer, Shape
 from spikekit.sorting.auto.precut.frame import Frame, flat
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS
+from spikekit.sorting.cores import side_by_side
 
 _SPREADS = (0.04, 0.2)  # the least and the most by which a cell's amplitude scatters
 _ERAS = 4  # slow drift is followed in so many steps
-_BATCH = 2000
+_BATCH = 1000
 
 
 class Course(NamedTuple):
@@ -82,7 +84,11 @@ class Cleaner:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of rows, and their snippets without second spikes. `white` gives the whitened snippets of rows."""
         for stage in np.unique(stages).tolist():
-            explain, own = self.at(stage), np.flatnonzero(stages == stage)
-            for rows in np.split(own, np.arange(_BATCH, len(own), _BATCH)):
-                batch = white(rows)
-                yield rows, explain.clean(flat(batch)).reshape(batch.shape)
+            explain, own = self.at(stage).ready(), np.flatnonzero(stages == stage)
+            batches = np.array_split(own, -(-len(own) // _BATCH))
+            yield from zip(batches, side_by_side(partial(_cleaned, explain, white), batches), strict=True)
+
+
+def _cleaned(explain: Explainer, white: Callable[[np.ndarray], np.ndarray], rows: np.ndarray) -> np.ndarray:
+    batch = white(rows)
+    return explain.clean(flat(batch)).reshape(batch.shape)

@@ -8,6 +8,7 @@ import numpy as np
 
 from spikekit.sorting.auto.precut.alignment import products_in_batches
 from spikekit.sorting.auto.preprocessing.windows import delay
+from spikekit.sorting.cores import side_by_side
 from spikekit.sorting.kernels import bare, inner
 from spikekit.sorting.lanes import LANES, filled, highest, if_above, larger, load, store
 
@@ -16,6 +17,7 @@ _FADE_MS = 0.4  # beyond its window a shape is not known, and is taken to fade w
 TRIGGER_MS = 0.3
 """The most by which the spike that triggered a snippet lies off its usual place in the window."""
 _JITTER_MS = 0.05  # and the usual
+_BAND = 512  # rows of the products of atoms that one core works out at a time
 _STARTS = 12  # first spikes from which a pair is sought
 _SUSPECT_SD = 2.0  # a pair is sought where one spike leaves so much more than is typical
 _EXPLAINED = 0.5  # the misfit that a pair may leave, as a share of the second spike's energy
@@ -155,7 +157,21 @@ class Explainer:
 
     @cached_property
     def _gram(self) -> np.ndarray:
-        return self._atoms[self._firsts] @ self._all[:, :-1].T
+        firsts, atoms = self._atoms[self._firsts], self._all[:, :-1].T
+        gram = np.empty((len(firsts), atoms.shape[1]), np.float32)
+        bands = (slice(start, start + _BAND) for start in range(0, len(gram), _BAND))
+        list(side_by_side(lambda rows: np.matmul(firsts[rows], atoms, out=gram[rows]), bands))
+        return gram
+
+    @cached_property
+    def _scaled(self) -> np.ndarray:
+        """Over the root of its weight, an atom's gain is the square of one product, less a cost."""
+        return self._all[: len(self._weights)] / np.sqrt(self._weights[:, None])
+
+    def ready(self) -> "Explainer":
+        """Itself, with its largest table worked out, so that threads may share it."""
+        _ = self._gram
+        return self
 
     def score(self, left: np.ndarray) -> np.ndarray:
         """The log likelihood of leaving this energy. More than is typical may be a misfit, and costs ever less."""
@@ -174,10 +190,13 @@ class Explainer:
 
     def alone(self, y: np.ndarray, allowed: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The best atom for each of the whitened snippets (n, d), and the energy that it leaves."""
-        atoms = self._firsts if allowed is None else np.flatnonzero(allowed[self._units])
-        # Scaled by the root of its weight, so that the gain is the square of one product, less a cost.
-        scaled, best = (self._all[atoms] / np.sqrt(self._weights[atoms, None])).T, np.empty(len(y), np.int64)
-        costs = (self._stiffness - 2 * self._own_priors)[atoms].astype(np.float32)
+        costs, best = (self._stiffness - 2 * self._own_priors).astype(np.float32), np.empty(len(y), np.int64)
+        if allowed is None:
+            atoms, scaled, costs = self._firsts, self._scaled[self._firsts].T, costs[self._firsts]
+        else:
+            costs[~allowed[self._units]], atoms = np.inf, np.flatnonzero(allowed[self._units])
+            span, atoms = slice(atoms[0], atoms[-1] + 1), np.arange(atoms[0], atoms[-1] + 1)
+            scaled, costs = self._scaled[span].T, costs[span]
         for rows, gains in products_in_batches(y, scaled):
             np.square(np.maximum(gains, 0, out=gains), out=gains)
             best[rows] = atoms[np.subtract(gains, costs, out=gains).argmax(axis=1)]

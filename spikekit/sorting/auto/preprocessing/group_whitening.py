@@ -2,19 +2,21 @@
 wires.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from spikekit.sorting.auto.preprocessing.banded import Bands
 from spikekit.sorting.auto.preprocessing.layout import Layout
 from spikekit.sorting.auto.preprocessing.whitening import RIDGE, Whitener, between_spikes, fit_whitener, noise_sds
+from spikekit.sorting.cores import side_by_side
+from spikekit.sorting.lanes import LANES
 
 _NEIGHBOURS = (
     2  # channel blocks on each side: enough sites to measure the noise that a shank shares, and few to smear a spike
 )
-_WIDE = 16
+_BANDS = 4  # of 16 places are mixed in one sweep over the samples
 _PROBE_ROWS = 40_000  # for each channel block; its few taps need no more
 
 
@@ -30,30 +32,31 @@ class GroupWhitener:
     def apply(self, filtered_uv: np.ndarray) -> np.ndarray:
         """Whiten float32 (samples, channels) traces into (channel blocks, samples, width)."""
         white = np.empty((self.layout.channel_blocks, len(filtered_uv), self.layout.width), np.float32)
-        for whitener, traces, out in zip(self.whiteners, self._channel_blocks(filtered_uv), white, strict=True):
-            whitener.apply(traces, out)
+        if not self.mixes:
+            self.whiteners[0].apply(filtered_uv, white[0])
+            return white
+        (n_samples, channels), width = filtered_uv.shape, self.layout.width
+        mixed, count = np.empty((_BANDS, n_samples, LANES), np.float32), LANES // width
+        firsts = np.arange(_BANDS) * mixed[0].size
+        for first in range(0, len(white), _BANDS * count):
+            weights, sites = (part[first // count :][:_BANDS] for part in self._bands)
+            Bands(weights, sites, channels).apply(filtered_uv.ravel(), n_samples, mixed.ravel(), firsts, LANES)
+            for at, out in enumerate(white[first : first + _BANDS * count]):
+                self.whiteners[first + at].apply(mixed[at // count], out, at % count * width)
         return white
 
-    def _channel_blocks(self, filtered_uv: np.ndarray) -> Iterator[np.ndarray]:
-        """The (samples, width) traces of each channel block, each site whitened against its neighbours."""
-        if not self.mixes:
-            yield filtered_uv
-            return
-        ordered, width = _ordered(filtered_uv, self.layout), self.layout.width
-        for mix in self._wide_mixes:
-            # Copied as whole rows of a channel block, which is much faster than value by value.
-            for rows in _mixed(ordered, *mix).view(f"V{4 * width}").T:
-                yield rows.copy().view(np.float32).reshape(-1, width)
-
     @cached_property
-    def _wide_mixes(self) -> list[tuple[int, np.ndarray]]:
-        """The mixes of a few channel blocks side by side, since a narrow product wastes BLAS's lanes."""
-        width, count, wide = self.layout.width, max(_WIDE // self.layout.width, 1), []
-        for channel_block in range(0, len(self.mixes), count):
-            first, (last, mix) = self.mixes[channel_block][0], self.mixes[channel_block : channel_block + count][-1]
-            own = self._mix[first : last + len(mix), channel_block * width : (channel_block + count) * width]
-            wide.append((first, np.ascontiguousarray(own, np.float32)))
-        return wide
+    def _bands(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mixes of as many channel blocks side by side as fit in LANES, and the channels that they draw on."""
+        width, count = self.layout.width, LANES // self.layout.width
+        starts = range(0, len(self.mixes) * width, count * width)
+        drawn = [np.flatnonzero(self._mix[:, start : start + count * width].any(axis=1)) for start in starts]
+        weights = np.zeros((len(drawn), max(map(len, drawn)), LANES), np.float32)
+        channels = np.zeros(weights.shape[:2], np.int64)
+        for band, (start, sites) in enumerate(zip(starts, drawn, strict=True)):
+            own = self._mix[sites, start : start + count * width]
+            weights[band, : len(own), : own.shape[1]], channels[band, : len(own)] = own, self.layout.order[sites]
+        return weights, channels
 
     @cached_property
     def _mix(self) -> np.ndarray:
@@ -100,5 +103,5 @@ def fit_group_whitener(filtered_uv: np.ndarray, layout: Layout, rate_hz: float) 
         root = (axes / np.sqrt(np.maximum(variances, 0) + RIDGE)) @ axes.T / noise_uv[first:stop, None]
         own = layout.moved(root, first // width, channel_block, 1)
         mixes.append((first, np.ascontiguousarray(own, np.float32)))
-    whiteners = tuple(fit_whitener(_mixed(ordered, *mix), rate_hz, _PROBE_ROWS) for mix in mixes)
+    whiteners = tuple(side_by_side(lambda mix: fit_whitener(_mixed(ordered, *mix), rate_hz, _PROBE_ROWS), mixes))
     return GroupWhitener(layout, tuple(mixes), whiteners, noise_uv[layout.first_places].astype(np.float32))

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from spikekit.sorting.auto.preprocessing.banded import Bands
 from spikekit.sorting.kernels import inner, kernel
+from spikekit.sorting.lanes import LANES
 
 HIGHPASS_HZ = 200.0
 MEMORY_MS = 0.4
@@ -85,24 +87,27 @@ class Whitener:
     noise_uv: np.ndarray
 
     @cached_property
-    def _matrix(self) -> np.ndarray:
-        """The filter as a matrix from two flattened tiles of samples to the second one's output."""
+    def _bands(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights from a run of samples to as many at its end as fit in LANES, and each band's first value."""
         lags, channels, _ = self.taps.shape
-        matrix, own = np.zeros((2 * (lags - 1), channels, lags - 1, channels), np.float32), np.arange(lags - 1)
-        for lag in range(lags):
-            matrix[own + lags - 1 - lag, :, own, :] = self.taps[lag]
-        return matrix.reshape(2 * (lags - 1) * channels, -1)
+        n = max(LANES // channels, 1)
+        matrix = np.zeros(((lags - 1 + n) * channels, max(channels, LANES)), np.float32)
+        for at in range(0, n * channels, channels):
+            matrix[at : at + lags * channels, at : at + channels] = self.taps[::-1].reshape(-1, channels)
+        firsts = np.minimum(np.arange(0, channels, LANES), matrix.shape[1] - LANES)
+        return np.array([matrix[:, first : first + LANES] for first in firsts]), firsts
 
-    def apply(self, traces: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
-        """Whiten float32 (samples, channels), as matrix products. Up to 1 ms at each end is left zero."""
-        double, tile = self._matrix.shape
-        rows = (traces.size - tile) // double
-        white = np.empty(traces.size, np.float32) if into is None else into.reshape(-1)
-        white[:tile] = white[tile + rows * double :] = 0
-        out = white[tile : tile + rows * double].reshape(rows, 2, tile)
-        for half in (0, 1):
-            np.matmul(traces.ravel()[half * tile :][: rows * double].reshape(rows, -1), self._matrix, out=out[:, half])
-        return white.reshape(traces.shape)
+    def apply(self, traces: np.ndarray, into: np.ndarray | None = None, column: int = 0) -> np.ndarray:
+        """Whiten the channels from `column` on of float32 (samples, columns). Up to 1 ms at each end is left zero."""
+        (lags, channels, _), (n_samples, columns), (weights, firsts) = self.taps.shape, traces.shape, self._bands
+        white = np.empty((n_samples, channels), np.float32) if into is None else into
+        n, terms = max(LANES // channels, 1), np.arange(weights.shape[1])
+        n_rows = max(((n_samples - lags + 1) * channels - max(channels, LANES)) // (n * channels) + 1, 0)
+        offsets = np.tile(terms // channels * columns + terms % channels + column, (len(firsts), 1))
+        bands = Bands(weights, offsets, n * columns)
+        bands.apply(traces.ravel(), n_rows, white.reshape(-1), firsts + (lags - 1) * channels, n * channels)
+        white[: lags - 1] = white[lags - 1 + n * n_rows :] = 0
+        return white
 
     def on(self, waveforms: np.ndarray) -> np.ndarray:
         """Whiten waveforms, (..., samples, channels), before which there is silence."""
