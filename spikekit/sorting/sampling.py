@@ -91,9 +91,9 @@ class Sampler:
         for index, rows in enumerate(np.split(kept, np.searchsorted(kept, starts[1:-1]))):
             self._parts[index] = _taken(self._parts[index], rows - starts[index])
         self._parts[1:] = [part for part in self._parts[1:] if len(part[0])]
-        labels, index, counts = np.unique(clusters[kept], return_inverse=True, return_counts=True)
+        labels, inverse, counts = np.unique(clusters[kept], return_inverse=True, return_counts=True)
         bars = np.zeros(len(labels), np.uint64)
-        np.maximum.at(bars, index, _hash(times[kept]))
+        np.maximum.at(bars, inverse, _hash(times[kept]))
         self._full, self._bars = labels[counts >= self._limit], np.append(bars[counts >= self._limit], _NO_BAR)
         self._n_held = self._n_kept = len(kept)
 

@@ -25,6 +25,7 @@ from spikekit.sorting.traces import Block
 
 _PROBE_FEATURES = 16  # a home's axes must also hold the units of the homes beside it
 _DENSE_CHANNELS, _KEPT_SITES, _KEPT_SPARSE = 32, 16, 64  # above the first, so many sites of so many spikes are kept
+_DENSE_TRACES = 5000  # or above so many templates times channels, whose waveforms would take 400 MB
 _TIE = 1.25  # a peak and a trough within this ratio count as equal
 _EVEN = 100  # spikes by which each unit has its say in the axes, however seldom it fires
 MISFIT = (3.0, 30.0, 0.4)  # the energy that a fit may leave: for each value, once, and as a share of its own
@@ -176,7 +177,11 @@ class Model:
     @property
     def per_unit(self) -> int:
         """How many waveforms of a unit are kept."""
-        return _KEPT_SPARSE if len(self.channels) > _DENSE_CHANNELS else PER_UNIT
+        return _KEPT_SPARSE if self._is_sparse else PER_UNIT
+
+    @property
+    def _is_sparse(self) -> bool:
+        return len(self.channels) > _DENSE_CHANNELS or len(self.channels) * len(self.templates) > _DENSE_TRACES
 
     @cached_property
     def _lost_noise_levels(self) -> list[int]:
@@ -186,7 +191,7 @@ class Model:
     def sites(self) -> np.ndarray:
         """The channels of the group on which each template's waveforms are kept, (templates, sites)."""
         layout, places = self.preprocessor.layout, self.extrema.places
-        if len(self.channels) <= _DENSE_CHANNELS or layout.positions_um is None:
+        if not self._is_sparse or layout.positions_um is None:
             return np.tile(np.arange(len(self.channels)), (len(places), 1))
         once = np.sort(layout.first_places)
         distances_um = np.linalg.norm(layout.places_um[places, None] - layout.positions_um[once], axis=2)
