@@ -25,7 +25,7 @@ from spikekit.sorting.screening import damage, wires
 from spikekit.sorting.screening.cut_gain import levelled_cut
 from spikekit.sorting.screening.cut_outages import cut_outages, with_borrowed_wires
 from spikekit.sorting.screening.gain import file_gains, levelled
-from spikekit.sorting.screening.rails import clipped_spikes
+from spikekit.sorting.screening.rails import with_clipped
 from spikekit.sorting.screening.reference import referenced
 from spikekit.sorting.screening.survey import screen_of, survey
 from spikekit.sorting.screening.tones import find_tones, tiles_without_tones
@@ -132,7 +132,7 @@ class TracesJob(Job):
             runner=Parts(screen, self.stem, executor),
         )
         spikes = method.sort_traces(traces, self.parameters, progress)
-        spikes = replace(spikes, gains=gains, clipped=clipped_spikes(spikes, screen.clipped(traces), traces.rate_hz))
+        spikes = with_clipped(replace(spikes, gains=gains), screen.clipped(traces), traces.rate_hz)
         skipped, notes = screen.account(traces)
         skipped = damage.joined(np.vstack([[0, self.span[0]], skipped, [self.span[1], recording.n_samples]]))
         duration_s = (recording.n_samples - int(np.diff(skipped).sum())) / recording.rate_hz

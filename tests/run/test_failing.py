@@ -153,6 +153,12 @@ def test_a_cell_that_clips_is_one_unit_and_its_share_is_told(scene, command, tmp
     assert sorting.unit(0).amplitude_uv == pytest.approx(scene.sort().unit(0).amplitude_uv, rel=0.1)
 
 
+def test_the_error_of_a_filled_peak_adds_no_spikes_to_a_small_cell():
+    scene = large_and_uneven((60, 10, 5, 3), others=[(9, 2, 1, 0.5)])
+    sorting = Scene(scene.traces.clip(-270, 270)).sort()
+    assert scenes.accuracies(sorting, scene.trains)[0] > 0.95
+
+
 @pytest.mark.parametrize("step_uv", [slow(0.25), 10, slow(40)])
 def test_a_coarse_converter_does_not_pass_for_one_that_clips(tetrode, step_uv):
     (group,) = Scene(step_uv * np.rint(tetrode.traces[:180_000] / step_uv)).sort().groups

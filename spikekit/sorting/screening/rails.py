@@ -1,5 +1,6 @@
 """Spikes that reach the end of the converter's range. Their clipped samples are missing ones, and are filled in."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -17,7 +18,9 @@ _REACH_MS, _BESIDE = 0.9, 3  # a peak is inferred from this time on either side,
 _OWN_SIZE, _SMOOTH_MS, _FADE_MS = 2.0, 0.15, 0.2
 _LEAST_SD = 5.0  # a rail that is nearer to the signal's middle clips the noise too, and no peak can be inferred
 _MOST_PER_S = 1000  # more peaks on one wire are no cells', and would take long to fill in
-_LONGEST_MS, _SAME_SPIKE_MS = 1.5, 1.0
+_LONGEST_MS = 1.5  # of a peak
+_SAME_SPIKE_MS, _UNDER_MS = 1.0, 0.25  # from a peak: the spike that made it, and one that its error may have made
+_BEYOND_CHANCE, _ALL_UNDER = 2.5, 0.7  # a unit with this share under peaks is made of them, and its label says so
 
 Rails = tuple[tuple[int, int, float], ...]
 """Each end of the range that was reached: its side (0 below, 1 above), its wire, and its value in microvolts."""
@@ -121,13 +124,17 @@ def _inferred(
     return (wanted @ weights)[:, :, 0] + means_uv[peaks, :, wires[:, 0]]
 
 
-def clipped_spikes(spikes: Spikes, peaks: np.ndarray, rate_hz: float) -> np.ndarray:
-    """`Spikes.clipped`, from the start, stop and wire of each peak. It goes to the near spike that is largest there."""
-    reach = round(_SAME_SPIKE_MS * rate_hz / 1000)
+def with_clipped(spikes: Spikes, peaks: np.ndarray, rate_hz: float) -> Spikes:
+    """The spikes with their `clipped`, from the start, stop and wire of each peak.
+
+    A peak belongs to the near spike that is largest on its wire. The error of its estimate may pass for a small cell's
+    spike: a unit that lies under others' peaks far more often than by chance loses those spikes.
+    """
+    reach, margin = (round(ms * rate_hz / 1000) for ms in (_SAME_SPIKE_MS, _UNDER_MS))
     first = np.searchsorted(spikes.times, peaks[:, 0] - reach)
     counts = np.searchsorted(spikes.times, peaks[:, 1] + reach) - first
     if not counts.any():
-        return np.zeros(0, bool)
+        return spikes
     sizes_uv = np.zeros((spikes.clusters.max() + 2, len(spikes.noise_uv)))  # the last row is for spikes in no unit
     for unit in np.unique(spikes.clusters[spikes.waveform_rows]).tolist():
         sizes_uv[unit] = np.abs(spikes.waveforms_of(unit).mean(axis=0)).max(axis=1)
@@ -136,4 +143,12 @@ def clipped_spikes(spikes: Spikes, peaks: np.ndarray, rate_hz: float) -> np.ndar
     order = np.lexsort((sizes_uv[spikes.clusters[rows], peaks[peak, 2]], peak))
     clipped = np.zeros(len(spikes.times), bool)
     clipped[rows[order][np.cumsum(counts)[counts > 0] - 1]] = True
-    return clipped
+
+    spans, under = peaks[:, :2] + [-margin, margin], np.zeros(len(clipped), bool)
+    under[rows[(spikes.times[rows] >= spans[peak, 0]) & (spikes.times[rows] < spans[peak, 1])]] = True
+    under &= ~clipped
+    chance = clipped.sum() * np.diff(spans).mean() / max(np.ptp(spikes.times), 1)
+    totals, hits = (np.bincount(spikes.clusters + 1, weights) for weights in (None, under))
+    misled = (hits > _BEYOND_CHANCE * (1 + chance * totals)) & (hits < _ALL_UNDER * totals)
+    clusters = np.where(under & misled[spikes.clusters + 1], np.int32(-1), spikes.clusters)
+    return replace(spikes, clusters=clusters, clipped=clipped)
