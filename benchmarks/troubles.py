@@ -42,6 +42,7 @@ CASES = {(base, name): keys for base in BASES for name, keys in {"clean": {}, **
     ("tetrode", "tone 40 uV"): {"tone": {"size_uv": 40}},
     ("tetrode", "tone 150 uV, 2.3 kHz"): {"tone": {"size_uv": 150, "hz": 2345}},
     ("tetrode", "clips at 400 uV"): clipping(60, 400),
+    ("tetrode", "clips at 300 uV"): clipping(60, 300),
     ("tetrode", "clips at 200 uV"): clipping(60, 200),
     ("shank", "noisy x8 late, six"): failing("noisy", 0.4, count=6, noise=8),
     ("shank", "transients 200 uV"): {"transients": {"per_s": 5}},

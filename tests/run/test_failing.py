@@ -156,7 +156,7 @@ def test_a_cell_that_clips_is_one_unit_and_its_share_is_told(scene, command, tmp
 def test_the_error_of_a_filled_peak_adds_no_spikes_to_a_small_cell():
     scene = large_and_uneven((60, 10, 5, 3), others=[(9, 2, 1, 0.5)])
     sorting = Scene(scene.traces.clip(-270, 270)).sort()
-    assert scenes.accuracies(sorting, scene.trains)[0] > 0.95
+    assert scenes.accuracies(sorting, scene.trains)[0] > 0.97
 
 
 @pytest.mark.parametrize("step_uv", [slow(0.25), 10, slow(40)])
@@ -204,10 +204,10 @@ def test_transients_on_all_sites_are_removed_and_counted(shank, sizes_uv):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("speed_m_s", [0.2, 0.08])
-def test_an_axon_is_no_second_single(shank, speed_m_s):
+@pytest.mark.parametrize(("speed_m_s", "first_site"), [(0.2, 16), (0.08, 4)])
+def test_an_axon_is_no_second_single(shank, speed_m_s, first_site):
     scene, train = shank.copy(), shank.trains[0][:-1]
-    for site in range(4, len(SITES_UM)):
+    for site in range(first_site, len(SITES_UM)):
         lag = round((SITES_UM[site, 1] - 25) / speed_m_s * RATE_HZ / 1e6)
         scenes.add(scene.traces[:, site], train + lag - 30, 8 * NOISE_UV * DOWN)
     sorting = sort_shank(scene)
