@@ -165,23 +165,25 @@ def test_pre_cut_spikes_keep_their_curated_ids_at_another_gain(baseline, later, 
 
 
 @pytest.mark.slow
-def test_a_probe_needs_no_map_again_and_may_not_have_other_sites():
+def test_a_probe_needs_no_map_again_and_may_have_moved_but_not_have_other_sites():
     sites_um = np.column_stack([np.tile([0.0, 32.0], 12), np.repeat(20.0 * np.arange(12), 2)])
 
-    def probe(seed, seconds):
+    def probe(seed, seconds, shift_um=0):
         scene = scenes.noise(len(sites_um), seconds, seed)
         for cell, place_um in enumerate([(5, 40), (27, 75), (5, 110), (27, 150), (5, 185)]):
-            sizes_sd = 14 / (1 + np.sum((sites_um - place_um) ** 2, axis=1) / 30**2) ** 1.5
+            sizes_sd = 14 / (1 + np.sum((sites_um - place_um - [0, shift_um]) ** 2, axis=1) / 30**2) ** 1.5
             scene = scene.plus(sizes_sd, scenes.train(10 * seed + cell, seconds, 15))
         return scene
 
     def placed(scene, sites_um):
         return replace(spikekit.read(scene.traces, RATE_HZ), positions_um=sites_um, groups={"a": tuple(range(24))})
 
-    first, second = probe(0, 6), probe(1, 2)
+    first, second = probe(0, 6), probe(1, 3, shift_um=15)
     model = spikekit.sort(placed(first, sites_um), jobs=1)
-    for run in (from_file, live):
-        assert under_ids(*run(model, second), second.trains, ids_of(model, first.trains)).min() > 0.95
+    sorting = second.sort(using=model)
+    for spikes in (spikes_of(sorting), live(model, second), from_file(sorting, second)):
+        assert under_ids(*spikes, second.trains, ids_of(model, first.trains)).min() > 0.93
+    assert np.median(sorting.groups[0].spikes.movement.state) == pytest.approx(15, abs=3)
     with pytest.raises(SpikekitError, match="elsewhere on the probe"):
         spikekit.sort(placed(second, sites_um[::-1]), using=model)
 

@@ -12,6 +12,7 @@ from spikekit.sorting.auto.model import Model
 from spikekit.sorting.auto.reuse import snippets as on_snippets
 from spikekit.sorting.auto.reuse import traces as on_traces
 from spikekit.sorting.auto.reuse.agreement import shares_that_fit
+from spikekit.sorting.auto.reuse.reach import with_reach
 from spikekit.sorting.auto.reuse.units import UnitMap
 from spikekit.sorting.auto.stored import Learnt, key, learnt_from
 from spikekit.sorting.kernels import quiet_blas
@@ -32,6 +33,7 @@ class Reuse:
         if spikes.model is None:
             return None
         learnt = Learnt.of(spikes.model)
+        learnt = replace(learnt, traces=tuple(map(with_reach, learnt.traces)))
         return cls(learnt, UnitMap.of(learnt, spikes, context))
 
     @quiet_blas
