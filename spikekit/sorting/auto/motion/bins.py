@@ -12,7 +12,13 @@ from spikekit.sorting.auto.preprocessing.layout import Layout
 _MOST_LEVELS = 24
 _MODES = 10
 _FIELD_UM = (35.0, 30.0)  # across and along a shank, the distance over which a spike's field is smooth
-_ROUGH = 0.005  # the share of its variance that no neighbour predicts
+ROUGH = 0.005  # the share of its variance that no neighbour predicts
+
+
+def field_covariance(a_um: np.ndarray, b_um: np.ndarray) -> np.ndarray:
+    """Matérn's covariance of a spike's field between places (n, 2) and (..., m, 2), as (..., n, m)."""
+    distance = 3**0.5 * np.linalg.norm((a_um[:, None] - b_um[..., None, :, :]) / _FIELD_UM, axis=-1)
+    return (1 + distance) * np.exp(-distance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +64,10 @@ class Motion:
             real = first * layout.width + np.arange(places) < len(layout.order)
 
             def alike(a_um: np.ndarray) -> np.ndarray:
-                distance = 3**0.5 * np.linalg.norm((sites_um[:, None] - a_um[..., None, :, :]) / _FIELD_UM, axis=-1)
-                return (1 + distance) * np.exp(-distance) * np.outer(real, real)  # Matérn's covariance
+                return field_covariance(sites_um, a_um) * np.outer(real, real)
 
             moved_um = sites_um + self.shifts_um(sites_um[:, 1])[:, :, None] * [0, 1]
-            matrices = np.linalg.inv(alike(sites_um) + _ROUGH * np.eye(places)) @ alike(moved_um)
+            matrices = np.linalg.inv(alike(sites_um) + ROUGH * np.eye(places)) @ alike(moved_um)
             self._undoers[first, places] = matrices.astype(np.float32)
         return self._undoers[first, places]
 

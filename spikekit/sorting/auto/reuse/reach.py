@@ -6,21 +6,14 @@ import numpy as np
 
 from spikekit.sorting.auto.matching.templates import Template
 from spikekit.sorting.auto.model import Model
-from spikekit.sorting.auto.motion.bins import Motion
+from spikekit.sorting.auto.motion.bins import ROUGH, Motion, field_covariance
 from spikekit.sorting.auto.preprocessing.layout import Layout
 
 REACH_UM = 25.0
 """On each side of where the probe was last."""
 _STEP_UM = 2.5
 _SEEN = 5  # levels, evenly spread, from which a cell's field is interpolated
-_FIELD_UM, _ROUGH = (35.0, 30.0), 0.005  # over which it is smooth across and along a shank; the share that is not
 _LEAST_ENERGY = 2.0  # in noise variances, for which a template takes in the next channel block
-
-
-def _alike(a_um: np.ndarray, b_um: np.ndarray) -> np.ndarray:
-    """Matérn's covariance of a field between two sets of places."""
-    distance = 3**0.5 * np.linalg.norm((a_um[:, None] - b_um) / _FIELD_UM, axis=-1)
-    return (1 + distance) * np.exp(-distance)
 
 
 def _moved(template: Template, layout: Layout, motion: Motion, known: np.ndarray) -> Template:
@@ -38,9 +31,9 @@ def _moved(template: Template, layout: Layout, motion: Motion, known: np.ndarray
         seen = [edge] if template.moves is None else np.unique(np.linspace(known[0], known[-1], _SEEN).astype(int))
         held_um = at_rest_um[seen, own][:, real[own]].reshape(-1, 2)
         values = np.hstack(list((rest + moves[seen, :, own])[:, :, real[own]]))
-        sources = np.linalg.solve(_alike(held_um, held_um) + _ROUGH * np.eye(len(held_um)), values.T)
+        sources = np.linalg.solve(field_covariance(held_um, held_um) + ROUGH * np.eye(len(held_um)), values.T)
         for level in new:
-            moves[level] = (_alike(at_rest_um[level], held_um) @ sources).T * real
+            moves[level] = (field_covariance(at_rest_um[level], held_um) @ sources).T * real
             moves[level, :, own] -= rest
     worth = np.max([layout.energies(move) for move in moves], axis=0) >= _LEAST_ENERGY
     low, high = template.first - (first < template.first and worth[0]), template.first + count
