@@ -22,7 +22,7 @@ _MOST = 0.6  # of a unit's spikes
 _FEWEST = 8
 _TRAVEL_MS, _STEADY_MS = 6.0, 0.3  # how long a spike may run along a probe, and by how much that time may vary
 _TRAVELLED = (0.6, 0.8)  # the share of spikes at that lag; a cell that another drives has more of its own
-_APART = 0.3  # the cosine of two units' sizes on the sites, above which they are checked as neighbours
+_AWAY = 0.6  # a site lies away from a cell if it has under this share of the cell's size, axon included
 _MIRRORED, _MIRROR_WIRES = 0.97, 3  # a cosine
 
 
@@ -78,7 +78,7 @@ def along_the_probe(profile: Profile, place: Neighbourhood) -> Iterator[Flag]:
     fewer = np.minimum([len(place.units[unit]) for unit in ids.tolist()], len(profile))
     likely = (hits >= _FEWEST) & (hits / len(times) > _TRAVELLED[0] * fewer / len(profile))
     for other in sorted((place.units[unit] for unit in ids[likely].tolist()), key=lambda other: -other.size_sd):
-        if other.peaks_uv.max() <= profile.peaks_uv.max() or other.footprint @ profile.footprint > _APART:
+        if other.peaks_uv.max() <= max(profile.peaks_uv.max(), other.peaks_uv[profile.wire] / _AWAY):
             continue
         own = np.sort(lags_ms[units == other.unit])
         share = np.max(np.searchsorted(own, own + 2 * _STEADY_MS, "right") - np.arange(len(own))) / len(times)

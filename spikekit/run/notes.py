@@ -20,7 +20,7 @@ def gain_notes(gains: tuple[float, ...]) -> list[str]:
 
 
 def noise_notes(noise_factors: np.ndarray) -> list[str]:
-    """How much of the time a lone wire was far noisier than usual."""
+    """How much of the time the wires were far noisier than usual."""
     loud = noise_factors[noise_factors > _LOUD]
     if len(loud) <= _BRIEF * len(noise_factors):
         return []

@@ -13,7 +13,7 @@ import spikekit
 
 # Each cell is clear on two wires, so that any three tell them apart.
 CELLS = ((16, 11, 3, 2), (3, 14, 10, 2), (9, 3, 6, 13))
-SITES_UM = np.column_stack([np.zeros(24), 20.0 * np.arange(24)])
+SITES_UM = np.column_stack([np.zeros(32), 20.0 * np.arange(32)])
 SHANK_S = 10
 slow = partial(pytest.param, marks=pytest.mark.slow)
 
@@ -120,6 +120,16 @@ def test_a_lone_wire_whose_noise_comes_and_goes_keeps_its_cells_and_predicts_the
     assert "noise" in sorting.groups[0].notes[0]
 
 
+@pytest.mark.parametrize("factor", [15, slow(3)])
+def test_noise_on_all_wires_blames_none_and_leaves_no_wrong_single(tetrode, factor):
+    scene = tetrode.copy()
+    scene.traces[300_000:] += factor * scenes.noise(4, 6, seed=9, correlation=0).traces
+    sorting = scene.sort()
+    assert not sorting.groups[0].outages
+    assert "times its usual size" in sorting.groups[0].notes[0]
+    assert len(singles(sorting)) <= np.sum(scenes.accuracies(sorting, scene.trains) > 0.8)
+
+
 def large_and_uneven(sizes_sd, shape=DOWN, others=CELLS[1:]):
     """The last cell's spikes differ in size, and ride on a field potential."""
     scene, train = scenes.scene(others, 16), scenes.train(5, 16, 15)
@@ -176,7 +186,7 @@ def shank():
 
 def sort_shank(scene):
     recording = spikekit.read(scene.traces, RATE_HZ)
-    return spikekit.sort(replace(recording, positions_um=SITES_UM, groups={"shank": tuple(range(24))}), jobs=1)
+    return spikekit.sort(replace(recording, positions_um=SITES_UM, groups={"shank": tuple(range(32))}), jobs=1)
 
 
 @pytest.mark.slow
@@ -204,7 +214,7 @@ def test_transients_on_all_sites_are_removed_and_counted(shank, sizes_uv):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("speed_m_s", "first_site"), [(0.2, 16), (0.08, 4)])
+@pytest.mark.parametrize(("speed_m_s", "first_site"), [(0.2, 4), (0.2, 16), (0.1, 4)])
 def test_an_axon_is_no_second_single(shank, speed_m_s, first_site):
     scene, train = shank.copy(), shank.trains[0][:-1]
     for site in range(first_site, len(SITES_UM)):

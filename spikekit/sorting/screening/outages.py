@@ -106,6 +106,10 @@ class Watch:
         faults[wires] = np.maximum(faults[wires], SILENT)
         return faults * (not faults.all())
 
+    def unfit(self, reading: Reading, faults: np.ndarray) -> np.ndarray:
+        """The wires on which spikes lack their usual size in SDs: those that are out, or louder together."""
+        return (faults > 0) | (reading.level > _LASTING * self.usual)
+
     def faults(self, reading: Reading) -> np.ndarray:
         faults = DEAD * (reading.dead > reading.dead.min() + _DEAD_SHARE + 3 * self.dead)
         wires = np.flatnonzero((faults == 0) & (self.dead < _COARSE) & (self.usual > 0))

@@ -68,7 +68,8 @@ def survey(recording: Recording, channels: Sequence[int], span: tuple[int, int],
     levels, dead = np.array([(reading.level, reading.dead) for reading in readings.values()]).swapaxes(0, 1)
     watch = Watch.learn(levels, dead, traces.rate_hz, tones_hz)
     faults = {block: watch.faults(reading) for block, reading in readings.items()}
-    silent = silence.silent_stretches(_sound(events, faults, near), near, span)
+    unfit = [watch.unfit(reading, faults[block]) for block, reading in readings.items()]
+    silent = silence.silent_stretches(_sound(events, unfit, near), near, span)
     if len(silent) and len(blocks) < len(traces.spans):
         silent = _silent_throughout(traces, watch, np.unique(near[silent[:, 0]]), span)
     watch = replace(watch, silent=silent)
@@ -81,12 +82,12 @@ def _silent_throughout(traces: Traces, watch: Watch, chosen: np.ndarray, span: t
     watch = watch.only(chosen.tolist())
     near = silence.nearest_wires(len(chosen), traces.positions_um)
     parts: list[_Spikes] = []
-    faults: dict[int, np.ndarray] = {}
+    unfit: list[np.ndarray] = []
     for blocks in np.array_split(np.arange(len(traces.spans)), 1 + len(traces.spans) // 100):
         readings, events = _scan(traces, blocks, near, watch.tones_hz)
-        faults |= {block: watch.faults(reading) for block, reading in readings.items()}
+        unfit += [watch.unfit(reading, watch.faults(reading)) for reading in readings.values()]
         parts += events
-    silent = silence.silent_stretches(_sound(parts, faults, near), near, span)
+    silent = silence.silent_stretches(_sound(parts, unfit, near), near, span)
     silent[:, 0] = chosen[silent[:, 0]]
     return silent
 
@@ -108,10 +109,10 @@ def _scan(
     return readings, events
 
 
-def _sound(events: list[_Spikes], faults: dict[int, np.ndarray], near: np.ndarray) -> list[silence.Events]:
-    """The events round each wire while it had no other fault."""
-    for (wire, _, sizes), own in zip(events, faults.values(), strict=True):
-        sizes[own[near[wire]] > 0] = np.nan
+def _sound(events: list[_Spikes], unfit: list[np.ndarray], near: np.ndarray) -> list[silence.Events]:
+    """The events round each wire while it was not `Watch.unfit`."""
+    for (wire, _, sizes), own in zip(events, unfit, strict=True):
+        sizes[own[near[wire]]] = np.nan
     wire, times, sizes = map(np.concatenate, zip(*events, strict=True))
     rows = np.flatnonzero(np.isfinite(sizes[:, 0]) & (np.nan_to_num(sizes).max(axis=1) > silence.SPIKE_SD))
     rows = rows[np.argsort(wire[rows], kind="stable")]
