@@ -253,11 +253,11 @@ class Model:
         )
         fitted, projected = amplitudes[:, None] * self.centres[units], basis.project(left)
         features, energies = fitted.copy(), np.sum(fitted**2, axis=1) + np.float32(1e-9)
-        for home in np.unique(homes).tolist():
+        for home in set(homes.tolist()):
             features[homes == home] += projected[homes == home] @ self.axes_at[home]
         # The fitted amplitude leans on its prior; the one that is reported does not.
         sizes_uv = np.abs(amplitudes * np.sum(features * fitted, axis=1) / energies) * self.extrema.sizes_uv[units]
-        for unit in np.unique(units).tolist():
+        for unit in set(units.tolist()):
             by_epoch, by_motion = self.extrema.factors[unit]
             if by_epoch is not None:
                 sizes_uv[units == unit] *= by_epoch[whitened.epoch]
@@ -288,9 +288,9 @@ class Model:
         )
         found = Found(*map(np.concatenate, zip(*(self._spikes(own, motion_bins) for own in pieces), strict=True)))
         order = np.argsort(found.times, kind="stable")
-        misfits = order[found.clusters[order] == len(self.templates)]
-        repeats = misfits[np.diff(found.times[misfits], prepend=-window.length) < window.length // 2]
-        found = Found(*(column[order[~np.isin(order, repeats)]] for column in found))
+        if len(misfits := np.flatnonzero(found.clusters[order] == len(self.templates))) > 1:
+            order = np.delete(order, misfits[1:][np.diff(found.times[order[misfits]]) < window.length // 2])
+        found = Found(*(column[order] for column in found))
         waveforms_uv = self.waveforms_uv(filtered_uv, found.times, found.templates)
 
         starts = np.maximum(whitened.offset + np.arange(TICKS) * n_samples // TICKS, block.start)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.recording import Recording
+from spikekit.sorting.cores import side_by_side
 from spikekit.sorting.screening import silence, wires
 from spikekit.sorting.screening.damage import Screen
 from spikekit.sorting.screening.outages import FAULTS, Reading, Watch
@@ -96,17 +97,20 @@ def _scan(
     traces: Traces, blocks: np.ndarray, near: np.ndarray, tones_hz: tuple[float, ...]
 ) -> tuple[dict[int, Reading], list[_Spikes]]:
     """The reading of each block that is long enough, and its `spikes_of` with their times."""
-    readings, events = {}, []
-    for block, (first, last) in zip(blocks.tolist(), traces.padded[blocks].tolist(), strict=True):
+
+    def look(block: int) -> tuple[int, Reading, _Spikes] | None:
+        first, last = traces.padded[block].tolist()
         data_uv = traces.recording.read(first, last, traces.channels)
         pure_uv = pure(data_uv, tones_hz, traces.rate_hz)
-        if (reading := Reading.of(data_uv, pure_uv, traces.rate_hz)) is not None:
-            levels = np.maximum(reading.levels, reading.level)
-            wire, rows, sizes = silence.spikes_of(pure_uv, np.where(levels > 0, levels, np.nan), near, traces.rate_hz)
-            own = (rows + first >= traces.spans[block, 0]) & (rows + first < traces.spans[block, 1])
-            readings[block] = reading
-            events.append((wire[own], rows[own] + first, sizes[own]))
-    return readings, events
+        if (reading := Reading.of(data_uv, pure_uv, traces.rate_hz)) is None:
+            return None
+        levels = np.maximum(reading.levels, reading.level)
+        wire, rows, sizes = silence.spikes_of(pure_uv, np.where(levels > 0, levels, np.nan), near, traces.rate_hz)
+        own = (rows + first >= traces.spans[block, 0]) & (rows + first < traces.spans[block, 1])
+        return block, reading, (wire[own], rows[own] + first, sizes[own])
+
+    seen = [own for own in side_by_side(look, blocks.tolist()) if own is not None]
+    return {block: reading for block, reading, _ in seen}, [events for _, _, events in seen]
 
 
 def _sound(events: list[_Spikes], unfit: list[np.ndarray], near: np.ndarray) -> list[silence.Events]:

@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from spikekit.sorting.auto.detection.detector import Detector
 from spikekit.sorting.auto.preprocessing.whitening import MEMORY_MS, Whitener, between_spikes, lagged, regress
@@ -36,8 +35,10 @@ def medians(power: np.ndarray, window: Window) -> np.ndarray:
     steps = power[:: 1 + (len(power) - 1) // _MOST_NEIGHBOURHOODS, :: window.samples(_STEP_MS)]
     if steps.shape[1] < 2 * _TILE_STEPS:
         return np.zeros(1)
-    tiles = sliding_window_view(steps, 2 * _TILE_STEPS, axis=1)[:, ::_TILE_STEPS]
-    return np.sort(np.sort(tiles, axis=2)[:, :, _TILE_STEPS], axis=0)[len(steps) // 2]
+    tiles = steps[:, : steps.shape[1] // _TILE_STEPS * _TILE_STEPS].copy().reshape(len(steps), -1, _TILE_STEPS)
+    pairs = np.concatenate([tiles[:, :-1], tiles[:, 1:]], axis=2)
+    pairs.sort()
+    return pairs[0, :, _TILE_STEPS] if len(steps) == 1 else np.sort(pairs[:, :, _TILE_STEPS], axis=0)[len(steps) // 2]
 
 
 def loudness(ratios: np.ndarray, channels: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,24 +36,15 @@ class CleanedSpikes(NamedTuple):
     n_samples: int
 
 
-def _cluster(
-    whitened: WhitenedBlock,
-    traces: np.ndarray,
-    positions: np.ndarray,
-    motion_bins: np.ndarray,
-    first: int,
-    count: int,
-    window: Window,
-) -> Cluster:
-    waveforms = cut_channel_blocks(traces, positions, window.before, window.length, first, count)
-    times_ms = (whitened.offset + positions / PHASES) / window.per_ms
-    return Cluster(
-        waveforms,
-        times_ms,
+def _columns(
+    whitened: WhitenedBlock, traces: np.ndarray, positions: np.ndarray, firsts: np.ndarray, count: int, window: Window
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The waveforms, times, epochs and rows of a `Cluster`."""
+    return (
+        cut_channel_blocks(traces, positions, window.before, window.length, firsts, count),
+        (whitened.offset + positions / PHASES) / window.per_ms,
         np.full(len(positions), whitened.epoch),
         whitened.offset + positions // PHASES,
-        motion_bins,
-        first,
     )
 
 
@@ -68,9 +60,8 @@ def by_neighbourhood(
     clusters = {}
     for neighbourhood in np.unique(neighbourhoods).tolist():
         own, (first, count) = neighbourhoods == neighbourhood, layout.around(neighbourhood, count)
-        clusters[neighbourhood] = _cluster(
-            whitened, whitened.white, events.positions[own], motion_bins[own], int(first), count, preprocessor.window
-        )
+        columns = _columns(whitened, whitened.white, events.positions[own], first, count, preprocessor.window)
+        clusters[neighbourhood] = Cluster(*columns, motion_bins[own], int(first))
     return clusters
 
 
@@ -86,7 +77,7 @@ def together(parts: Iterable[CleanedSpikes]) -> CleanedSpikes:
         n_samples += seen.n_samples
         for held, clusters in zip(lists, seen[:2], strict=True):
             for key, cluster in clusters.items():
-                held[key].append(gather([cluster]))
+                held[key].append(replace(cluster, waveforms=cluster.waveforms.copy()))
     cleaned, odd = ({key: gather(held.pop(key)) for key in sorted(held)} for held in lists)
     return CleanedSpikes(cleaned, odd, n_samples)
 
@@ -143,7 +134,7 @@ class ResidualPass:
 
     @quiet_blas
     def __call__(self, whitened: WhitenedBlock) -> CleanedSpikes:
-        window, layout, motion_bins = self._preprocessor.window, self._preprocessor.layout, self._track(whitened)
+        window, motion_bins = self._preprocessor.window, self._track(whitened)
         whitened = self._matcher.confirmed(whitened, self._preprocessor, motion_bins)
         residual, odd = whitened.white.copy(), {}
         spikes = self._matcher.match(residual, whitened.only(whitened.whole, window).peaks, whitened.epoch, motion_bins)
@@ -158,12 +149,25 @@ class ResidualPass:
         spikes = spikes[
             kept & whitened.whole[at // PHASES] & (self._count_near(spikes, at, self._neighbourhoods[units]) == 1)
         ]
-        cleaned = {}
-        for unit in np.unique(spikes["unit"]).tolist():
-            own, template = spikes[spikes["unit"] == unit], self._templates[unit]
-            first, count = int(self._firsts[unit]), int(self._counts[unit])
-            cluster = _cluster(whitened, residual, own["position"], own["motion_bin"], first, count, window)
-            shapes = layout.moved(template.at(whitened.epoch, own["motion_bin"]), template.first, first, count)
-            cluster.waveforms[:] += own["amplitude"].astype(np.float32)[:, None, None] * shapes
-            cleaned[unit] = cluster if self._shares[unit] == 1 else replace(cluster, weight=1 / self._shares[unit])
+        spikes, cleaned = spikes[np.argsort(spikes["unit"], kind="stable")], {}
+        for count in set(self._counts[spikes["unit"]].tolist()):
+            cleaned |= self._by_unit(whitened, residual, spikes[self._counts[spikes["unit"]] == count], count)
         return CleanedSpikes(cleaned, odd, int(whitened.whole.sum()))
+
+    def _by_unit(
+        self, whitened: WhitenedBlock, residual: np.ndarray, spikes: np.ndarray, count: int
+    ) -> dict[int, Cluster]:
+        """The cleaned waveforms of spikes that are in order of their units, cut at once on `count` channel blocks."""
+        window, layout, units = self._preprocessor.window, self._preprocessor.layout, spikes["unit"]
+        columns = _columns(whitened, residual, spikes["position"], self._firsts[units], count, window)
+        amplitudes, motion_bins = spikes["amplitude"].astype(np.float32)[:, None, None], spikes["motion_bin"].copy()
+        clusters = {}
+        for start, stop in pairwise([0, *(1 + np.flatnonzero(np.diff(units))).tolist(), len(units)]):
+            unit, own = int(units[start]), slice(start, stop)
+            template, first = self._templates[unit], int(self._firsts[unit])
+            waveforms, times_ms, epochs, rows = (column[own] for column in columns)
+            shapes = layout.moved(template.at(whitened.epoch, motion_bins[own]), template.first, first, count)
+            waveforms += amplitudes[own] * shapes
+            weight = 1 / float(self._shares[unit])
+            clusters[unit] = Cluster(waveforms, times_ms, epochs, rows, motion_bins[own], first, weight)
+        return clusters

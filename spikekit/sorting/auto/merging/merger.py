@@ -21,6 +21,7 @@ _SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
 _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clusters surely have a valley
 _SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
 _SLACK = (0.04, 0.25)  # what an exact comparison may add to a rough cosine: of two that fire together, and of others
+_NEAREST = 3  # by a rough comparison, of which an exact one takes the nearest
 _NORMAL = NormalDist()
 _STEP, _TRIED = 0.25, 9  # samples between the shifts that are tried, and their number
 _CONCURRENT = (
@@ -97,6 +98,7 @@ class Merger:
 
     def forget(self) -> None:
         self._means: dict[int, tuple[np.ndarray, int, np.ndarray]] = {}
+        self._cores: dict[tuple[int, int], np.ndarray] = {}  # by key and home
         self._likenesses: dict[tuple[int, int], Likeness] = {}
         self._separations: dict[tuple[int, int], Separation] = {}
         self._joined: dict[int, int] = {}
@@ -128,22 +130,28 @@ class Merger:
         near = (other for other in others if abs(other.first - cluster.first) < 2 * self.basis.channel_blocks)
         return [other for other in near if self._known_of(other)[2] @ sizes > cosine]
 
+    def _roughly(self, cluster: Cluster, others: list[Cluster]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At every second shift: the energy of a cluster's mean, those of the others', and their products with it."""
+        (mean, home), core = self.centre(cluster), self.basis.window.core
+        for other in others:
+            if (other.key, home) not in self._cores:
+                self._cores[other.key, home] = self.on(other, home)[core].ravel()
+        cores = np.array([self._cores[other.key, home] for other in others])
+        shifted = (self._delays[::2] @ mean).reshape(len(self._known[::2]), -1)
+        return np.sum(shifted**2, axis=1), cores**2 @ self._known[::2].repeat(mean.shape[1], 1).T, cores @ shifted.T
+
     def shortlist(self, cluster: Cluster, others: list[Cluster], cosine: float, close: float = 0.0) -> list[Cluster]:
         """Those of the others whose `likeness` may be above this cosine or within this distance, judged all at once."""
         if len(others) < 3:
             return others
-        (mean, home), core = self.centre(cluster), self.basis.window.core
-        cores, counts = np.array([self.on(other, home)[core] for other in others]), np.array([len(o) for o in others])
-        shifted = (self._delays[::2] @ mean).reshape(len(self._known[::2]), -1)
-        products = cores.reshape(len(others), -1) @ shifted.T
-        own, theirs = np.sum(shifted**2, axis=1), np.einsum("ntc,ntc->nt", cores, cores) @ self._known[::2].T
+        (own, theirs, products), counts = self._roughly(cluster, others), np.array([len(other) for other in others])
         # Clusters that follow each other in time are compared where they meet, and may be much more alike there.
         together = (
             np.minimum(np.array([other.presence for other in others]), cluster.presence).sum(axis=1) > _CONCURRENT
         )
         slack = np.where(together | (np.minimum(counts, len(cluster)) < 40), *_SLACK)[:, None]
         products += (slack * np.sqrt(own * theirs)).astype(np.float32)
-        most = (close**2 + cores[0].size * (1 / counts + 1 / len(cluster))) * (close > 0)
+        most = (close**2 + self._known.shape[1] * self.basis.channels * (1 / counts + 1 / len(cluster))) * (close > 0)
         kept = (products > cosine * np.sqrt(own * theirs)) | (own + theirs - 2 * products < most[:, None])
         return [others[row] for row in np.flatnonzero(kept.any(axis=1))]
 
@@ -250,7 +258,10 @@ class Merger:
         """The records of the last merge that concern these clusters, and of each with its nearest. Units index them."""
         units = {cluster.key: unit for unit, cluster in enumerate(clusters)}
         for cluster in clusters:
-            others = (other for other in self.neighbours(cluster, clusters) if other is not cluster)
+            others = [other for other in self.neighbours(cluster, clusters) if other is not cluster]
+            if len(others) > _NEAREST:
+                own, theirs, products = self._roughly(cluster, others)
+                others = [others[row] for row in np.argsort((own + theirs - 2 * products).min(axis=1))[:_NEAREST]]
             if pairs := [(cluster, o) if units[cluster.key] < units[o.key] else (o, cluster) for o in others]:
                 one, two = min(pairs, key=lambda pair: self.likeness(*pair))
                 if (one.key, two.key) not in self._separations:

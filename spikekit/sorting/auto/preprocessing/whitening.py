@@ -1,7 +1,7 @@
 """High-pass, then whiten in time and across channels, so that distances are in noise SDs."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ MEMORY_MS = 0.4
 # has emptied would be blown up, along with the errors of interpolation that live there.
 RIDGE = 0.01
 _SPIKE_SD = 4.5
-_MAX_ROWS = 150_000
+_MAX_ROWS, _CACHED_ROWS = 150_000, 4000  # to fit to, and at a time
 _MANY_CHANNELS = 24  # from here on, filtering by rows is the faster
 
 
@@ -79,6 +79,13 @@ def highpass(traces: np.ndarray, rate_hz: float) -> np.ndarray:
     return out
 
 
+@cache
+def _offsets(shape: tuple[int, int], channels: int, columns: int, first: int) -> np.ndarray:
+    """For each of (bands, terms), its place in rows of so many columns, of which the channels begin at the `first`."""
+    terms = np.arange(shape[1])
+    return np.tile(terms // channels * columns + terms % channels + first, (shape[0], 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Whitener:
     """A causal filter: white[t] = Σ traces[t − lag] @ taps[lag], with taps (lags, channels, channels)."""
@@ -101,10 +108,9 @@ class Whitener:
         """Whiten the channels from `column` on of float32 (samples, columns). Up to 1 ms at each end is left zero."""
         (lags, channels, _), (n_samples, columns), (weights, firsts) = self.taps.shape, traces.shape, self._bands
         white = np.empty((n_samples, channels), np.float32) if into is None else into
-        n, terms = max(LANES // channels, 1), np.arange(weights.shape[1])
+        n = max(LANES // channels, 1)
         n_rows = max(((n_samples - lags + 1) * channels - max(channels, LANES)) // (n * channels) + 1, 0)
-        offsets = np.tile(terms // channels * columns + terms % channels + column, (len(firsts), 1))
-        bands = Bands(weights, offsets, n * columns)
+        bands = Bands(weights, _offsets(weights.shape[:2], channels, columns, column), n * columns)
         bands.apply(traces.ravel(), n_rows, white.reshape(-1), firsts + (lags - 1) * channels, n * channels)
         white[: lags - 1] = white[lags - 1 + n * n_rows :] = 0
         return white
@@ -154,8 +160,11 @@ def fit_whitener(traces: np.ndarray, rate_hz: float, most: int = _MAX_ROWS) -> W
     """Fit a vector autoregression between the spikes of high-passed (samples, channels) traces."""
     lags, (noise_uv, loud) = max(2, round(MEMORY_MS * rate_hz / 1000)) + 1, noise_sds(traces)
     starts = between_spikes(np.flatnonzero(loud) // traces.shape[1], len(traces), lags, rate_hz, most)
-    rows = lagged((traces / noise_uv).astype(np.float32), starts, lags)
-    taps = regress(np.asarray(rows.T @ rows, float) / len(rows), traces.shape[1])
+    scaled, covariance = np.asarray(traces / noise_uv, np.float32), np.zeros((lags * traces.shape[1],) * 2)
+    for some in np.array_split(starts, 1 + len(starts) // _CACHED_ROWS):
+        rows = lagged(scaled, some, lags)
+        covariance += rows.T @ rows
+    taps = regress(covariance / len(starts), traces.shape[1])
     return Whitener(taps / noise_uv[:, None], noise_uv.astype(np.float32))
 
 
