@@ -149,7 +149,8 @@ class ResidualPass:
         spikes = spikes[
             kept & whitened.whole[at // PHASES] & (self._count_near(spikes, at, self._neighbourhoods[units]) == 1)
         ]
-        spikes, cleaned = spikes[np.argsort(spikes["unit"], kind="stable")], {}
+        spikes = spikes[np.argsort(spikes["unit"], kind="stable")]
+        cleaned: dict[int, Cluster] = {}
         for count in set(self._counts[spikes["unit"]].tolist()):
             cleaned |= self._by_unit(whitened, residual, spikes[self._counts[spikes["unit"]] == count], count)
         return CleanedSpikes(cleaned, odd, int(whitened.whole.sum()))
