@@ -7,6 +7,7 @@ import numpy as np
 
 BURST_INTERVAL_MS = 6.0  # the usual bound on the intervals within a hippocampal burst
 _EDGE_MS = 0.1  # alignment bends the last samples of a waveform, and SpikeInterface leaves out as much
+_FLAT = 0.01  # of the depth: three samples this near the trough are a plateau, whose middle counts
 
 
 class Widths(NamedTuple):
@@ -26,6 +27,8 @@ def widths(waveform: np.ndarray, rate_hz: float | None) -> Widths:
     at = int(np.abs(waveform).argmax())
     downward, ms = -np.sign(waveform[at]) * waveform.astype(float), 1000 / rate_hz
     trough, depth = _vertex(-downward, at)
+    if len(flat := np.flatnonzero(-downward > (1 - _FLAT) * -downward[at])) > 2 and np.ptp(flat) < len(flat):
+        trough, depth = float(flat.mean()), float(-downward[at])  # where it clips, any sample may be the lowest
     rebound = downward[at + 1 : len(downward) + 1 - round(_EDGE_MS / ms)]
     peak = at + 1 + _vertex(rebound, int(rebound.argmax()))[0] if len(rebound) > 1 else nan
     half_width = _reach(-downward[at::-1], depth / 2) + _reach(-downward[at:], depth / 2)

@@ -33,6 +33,13 @@ def test_widths_are_spikeinterfaces(rate_hz):
         assert widths(-80 * waveform, rate_hz) == pytest.approx(widths(waveform, rate_hz))
 
 
+@pytest.mark.parametrize("tilt", [-0.001, 0.001])
+def test_a_clipped_trough_counts_from_its_middle(tilt):
+    whole = spike(30_000, 0.12, 0.6)
+    clipped = np.maximum(whole, -0.7 + tilt * (np.arange(len(whole)) - 24))
+    assert widths(clipped, 30_000).trough_to_peak_ms == pytest.approx(widths(whole, 30_000).trough_to_peak_ms, abs=0.02)
+
+
 def test_widths_that_cannot_be_measured():
     assert np.isnan([widths(spike(30_000, 0.1, 0.5), None), widths(np.zeros(32), 30_000)]).all()
     assert np.isnan(widths(np.linspace(0, -1, 32), 30_000)).all()
