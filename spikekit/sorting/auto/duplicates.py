@@ -64,9 +64,13 @@ def find_duplicates(found: Found, model: Model) -> np.ndarray:
     assert layout.strips is not None
     strips, peaks_um = layout.strips[[t.first for t in model.templates]], layout.places_um[model.extrema.places]
     rows, reach_um = sample_rows(found.times, found.templates, _SPIKES), strip_um(pitch_of(layout.places_um))
-    shared = []
+    lives_on, shared = np.zeros((len(model.channels), n), bool), []
+    for unit, template in enumerate(model.templates):
+        lives_on[layout.order[template.first * layout.width :][: template.shape.shape[1]], unit] = True
     for unit in range(n):
-        near = (strips != strips[unit]) & (np.linalg.norm(peaks_um - peaks_um[unit], axis=1) <= reach_um)
+        # A long neurite peaks far from its cell, and sites that are far apart may be in one strip only.
+        near = lives_on[lives_on[:, unit]].any(axis=0) | (np.linalg.norm(peaks_um - peaks_um[unit], axis=1) <= reach_um)
+        near &= strips != strips[unit]
         shared.append(_shared(found, rows[found.templates[rows] == unit], near, model.preprocessor.window.per_ms))
     reported = np.ones(n, bool)
     worths = np.array([own.worth(reported) for own in shared])

@@ -126,8 +126,9 @@ class Merger:
         """Those of the others that lie on about the same sites."""
         if self.basis.layout.channel_blocks == 1:
             return list(others)
-        sizes = self._known_of(cluster)[2]
-        near = (other for other in others if abs(other.first - cluster.first) < 2 * self.basis.channel_blocks)
+        sizes, reach = self._known_of(cluster)[2], 2 * self.basis.channel_blocks
+        low, high = cluster.first - reach, cluster.first + reach
+        near = [other for other in others if low < other.first < high]
         return [other for other in near if self._known_of(other)[2] @ sizes > cosine]
 
     def _roughly(self, cluster: Cluster, others: list[Cluster]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
