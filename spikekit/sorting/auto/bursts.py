@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.sorting.auto.matching.templates import Template
-from spikekit.sorting.auto.merging.correlogram import bursts_alone, coincidences, only_follows
+from spikekit.sorting.auto.merging.old import bursts_alone, coincidences, only_follows
 from spikekit.sorting.auto.preprocessing.layout import Layout
 from spikekit.sorting.auto.preprocessing.windows import Window, delay
 

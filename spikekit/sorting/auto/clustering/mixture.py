@@ -4,6 +4,7 @@ A component has a mean and a covariance of its own. Few spikes cannot show a cov
 known to do: the noise, a change of size, and a change of shape in every direction that grows with the size.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,15 @@ def expected_covariance(means: np.ndarray) -> np.ndarray:
     return across * np.eye(means.shape[-1]) + _SIZE_SCATTER**2 * means[..., None] * means[..., None, :]
 
 
+@cache
+def _pairs(k: int) -> tuple[np.ndarray, np.ndarray]:
+    first, second = np.triu_indices(k + 1)
+    return first, second
+
+
 def products(x: np.ndarray) -> np.ndarray:
     """The products of each two of 1 and the features (n, k). Distances and moments are both linear in them."""
-    first, second = np.triu_indices(x.shape[1] + 1)
+    first, second = _pairs(x.shape[1])
     full = np.column_stack([np.ones(len(x)), x])
     return full[:, first] * full[:, second]
 
@@ -39,7 +46,7 @@ class Mixture(NamedTuple):
     def of(cls, terms: np.ndarray, shares: np.ndarray, weights: np.ndarray | None = None) -> "Mixture":
         """From the `products` of some spikes, their shares (n, m) in each component, and the `weights` of each."""
         k = int((2 * terms.shape[1]) ** 0.5) - 1
-        first, second = np.triu_indices(k + 1)
+        first, second = _pairs(k)
         moments = np.empty((shares.shape[1], k + 1, k + 1))
         sums = (shares if weights is None else shares * weights).T @ terms
         moments[:, first, second] = moments[:, second, first] = sums
@@ -48,8 +55,10 @@ class Mixture(NamedTuple):
         prior = _PRIOR_SPIKES * k
         return cls(counts, means, (scatter + prior * expected_covariance(means)) / (counts[:, None, None] + prior))
 
-    def take(self, rows: np.ndarray) -> "Mixture":
-        return Mixture(*(column[rows] for column in self))
+    @classmethod
+    def single(cls, terms: np.ndarray) -> "Mixture":
+        """One component for all these spikes."""
+        return cls.of(terms, np.ones((len(terms), 1))).refitted(terms, 2)
 
     def scores(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log of each component's count times its density at each spike, (n, m), and the spike's weight in it."""
@@ -57,7 +66,7 @@ class Mixture(NamedTuple):
         form = np.empty((len(self.means), k + 1, k + 1))
         form[:, 1:, 1:], form[:, 0, 1:] = precisions, -(precisions @ self.means[:, :, None])[:, :, 0]
         form[:, 0, 0] = -np.sum(form[:, 0, 1:] * self.means, axis=1)
-        first, second = np.triu_indices(k + 1)
+        first, second = _pairs(k)
         squares = terms @ (form[:, first, second] * np.where(first == second, 1, 2)).T
         stretched = 1 + np.maximum(squares, 0).astype(np.float32) / np.float32(TAILS)
         heights = (np.log(self.counts) - np.linalg.slogdet(self.covariances)[1] / 2).astype(np.float32)

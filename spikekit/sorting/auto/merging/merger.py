@@ -12,7 +12,7 @@ import numpy as np
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, gather
 from spikekit.sorting.auto.clustering.two_gaussians import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
-from spikekit.sorting.auto.merging.correlogram import coincidences
+from spikekit.sorting.auto.merging.old import coincidences
 from spikekit.sorting.auto.merging.separation import Separation, WaveletSearch
 from spikekit.sorting.auto.preprocessing.windows import Window, delay
 

@@ -73,9 +73,19 @@ class Profile:
         places = np.searchsorted(self.rows, self.spikes.waveform_rows[self.kept])
         return Profile(self.spikes, self._rates, self.unit, self.rows[chosen], self.kept[chosen[places]])
 
+    def plus(self, other: "Profile", unit: int) -> "Profile":
+        """The profile of the spikes of both, under a new id."""
+        rows, kept = np.r_[self.rows, other.rows], np.r_[self.kept, other.kept]
+        return Profile(self.spikes, self._rates, unit, np.sort(rows, kind="stable"), np.sort(kept))
+
     @cached_property
     def times(self) -> np.ndarray:
         return self.spikes.times[self.rows]
+
+    @cached_property
+    def times_ms(self) -> np.ndarray:
+        assert self.rate_hz is not None
+        return self.times * (1000 / self.rate_hz)
 
     @cached_property
     def onsets(self) -> np.ndarray:
@@ -251,13 +261,21 @@ class Neighbourhood:
         self._turns: dict[tuple[int, int], np.ndarray] = {}
 
     @cached_property
+    def _homes_near(self) -> np.ndarray:
+        if (frames := self.spikes.frames) is None:
+            return np.ones((1, 1), bool)
+        held = np.zeros((len(frames.sites), len(self.spikes.noise_uv)), np.float32)
+        np.put_along_axis(held, frames.sites.astype(int), 1, axis=1)
+        return held @ held.T >= _SHARED_SITES * frames.sites.shape[1]
+
+    def are_near(self, a: Profile, b: Profile) -> bool:
+        """Whether two sets of spikes are seen on the same wires."""
+        return bool(self._homes_near[a.home, b.home])
+
+    @cached_property
     def _near(self) -> dict[int, list[Profile]]:
-        profiles, frames = list(self.units.values()), self.spikes.frames
-        near = ~np.eye(len(profiles), dtype=bool)
-        if frames is not None:
-            held = np.zeros((len(profiles), len(self.spikes.noise_uv)), np.float32)
-            np.put_along_axis(held, frames.sites[[profile.home for profile in profiles]].astype(int), 1, axis=1)
-            near &= held @ held.T >= _SHARED_SITES * frames.sites.shape[1]
+        profiles, homes = list(self.units.values()), [profile.home for profile in self.units.values()]
+        near = self._homes_near[np.ix_(homes, homes)] & ~np.eye(len(homes), dtype=bool)
         return {a.unit: [profiles[i] for i in np.flatnonzero(row)] for a, row in zip(profiles, near, strict=True)}
 
     def near(self, unit: int) -> list[Profile]:

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from spikekit.sorting.auto.clustering.clusters import Cluster
-from spikekit.sorting.auto.merging.correlogram import coincidences
+from spikekit.sorting.auto.merging.old import coincidences
 from spikekit.sorting.auto.precut.cleaning import Cleaner
 from spikekit.sorting.auto.precut.frame import Frame, flat
 from spikekit.sorting.auto.preprocessing.windows import delay

@@ -1,0 +1,102 @@
+"""The odds that two clusters are one cell. The sorter joins by them, and the labels report them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.sorting.auto.clustering.bimodality import Separation, separation
+from spikekit.sorting.auto.merging.correlogram import Timing, rested_share, timing
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, difference, likeness, widening
+
+# The sine of the angle between two means. Within a cell: at one size, and for each e-fold that it shrinks.
+_OWN_SINE, _SINE_PER_SHRINKING = 0.1, 0.25
+_CUT_SD = 1.5  # and what a cut through the noise puts between them, where no valley shows
+_OTHER_SINE, _OTHER_ON_ONE_WIRE = 0.55, 0.35  # between two cells that are near enough to be compared
+_TAILS = 6.0  # the degrees of freedom of a cell's own sine
+_PRIOR = -2.0
+_BY_FLOOR = ((0.0, 0.3, 0.6, 0.9), (-4.5, -3.0, -1.0, 2.0))
+_BY_SIZE = ((0.1, 0.3, 0.5), (-14, -4, 0))
+_SHRUNK, _RESTED, _SMALL_AT_REST = ((0.04, 0.18), (0, 1)), ((0.45, 0.75), (0, 1)), -5.0
+_HOPELESS = -14.0  # odds by shape that no times can raise to matter
+# A cell's spike may shrink and widen by more than the features allow for, but it stays in its place.
+_PLACING_WIRES = 3  # on fewer, many cells lie in what seems the same place
+_WIDENED_BY_PLACE, _WIDENED_BY_COURSE = ((0.985, 0.993, 0.997), (-7, -0.5, 1.5)), ((0.9, 0.945), (-6, 0))
+_WIDENED_BY_STRETCH, _WIDENED_BY_COUNT = ((1.1, 1.3), (-8, 0)), ((0.35, 1.0, 2.0), (0, -3, -6))
+_WIDENED_BY_SIZE = ((0.2, 0.35, 0.8, 1.0), (-6, 0, 0, -4))
+_WIDENED_BY_UNSTEADINESS = ((0.1, 0.18), (0, 3))  # a cell tires by degrees, whereas one of its own has one size at rest
+# Waveforms that differ by under this share of what their features do were only aligned differently.
+_SLIPPED, _SLIPPED_FAR, _SLIPPED_ODDS = 0.25, 0.4, 3.0
+_FEWEST_WAVEFORMS = 5
+
+
+class Evidence(NamedTuple):
+    """Log odds that two clusters are one cell: by each of three ways in which one cell has two shapes, and by times."""
+
+    scatter: float
+    widened: float = -math.inf
+    slipped: float = -math.inf
+    times: Timing = Timing()
+
+    @property
+    def log_odds(self) -> float:
+        return float(np.logaddexp.reduce(self[:3]) + sum(self.times))
+
+
+def by_scatter(large: np.ndarray, small: np.ndarray, error: float, valley: Separation, n_wires: int) -> float:
+    """The log odds that one cell's scatter holds both mean features (k,), whose difference has the variance `error`."""
+    sizes = [max(float(np.linalg.norm(mean)), 1e-9) for mean in (large, small)]
+    along = max(float(large @ small), 0.0) / sizes[0]
+    sine = max(sizes[1] ** 2 - along**2 - error, 0.0) / sizes[1] ** 2
+    own = _OWN_SINE**2 + (_SINE_PER_SHRINKING * math.log(sizes[0] / sizes[1])) ** 2
+    own += (_CUT_SD**2 * valley.floor + error / len(large) ** 0.5) / sizes[1] ** 2
+    other = (_OTHER_SINE if n_wires > 1 else _OTHER_ON_ONE_WIRE) ** 2 + own
+    # Two densities in the three or so dimensions in which shapes differ most.
+    shape = 1.5 * (math.log(other / own) + sine / other) - (_TAILS + 3) / 2 * math.log1p(3 * sine / own / _TAILS)
+    return _PRIOR + shape + float(np.interp(valley.floor, *_BY_FLOOR) + np.interp(sizes[1] / sizes[0], *_BY_SIZE))
+
+
+def one_cell(a: Profile, b: Profile, place: Neighbourhood, dead_ms: float = 0.0) -> Evidence:
+    """All the evidence on two sets of spikes of one group."""
+    large, small = sorted((a, b), key=lambda profile: -profile.size_sd)
+    turn = place.turn(small.home, large.home)
+    mean, noise = small.cloud.mean @ turn, np.eye(len(turn))
+    covariance = large.cloud.covariance + turn.T @ (small.cloud.covariance - noise) @ turn + noise
+    axis = np.linalg.solve(covariance, mean - large.cloud.mean)
+    axis /= max(float(np.linalg.norm(axis)), 1e-30)
+    valley = separation(large.features @ axis, small.features @ (turn @ axis), (len(large), len(small)))
+    error = sum(np.trace(side.cloud.covariance) / len(side.features) for side in (large, small))
+    found = Evidence(by_scatter(large.cloud.mean, mean, error, valley, len(large.spikes.noise_uv)))
+    if min(len(a.kept), len(b.kept)) >= _FEWEST_WAVEFORMS:
+        gap = math.sqrt(2 * np.sum((large.cloud.mean - mean) ** 2) / max(a.size_sd**2 + b.size_sd**2, 1e-30))
+        found = Evidence(found.scatter, *_by_waveforms(large, small, gap))
+    if place.rate_hz is None or found.log_odds < _HOPELESS:
+        return found
+    return with_times(found, large.times_ms, small.times_ms, (large.size_sd, small.size_sd), dead_ms or place.dead_ms)
+
+
+def with_times(
+    found: Evidence, large_ms: np.ndarray, small_ms: np.ndarray, sizes_sd: tuple[float, float], dead_ms: float
+) -> Evidence:
+    times, shrunk = timing(large_ms, small_ms, dead_ms), (sizes_sd[0] - sizes_sd[1] - _CUT_SD) / max(sizes_sd[0], 1e-9)
+    # Much smaller spikes that come after a rest are another cell's, even if some ends of bursts lie among them.
+    other = float(np.interp(shrunk, *_SHRUNK) * np.interp(rested_share(large_ms, small_ms), *_RESTED))
+    spurious = (1 - (1 - other) ** 2) * (max(times.bursts, 0.0) + times.order)
+    return found._replace(scatter=found.scatter + other * _SMALL_AT_REST - spurious, times=times)
+
+
+def _by_waveforms(large: Profile, small: Profile, gap: float) -> tuple[float, float]:
+    """The odds that the small spikes are the large ones widened, and that they were only aligned differently."""
+    alike, widened = likeness(large, small), -math.inf
+    if len(large.channels) >= _PLACING_WIRES and alike.spread > _WIDENED_BY_PLACE[0][0]:
+        stretch, cosine = widening(large, small)
+        widened = float(
+            np.interp(alike.spread, *_WIDENED_BY_PLACE)
+            + np.interp(cosine, *_WIDENED_BY_COURSE)
+            + np.interp(stretch, *_WIDENED_BY_STRETCH)
+            + np.interp(len(small) / len(large), *_WIDENED_BY_COUNT)
+            + np.interp(small.unsteadiness - large.unsteadiness, *_WIDENED_BY_UNSTEADINESS)
+            + np.interp(small.size_sd / max(large.size_sd, 1e-30), *_WIDENED_BY_SIZE)
+        )
+    slipped = gap > _SLIPPED_FAR and difference(large, small, alike) < _SLIPPED * min(gap, 1.0)
+    return widened, _SLIPPED_ODDS if slipped else -math.inf
