@@ -72,12 +72,12 @@ class Mixture(NamedTuple):
         heights = (np.log(self.counts) - np.linalg.slogdet(self.covariances)[1] / 2).astype(np.float32)
         return heights - np.float32((TAILS + k) / 2) * np.log(stretched), np.float32(1 + k / TAILS) / stretched
 
-    def refitted(self, terms: np.ndarray, rounds: int) -> "Mixture":
-        """After so many rounds of expectation and maximisation."""
+    def refitted(self, terms: np.ndarray, rounds: int, counts: np.ndarray | float = 1.0) -> "Mixture":
+        """After so many rounds of expectation and maximisation. Each spike may stand for `counts`, (n, 1), of them."""
         mixture = self
         for _ in range(rounds):
             scores, weights = mixture.scores(terms)
-            mixture = Mixture.of(terms, posteriors(scores), weights)
+            mixture = Mixture.of(terms, posteriors(scores) * counts, weights)
         return mixture
 
     def log_likelihoods(self, terms: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from spikekit.sorting.sampling import evenly
 SAMPLE = 1000
 BURST_MS = 30.0  # a spike that comes later than this after the last has its full size again
 DEAD_MS = 0.5  # two spikes closer than this are seldom both found
+_FEWEST_IN_COMPONENT = 20
 _SHARED_SITES = 1 / 3  # homes with fewer sites in common see different cells
 _ERROR_MARGIN = 1.2  # other cells' spikes add to the noise in a template
 _STRETCHES = np.geomspace(1, 2.2, 9)
@@ -72,6 +73,16 @@ class Profile:
         """The profile of the spikes that a mask over `rows` chooses."""
         places = np.searchsorted(self.rows, self.spikes.waveform_rows[self.kept])
         return Profile(self.spikes, self._rates, self.unit, self.rows[chosen], self.kept[chosen[places]])
+
+    @cached_property
+    def components(self) -> list["Profile"]:
+        """Its spikes by the components of the sorter's model, but for those that have few of them."""
+        if len(self.spikes.components):
+            labels = self.spikes.components[self.rows]
+            found, counts = np.unique(labels, return_counts=True)
+            if len(found := found[counts >= max(_FEWEST_IN_COMPONENT, len(self) / 50)]) > 1:
+                return [self.part(labels == label) for label in found]
+        return [self]
 
     def plus(self, other: "Profile", unit: int) -> "Profile":
         """The profile of the spikes of both, under a new id."""

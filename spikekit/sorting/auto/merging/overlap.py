@@ -1,0 +1,80 @@
+"""How many spikes a cluster swaps with its neighbours: by the erfc bound, and on spikes that a fit has not seen."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spikekit.sorting.auto.clustering.mixture import Mixture, posteriors, products
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile
+from spikekit.sorting.bound import error_bound
+from spikekit.sorting.sampling import evenly
+
+_TOUCHING, _MOST_NEIGHBOURS = 2.6, 8  # in Δ: the components that are fitted again beside a unit's own
+_SAMPLE = 400  # of each component
+_ROUNDS = 3  # of expectation and maximisation, in which a boundary that the data do not hold will move
+
+
+class Swaps(NamedTuple):
+    """As shares of a unit's spikes: those that are other cells', and its cell's that other units have."""
+
+    false: float
+    missed: float
+    nearest: int
+
+
+def deltas(profile: Profile, others: Sequence[Profile], place: Neighbourhood) -> np.ndarray:
+    """The discriminability Δ of a cluster from each of some others."""
+    own = profile.cloud
+    means, spreads = np.stack([o.cloud.mean for o in others]), np.stack([o.cloud.covariance for o in others])
+    if place.spikes.frames is None:
+        return _delta(means - own.mean, own.covariance[None], spreads)
+    # Each home sees only a part of the other unit, so the better view counts. What it does not see is noise.
+    turns, noise = np.stack([place.turn(o.home, profile.home) for o in others]), np.eye(len(own.mean))
+    back = turns.transpose(0, 2, 1)
+    here = (means[:, None] @ turns)[:, 0] - own.mean, own.covariance[None], back @ (spreads - noise) @ turns + noise
+    there = means - turns @ own.mean, turns @ (own.covariance - noise) @ back + noise, spreads
+    return np.maximum(_delta(*here), _delta(*there))
+
+
+def _delta(gaps: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Δ of pairs of Gaussians along their best axes, from their gaps (n, k) and covariances (n or 1, k, k)."""
+    axes = np.linalg.solve(first + second, gaps[:, :, None])
+    axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), 1e-30)
+    # No cell is tighter than the noise: a narrower cluster has been cut out of a larger one.
+    spread = sum(np.sqrt(np.maximum(np.sum(axes * (side @ axes), axis=(1, 2)), 1.0)) for side in (first, second))
+    return np.maximum(np.sum(axes[:, :, 0] * gaps, axis=1), 0.0) / (math.sqrt(2) * spread)
+
+
+def by_bound(own: Sequence[Profile], others: Sequence[Profile], place: Neighbourhood) -> tuple[Swaps, np.ndarray]:
+    """What the erfc bound puts on the wrong side, for the components of a unit. With it, the least Δ of each other."""
+    if not others:
+        return Swaps(0.0, 0.0, -1), np.zeros(0)
+    counts, found = np.array([len(other) for other in others]), [deltas(part, others, place) for part in own]
+    wrong = sum(error_bound(d, len(part) / counts) * (len(part) + counts) for d, part in zip(found, own, strict=True))
+    share = min(float(np.sum(wrong)) / (2 * sum(map(len, own))), 1.0)  # about half are misses, and half false spikes
+    return Swaps(share, share, others[np.argmax(wrong)].unit), np.min(found, axis=0)
+
+
+def resampled(own: Sequence[Profile], others: Sequence[Profile], apart: np.ndarray, place: Neighbourhood) -> Swaps:
+    """Fit the components again on half of their spikes, and see where the other half then goes.
+
+    `apart` has the Δ of each of the `others`.
+    """
+    near = [others[i] for i in np.argsort(apart, kind="stable")[:_MOST_NEIGHBOURS] if apart[i] < _TOUCHING]
+    if not near:
+        return Swaps(0.0, 0.0, -1)
+    parts, home = [*own, *near], max(own, key=len).home
+    samples = [evenly(part.features, _SAMPLE) @ place.turn(part.home, home) for part in parts]
+    labels = np.repeat(np.arange(len(parts)), [len(sample) for sample in samples])
+    counts = np.array([len(part) / len(sample) for part, sample in zip(parts, samples, strict=True)])[labels, None]
+    terms, members = products(np.concatenate(samples)), labels[:, None] == np.arange(len(parts))
+    shares = np.empty(members.shape)
+    for fitted, held_out in ((np.s_[::2], np.s_[1::2]), (np.s_[1::2], np.s_[::2])):
+        mixture = Mixture.of(terms[fitted], members[fitted] * counts[fitted])
+        mixture = mixture.refitted(terms[fitted], _ROUNDS, counts[fitted])
+        shares[held_out] = posteriors(mixture.scores(terms[held_out])[0])
+    table = (members * counts).T @ shares / sum(map(len, own))  # from each component to each
+    lost, gained = table[: len(own), len(own) :].sum(axis=0), table[len(own) :, : len(own)].sum(axis=1)
+    return Swaps(float(lost.sum()), float(gained.sum()), near[np.argmax(lost + gained)].unit)
