@@ -17,12 +17,13 @@ from spikekit.quality.copies import echoes
 from spikekit.quality.fit import with_model_fit
 from spikekit.quality.flags import Flag, ramp
 from spikekit.quality.modes import two_shapes
-from spikekit.quality.prediction import SINGLE_ACCURACY, cost, predict
-from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, Rates, position_um
+from spikekit.quality.prediction import LOSES_SPIKES, SINGLE_ACCURACY, cost, predict
+from spikekit.sorting.auto.merging.profiles import FEWEST_TO_PREDICT, Neighbourhood, Profile, Rates, position_um
 
 __all__ = ["REPEATS", "Flag", "judge", "second_cell", "suggestions"]
 
-MIN_SPIKES = 20
+MIN_SPIKES = 30
+_UNSEEN, _ENOUGH = 3, 300  # n spikes with no error in sight allow a share of 3 / n, which matters under so many
 REPEATS = "repeats unit"
 _WORTH_A_LOOK = 0.2  # the probability from which an edit is suggested
 _SECOND_CELL = 0.05  # a clear second cell rules out `single` from this share of the spikes on
@@ -81,7 +82,7 @@ def suggestions(sorting: Contents, units: Collection[int] | None = None) -> list
 
 def second_cell(sorting: Contents, unit: int) -> np.ndarray | None:
     """For each of a unit's spikes, whether it lies in the smaller of two modes; None if the unit has one mode."""
-    profile = Neighbourhood(sorting.groups[sorting.unit(unit).group], Rates()).units[unit]
+    profile = Neighbourhood(sorting.groups[sorting.unit(unit).group].spikes, Rates()).units[unit]
     found = two_shapes(profile)
     return None if found is None else found.chosen
 
@@ -147,10 +148,16 @@ def _labelled(row: Unit, checks: Checks, flags: Sequence[Flag]) -> Unit:
         return replace(row, label="noise", predicted_accuracy=0.0, reason=no_cell, partner=-1)
     accuracy, cause, partner = predict(checks.errors(row.unit), flags, row.n_spikes, checks.overlap(row.unit))
     row = replace(row, label="multi", predicted_accuracy=accuracy, reason=cause, partner=partner)
+    if row.n_spikes < FEWEST_TO_PREDICT and len(checks.units) > 1:
+        row = replace(row, predicted_accuracy=nan)
     if row.n_spikes < MIN_SPIKES:
         return replace(row, reason="too few spikes to judge", partner=-1)
     if accuracy < SINGLE_ACCURACY:
         return row
+    if (errors := checks.errors(row.unit)).precut and (accuracy := accuracy * (1 - errors.lost)) < SINGLE_ACCURACY:
+        return replace(row, reason=LOSES_SPIKES, partner=-1)
+    if accuracy - _UNSEEN / row.n_spikes < SINGLE_ACCURACY and row.n_spikes < _ENOUGH:
+        return replace(row, reason="too few spikes to show that it is well isolated", partner=-1)
     if checks.units[row.unit].size_sd < _FAINT_SD:
         return replace(row, reason="too faint to be sure that distant cells are not in it", partner=-1)
     for flag in flags:

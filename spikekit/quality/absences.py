@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from spikekit.quality.correlogram import FEWEST, SURE_SD
-from spikekit.quality.flags import Flag, ramp
+from spikekit.quality.flags import FEWEST, SURE_SD, Flag, ramp
 from spikekit.quality.metrics import evenly
 from spikekit.quality.turns import change_of, change_undone
 from spikekit.sorting.auto.merging.profiles import SAMPLE, Neighbourhood, Profile
@@ -72,7 +71,7 @@ def on_the_way(profile: Profile, place: Neighbourhood, others: Sequence[Profile]
     common = [other for other in others if _PASSING * len(other) > len(profile)]
     if len(common) < 2:
         return
-    ends = np.array([other.cloud.mean @ place.turn(other.home, profile.home) for other in common]) - profile.cloud.mean
+    ends = np.array([other.mean @ place.turn(other.home, profile.home) for other in common]) - profile.mean
     products = ends @ ends.T
     squares = np.diag(products)
     lengths = np.maximum(squares[:, None] + squares - 2 * products, 1e-30)

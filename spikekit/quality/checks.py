@@ -12,14 +12,16 @@ from spikekit.core.spikes import Group
 from spikekit.quality import metrics, noise, rhythms
 from spikekit.quality.absences import fading, on_the_way
 from spikekit.quality.collision_templates import as_a_sum, as_collisions
+from spikekit.quality.complex_spikes import pauses, swaps_with_simple
 from spikekit.quality.copies import along_the_probe, mirrored, on_most_groups
-from spikekit.quality.correlogram import Lags, lags
 from spikekit.quality.flags import Flag
 from spikekit.quality.modes import Division, as_two_cells, two_shapes
 from spikekit.quality.outages import while_out
-from spikekit.quality.partners import kinship, on_an_artefact, pauses
+from spikekit.quality.partners import kinship, on_an_artefact
 from spikekit.quality.prediction import Errors, cost, errors_of
 from spikekit.quality.turns import TURNS, alternation, carried_along
+from spikekit.sorting.auto.merging.correlogram import Lags, lags
+from spikekit.sorting.auto.merging.overlap import swaps
 from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, Rates
 
 _CLEAR = 0.75  # the accuracy from which a unit can be a reference unit, or a part of a sum
@@ -28,9 +30,6 @@ _SAME_WIRES = 0.3  # the cosine between two units' sizes on the wires, below whi
 _LATENCY_MS = (0.8, 20.0)  # of a cell's answer to a stimulus
 _UNSURE = 0.5
 _CLOCKWORK = "regular as clockwork: a stimulus or the mains"
-# Complex spikes that start like simple ones are known by their spikelets, which the features do not hold. About this
-# share is then missed, and as many are false.
-_BY_SPIKELETS = 0.08
 
 
 class Checks:
@@ -38,7 +37,8 @@ class Checks:
 
     def __init__(self, index: int, groups: Sequence[Group], segments: Sequence[Segment], rate_hz: float | None) -> None:
         self.group, self._groups, self._segments = groups[index], groups, segments
-        self.place = Neighbourhood(self.group, Rates(rate_hz if segments and rate_hz else None, rate_hz))
+        rates = Rates(rate_hz if segments and rate_hz else None, rate_hz)
+        self.place = Neighbourhood(self.group.spikes, rates, self.group.positions_um)
         self.units, self.rate_hz = self.place.units, self.place.rate_hz
         self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
         self._division, self._beat = cache(self._two_shapes), cache(self._beat_of)
@@ -101,14 +101,18 @@ class Checks:
 
     def _errors(self, unit: int) -> Errors:
         profile, division = self.units[unit], self._division(unit)
-        errors = errors_of(profile, division.halves if division else [profile], self.place, self.intervals_ms(unit))
-        if errors.nearest in self._simple(unit):
-            return errors._replace(confused=min(errors.confused, _BY_SPIKELETS))
-        return errors
+        simple, near = self._simple(unit), self.place.near(unit)
+        swapped = swaps(
+            profile, [o for o in near if o.unit not in simple and unit not in self._simple(o.unit)], self.place
+        )
+        for other in simple[:1]:
+            found = swaps_with_simple(profile, self.units[other])
+            swapped = found._replace(false=found.false + swapped.false, missed=found.missed + swapped.missed)
+        return errors_of(division.halves if division else [profile], swapped, self.group, self.intervals_ms(unit))
 
     def overlap(self, unit: int) -> str:
         """In words, what a unit has to do with the one that it swaps most spikes with."""
-        nearest = self.errors(unit).nearest
+        nearest = self.errors(unit).swaps.nearest
         if nearest in self._simple(unit):
             return f"holds the complex spikes of unit {nearest}, and some may be swapped"
         return f"overlaps unit {nearest}"
@@ -116,7 +120,7 @@ class Checks:
     def _simple_spikes(self, unit: int) -> list[int]:
         """The steady units that this one silences, as a Purkinje cell's complex spikes do its simple ones."""
         profile = self.units[unit]
-        return [o.unit for o in self._sharing_wires(profile) if self.rate_hz and pauses(profile, o, self.rate_hz)]
+        return [o.unit for o in self._sharing_wires(profile) if pauses(profile, o)]
 
     def _two_shapes(self, unit: int) -> Division | None:
         return two_shapes(self.units[unit])
@@ -140,7 +144,9 @@ class Checks:
 
     def _pair_flags(self, first: int, second: int) -> list[Flag]:
         a, b = self.units[first], self.units[second]
-        found = list(kinship(a, b, self.place, self._clear(first)))
+        if first in self._simple(second) or second in self._simple(first):
+            return []
+        found = kinship(a, b, self.place, self._clear(first))
         if self._evoked(first) != self._evoked(second):
             found += on_an_artefact(*((a, b) if self._evoked(first) else (b, a)), self.place)
         return found
@@ -201,7 +207,7 @@ class Checks:
         if self.rate_hz is None or not noise.from_afar(profile):
             return False
         near = (other for other in self._sharing_wires(profile) if self._like_a_stimulus(other) or self._swings(other))
-        latencies_ms = (lags(profile.times, other.times, self.rate_hz).since for other in near)
+        latencies_ms = (lags(profile.times_ms, other.times_ms).since for other in near)
         return any(
             rhythms.steady(own) and (noise.blunt(profile) or not rhythms.scatters(own, self.rate_hz))
             for own in latencies_ms
@@ -217,8 +223,8 @@ class Checks:
         return found is not None and found.within(*_LATENCY_MS)[0] > len(found.since) / 2
 
     def _after_stimuli(self, profile: Profile) -> Lags | None:
-        stimuli = [other.times for other in self.place.near(profile.unit) if self._like_a_stimulus(other)]
-        return lags(profile.times, np.sort(np.concatenate(stimuli)), self.rate_hz) if stimuli and self.rate_hz else None
+        stimuli = [other for other in self.place.near(profile.unit) if self.rate_hz and self._like_a_stimulus(other)]
+        return lags(profile.times_ms, np.sort(np.concatenate([s.times_ms for s in stimuli]))) if stimuli else None
 
     def _answers_an_artefact(self, profile: Profile, beat: rhythms.Beat) -> bool:
         """Whether a unit follows the artefacts of a stimulus after a cell's latency, and with a cell's shape."""

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from spikekit.quality.correlogram import refractory_odds
 from spikekit.quality.flags import Flag, from_odds, ramp
+from spikekit.sorting.auto.merging.correlogram import timing
 from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile
 
 _FIRSTS = 3  # the best single fits, each of which is tried with every second part
@@ -32,7 +32,7 @@ def as_collisions(whole: Profile, others: Sequence[Profile]) -> Iterator[Flag]:
         return
     offsets = np.diff(whole.rested[1], axis=0) / 2**0.5  # from one spike to the next, nothing has moved
     freedom = max(offsets.shape[1] - 1, 1)
-    in_size = offsets @ whole.cloud.mean / whole.size_sd
+    in_size = offsets @ whole.mean / whole.size_sd
     scatter = float(np.median(np.sum(offsets**2, axis=1) - in_size**2))
     loose = ramp(max(scatter - freedom, 0) ** 0.5 / whole.size_sd, *_LOOSE) * ramp(scatter / freedom, *_LOOSE_VARIANCE)
     loose *= ramp(1.48 * float(np.median(np.abs(in_size))) / whole.size_sd, *_LOOSE_SIZE)
@@ -54,7 +54,7 @@ def as_a_sum(whole: Profile, parts: Sequence[Profile], place: Neighbourhood) -> 
         return
     a, b = parts[first], parts[second]
     # Each of the two would keep its refractory period with the sum.
-    gaps = min(refractory_odds(whole, part, place) for part in (a, b))
+    gaps = min(timing(whole.times_ms, part.times_ms, place.dead_ms).gap for part in (a, b)) if place.rate_hz else 0.0
     rare = len(whole) < _RARE * min(len(a), len(b))
     fit = ramp(left, *(_RARE_LEFT if rare else _LEFT)) * ramp(
         1 - left / alone, *(_RARE_EXPLAINED if rare else _EXPLAINED)

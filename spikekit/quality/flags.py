@@ -5,6 +5,9 @@ from typing import Literal, NamedTuple
 
 from spikekit.sorting.auto.merging.profiles import Profile
 
+FEWEST = 8  # spikes that a test of their times needs
+SURE_SD = 4.0  # hundreds of pairs are tested
+
 
 class Flag(NamedTuple):
     """With this `probability`, `unit` lacks `missed` spikes of its cell, and `false` of its own are not that cell's.
@@ -24,7 +27,7 @@ class Flag(NamedTuple):
     by_turns: bool = False
 
 
-def one_cell(a: Profile, b: Profile, probability: float, of_a: str, of_b: str = "") -> list[Flag]:
+def merge_flags(a: Profile, b: Profile, probability: float, of_a: str, of_b: str = "") -> list[Flag]:
     """The flags on two units that may be one cell. In the reasons, {} stands for the other unit."""
     return [
         Flag(a.unit, "merge", probability, of_a.format(b.unit), b.unit, missed=len(b)),

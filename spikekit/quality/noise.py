@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spikekit.quality.correlogram import lags
+from spikekit.sorting.auto.merging.correlogram import lags
 from spikekit.sorting.auto.merging.profiles import Profile, likeness
 
 _NOISE_FLOOR_SD = 4.5
@@ -125,7 +125,7 @@ def mirror_of(profile: Profile, others: Sequence[Profile]) -> int:
         if len(dense) > 4 * len(sparse):
             continue
         # Each edge follows the other far more evenly than independent events would.
-        for lags_ms in lags(sparse.times, dense.times, profile.rate_hz):
+        for lags_ms in lags(sparse.times_ms, dense.times_ms):
             low, middle, high = np.sort(lags_ms)[len(lags_ms) * np.arange(1, 4) // 4]
             if middle < _CONTACT_MS and high - low < middle * min(0.6, 0.2 * math.log(len(lags_ms))):
                 return other.unit

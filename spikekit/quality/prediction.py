@@ -1,21 +1,23 @@
 """A unit's accuracy, hits / (hits + misses + false spikes), predicted without ground truth."""
 
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
+from spikekit.core.spikes import Group
 from spikekit.quality.flags import Flag
 from spikekit.quality.metrics import REFRACTORY_MS
 from spikekit.quality.threshold import missed_share
-from spikekit.sorting.auto.merging.profiles import DEAD_MS, Neighbourhood, Profile
-from spikekit.sorting.bound import error_bound
+from spikekit.sorting.auto.merging.overlap import Swaps
+from spikekit.sorting.auto.merging.profiles import DEAD_MS, Profile
 
 SINGLE_ACCURACY = 0.9
 """The predicted accuracy from which a unit is labelled single."""
+
+LOSES_SPIKES = "loses spikes at the threshold"
 
 _NORMAL = NormalDist()
 _PAIRED = 0.5  # as in scoring, less agreement than half counts as none
@@ -28,17 +30,21 @@ _PRIOR = _SHARES**-0.5
 
 
 class Errors(NamedTuple):
-    """The errors of any unit, as shares: swapped with neighbours, most with `nearest`; undetected; of other cells."""
+    """The errors of any unit, as shares: swapped with neighbours; undetected; of other cells, by their intervals.
 
-    confused: float
-    nearest: int
+    Where the spikes came `precut`, the accuracy is that among the spikes of the file, and leaves out the `lost` ones.
+    """
+
+    swaps: Swaps
     lost: float
     foreign: float
+    precut: bool
 
     def accuracy(self, missed: float = 0.0, false: float = 0.0) -> float:
         """With so many more misses and false spikes for each of the unit's own."""
-        hits = 1 - max(self.confused, self.foreign, false)  # all three also break the refractory period
-        return hits / (1 + self.confused + missed + hits * self.lost / (1 - self.lost))
+        hits = 1 - max(self.swaps.false, self.foreign, false)  # all three also break the refractory period
+        lost = 0.0 if self.precut else hits * self.lost / (1 - self.lost)
+        return hits / (1 + max(self.swaps.missed, missed) + lost)
 
 
 class Prediction(NamedTuple):
@@ -49,19 +55,10 @@ class Prediction(NamedTuple):
     partner: int
 
 
-def errors_of(
-    profile: Profile, modes: Sequence[Profile], place: Neighbourhood, intervals_ms: np.ndarray | None
-) -> Errors:
+def errors_of(modes: Sequence[Profile], swaps: Swaps, group: Group, intervals_ms: np.ndarray | None) -> Errors:
     """Estimate the errors of a unit that is made of these modes. `intervals_ms` is None where there are no times."""
-    others, duration_s = place.near(profile.unit), place.group.duration_s
-    swapped = _swapped(profile, others, place)
-    # About half of a pair's errors are this unit's misses, and half its false spikes.
-    return Errors(
-        confused=min(float(swapped.sum()) / (2 * len(profile)), 1.0),
-        nearest=others[swapped.argmax()].unit if others else -1,
-        lost=missed_share(modes, duration_s * (place.rate_hz or 0)),
-        foreign=0.0 if intervals_ms is None else _contamination(intervals_ms, len(profile), duration_s),
-    )
+    foreign = 0.0 if intervals_ms is None else _contamination(intervals_ms, sum(map(len, modes)), group.duration_s)
+    return Errors(swaps, missed_share(modes, group.duration_s * (modes[0].rate_hz or 0)), foreign, group.spikes.precut)
 
 
 def cost(flag: Flag, n_spikes: int) -> float:
@@ -84,42 +81,13 @@ def predict(errors: Errors, flags: Iterable[Flag], n_spikes: int, overlap: str) 
         accuracy = errors.accuracy(missed / n_spikes, min(false / n_spikes, 1.0))
         expected += chance * accuracy * _NORMAL.cdf((accuracy - _PAIRED) / sd)
     causes = [
-        (errors.lost, "loses spikes at the threshold", -1),
+        (errors.lost, LOSES_SPIKES, -1),
         (errors.foreign, "breaks the refractory period", -1),
-        (min(2 * errors.confused, 1.0), overlap, errors.nearest),
+        (min(errors.swaps.false + errors.swaps.missed, 1.0), overlap, errors.swaps.nearest),
     ]
     # Two cells in one unit also break the refractory period, and a flag tells the user more.
     causes += [(2 * cost(flag, n_spikes), flag.reason, flag.partner) for flag in flags[:1]]
     return Prediction(float(expected), *max(causes, key=lambda cause: cause[0])[1:])
-
-
-def _swapped(profile: Profile, others: list[Profile], place: Neighbourhood) -> np.ndarray:
-    """The number of spikes that the erfc bound puts on the wrong side, for each other unit."""
-    if not others:
-        return np.zeros(0)
-    own, counts = profile.cloud, np.array([len(other) for other in others])
-    means, spreads = np.stack([o.cloud.mean for o in others]), np.stack([o.cloud.covariance for o in others])
-    if place.spikes.frames is None:
-        delta = _delta(means - own.mean, own.covariance[None], spreads)
-    else:
-        # Each home sees only a part of the other unit, so the better view counts. What it does not see is noise.
-        turns, noise = np.stack([place.turn(o.home, profile.home) for o in others]), np.eye(len(own.mean))
-        back = turns.transpose(0, 2, 1)
-        here = _delta(
-            (means[:, None] @ turns)[:, 0] - own.mean, own.covariance[None], back @ (spreads - noise) @ turns + noise
-        )
-        there = _delta(means - turns @ own.mean, turns @ (own.covariance - noise) @ back + noise, spreads)
-        delta = np.maximum(here, there)
-    return error_bound(delta, len(profile) / counts) * (len(profile) + counts)
-
-
-def _delta(gaps: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Δ of pairs of Gaussians along their best axes, from their gaps (n, k) and covariances (n or 1, k, k)."""
-    axes = np.linalg.solve(first + second, gaps[:, :, None])
-    axes /= np.maximum(np.linalg.norm(axes, axis=1, keepdims=True), 1e-30)
-    # No cell is tighter than the noise: a narrower cloud has been cut out of a larger one.
-    spread = sum(np.sqrt(np.maximum(np.sum(axes * (side @ axes), axis=(1, 2)), 1.0)) for side in (first, second))
-    return np.maximum(np.sum(axes[:, :, 0] * gaps, axis=1), 0.0) / (math.sqrt(2) * spread)
 
 
 def _contamination(intervals_ms: np.ndarray, n_spikes: int, duration_s: float) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 
 from spikekit.core.spikes import Spikes
 from spikekit.quality.metrics import evenly
+from spikekit.sorting.auto.merging.profiles import Profile, Rates
 
 _MOST_KNOWN = 4000  # waveforms to regress on: hundreds for each feature
-_MOST_AVERAGED = 5000  # spikes for a unit's mean features: far more than it has waveforms
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +53,10 @@ class WaveformMap:
         return origin_uv.astype(np.float32) + np.tensordot(features, shapes_uv.astype(np.float32), 1)
 
 
-def kept_weights(spikes: Spikes, unit: int) -> np.ndarray:
-    """A weight for each of `spikes.waveforms_of(unit)`, with which they stand for all its spikes. They sum to 1.
-
-    The sorter keeps as many waveforms of a rare cell as of a busy one, so after a merge a plain mean leans to the rare
-    one. These are the weights nearest to equal that give the kept spikes the mean features of all. Some are negative.
-    """
-    rows = evenly(np.flatnonzero(spikes.clusters == unit), _MOST_AVERAGED)
-    home = spikes.home_of(rows)
-    kept = spikes.features_at(spikes.waveform_rows[spikes.clusters[spikes.waveform_rows] == unit], home).astype(float)
-    centred, gap = kept - kept.mean(axis=0), spikes.features_at(rows, home).mean(axis=0) - kept.mean(axis=0)
-    # The ridge is the noise of as many spikes as there are features, so a handful of waveforms stays near equal.
-    scatter = centred.T @ centred + len(gap) * np.eye(len(gap))
-    return 1 / len(kept) + centred @ np.linalg.solve(scatter, gap)
-
-
 def mean_waveform_uv(spikes: Spikes, unit: int, channels: np.ndarray | None = None) -> np.ndarray:
     """(channels, samples): the mean of all a unit's spikes, as its kept waveforms give it."""
-    return np.tensordot(kept_weights(spikes, unit), spikes.waveforms_of(unit, channels), 1)
+    rows, kept = np.flatnonzero(spikes.clusters == unit), np.flatnonzero(spikes.clusters[spikes.waveform_rows] == unit)
+    return np.tensordot(Profile(spikes, Rates(), unit, rows, kept).kept_weights, spikes.waveforms_of(unit, channels), 1)
 
 
 def _kept_near(spikes: Spikes, home: int) -> tuple[np.ndarray, np.ndarray]:

@@ -57,7 +57,7 @@ def _by_matching(profile: Profile, n_samples: float) -> float:
         return 0.0
     # The firing rate is matching's prior odds, which a spike must outweigh: the rarer, the larger it has to be.
     by_odds = math.sqrt(2 * math.log(n_samples / len(profile))) if n_samples > len(profile) else 0.0
-    sizes = profile.features @ (profile.cloud.mean / profile.size_sd)
+    sizes = profile.features @ (profile.mean / profile.size_sd)
     # On a probe the features hold only a part of what the floor was applied to.
     least, low, median, high = np.quantile(sizes, [0.01, 0.1, 0.5, 0.9]).tolist()
     soft_sd = _SOFT_SD if spikes.frames is None else _SOFT_ON_PROBES_SD

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spikekit.core.spikes import Movement
-from spikekit.quality.correlogram import FEWEST, SURE_SD
-from spikekit.quality.flags import Flag, from_odds, one_cell, ramp
+from spikekit.quality.flags import FEWEST, SURE_SD, Flag, from_odds, merge_flags, ramp
 from spikekit.sorting.auto.merging.profiles import Likeness, Neighbourhood, Profile, course_likeness, position_um
 
 TURNS = 0.5  # two trains take turns if they alternate under this share as often as independent ones
 _FIRES_ON = (0.85, 0.6)  # the share of its usual rate that one keeps up while the other fires: no turns, and turns
+_SAME_PLACE = 0.6  # the least cosine of their sizes on the wires
 _ACTIVE = 4.0  # a train is firing within intervals of up to so many times its median
 # Log odds that two such trains are one cell. Movement changes each wire's size, but hardly its time course or the rate.
 _ODDS_BY_COURSE = ((0.85, 0.93, 0.975, 1.0), (-10, -4, -0.5, 1))
@@ -53,7 +53,11 @@ def taking_turns(
     """Like shapes that fire at different times are one cell only if the other cells change with them."""
     prior = float(np.interp(alike.by_wire, *_ODDS_BY_COURSE) + np.interp(alike.whole, *_ODDS_BY_SPREAD))
     prior += float(np.interp(a.size_sd / max(b.size_sd, 1e-30), *_ODDS_BY_SIZE))
-    if prior < -2 * _MOST_PER_REFERENCE or (share := alternation(a, b)) >= TURNS:
+    if (
+        prior < -2 * _MOST_PER_REFERENCE
+        or not a.footprint @ b.footprint > _SAME_PLACE
+        or (share := alternation(a, b)) >= TURNS
+    ):
         return []
     turns = Turns(a, b)
     prior += float(np.interp(turns.rate_ratio(), *_ODDS_BY_RATE))
@@ -66,7 +70,7 @@ def taking_turns(
     else:
         reason = "takes turns with unit {}, of like shape: unsure whether they are one cell"
         probability *= ramp(share, TURNS, TURNS / 2)
-    return [flag._replace(by_turns=True) for flag in one_cell(a, b, probability, reason)]
+    return [flag._replace(by_turns=True) for flag in merge_flags(a, b, probability, reason)]
 
 
 def carried_along(a: Profile, place: Neighbourhood, others: Sequence[Profile]) -> Iterator[Flag]:
@@ -74,7 +78,7 @@ def carried_along(a: Profile, place: Neighbourhood, others: Sequence[Profile]) -
 
     The two may have few sites in common, so only their time courses are compared.
     """
-    movement, positions_um = place.spikes.movement, place.group.positions_um
+    movement, positions_um = place.spikes.movement, place.positions_um
     if movement is None or not len(movement.depths_um) or len(a) < FEWEST:
         return
     for b in others:
@@ -141,7 +145,7 @@ def _testimony(turns: Turns, change: float, undone: float, references: Sequence[
 
 def change_of(a: Profile, b: Profile, place: Neighbourhood) -> float:
     """By what share of the larger one's size two sets of spikes differ in their features."""
-    gap = a.cloud.mean - b.cloud.mean @ place.turn(b.home, a.home)
+    gap = a.mean - b.mean @ place.turn(b.home, a.home)
     return float(np.linalg.norm(gap)) / max(a.size_sd, b.size_sd, 1e-30)
 
 
@@ -155,7 +159,7 @@ def change_undone(these: np.ndarray, those: np.ndarray, wire: int, place: Neighb
         return 0.0
     if not len(movement.depths_um):
         return float(np.abs(_shifts(movement, these, those, 0.0)).mean())
-    return float(np.abs(_shifts(movement, these, those, place.group.positions_um[wire, 1])).mean()) / _RESHAPING_UM
+    return float(np.abs(_shifts(movement, these, those, place.positions_um[wire, 1])).mean()) / _RESHAPING_UM
 
 
 def _shifts(movement: Movement, these: np.ndarray, those: np.ndarray, depth_um: float) -> np.ndarray:

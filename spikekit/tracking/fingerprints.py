@@ -19,7 +19,7 @@ _NEAR = 0.5  # the cosine between two cells' sizes on the wires, below which the
 
 def fingerprints_of(group: Group, units: Sequence[Unit], rate_hz: float | None) -> list[Fingerprint]:
     """Those of a group's units that are no noise."""
-    profiles = Neighbourhood(group, Rates()).units
+    profiles = Neighbourhood(group.spikes, Rates()).units
     return [
         Fingerprint(
             unit=row.unit,

@@ -295,6 +295,6 @@ def test_a_cells_answers_to_flashes_may_be_parted_from_its_other_spikes(rng, oth
 def test_a_train_on_both_sides_of_anothers_state_has_seen_a_movement(rng):
     group, third = handmade.group([train(rng, 8, 60)], [A]), 20 * 30_000
     moved = Movement(times=third * np.arange(3), state=np.array([[-0.2], [0], [0.2]]), depths_um=np.zeros(0))
-    place = Neighbourhood(replace(group, spikes=replace(group.spikes, movement=moved)), Rates(30_000, 30_000))
+    place = Neighbourhood(replace(group.spikes, movement=moved), Rates(30_000, 30_000))
     times = group.spikes.times
     assert change_undone(times[times // third == 1], times[times // third != 1], 0, place) == pytest.approx(0.2)

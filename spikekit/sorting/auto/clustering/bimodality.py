@@ -28,10 +28,6 @@ class Separation(NamedTuple):
     floor: float
 
 
-def fisher_axis(a: Mixture, b: Mixture) -> np.ndarray:
-    return np.linalg.solve(a.covariances[0] + b.covariances[0], b.means[0] - a.means[0])
-
-
 def separation(first: np.ndarray, second: np.ndarray, counts: tuple[float, float]) -> Separation:
     """From samples of two clusters on an axis that leads from the first to the second, and their spike counts."""
     (low, a), (high, b) = (_centre_and_sd(values) for values in (first, second))

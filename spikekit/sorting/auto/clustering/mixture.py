@@ -22,6 +22,15 @@ def expected_covariance(means: np.ndarray) -> np.ndarray:
     return across * np.eye(means.shape[-1]) + _SIZE_SCATTER**2 * means[..., None] * means[..., None, :]
 
 
+def robust_moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of one component of (n, k) features, without the outliers that collisions make."""
+    x, k = x.astype(float), x.shape[1]
+    distances = np.linalg.norm(x - x.mean(axis=0), axis=1)
+    x = x[distances <= 2 * np.sort(distances)[len(x) // 2]]
+    mean = x.mean(axis=0)
+    return mean, ((x - mean).T @ (x - mean) + (k + 1) * expected_covariance(mean)) / (len(x) + k)
+
+
 @cache
 def _pairs(k: int) -> tuple[np.ndarray, np.ndarray]:
     first, second = np.triu_indices(k + 1)

@@ -1,9 +1,11 @@
 """Split a cluster of spikes at its valleys, recursively, with a fresh PCA on each branch."""
 
+import os
+
 import numpy as np
 
+from spikekit.sorting.auto.clustering.bimodality import two_components
 from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, noise_edge, principal_axes
-from spikekit.sorting.auto.clustering.two_gaussians import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
 from spikekit.sorting.valley import find_valley
 
 MIN_SPIKES = 8
@@ -95,19 +97,6 @@ def _split_once(x: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     return _join(y, k_means(y, min(_MAX_PIECES, 2 + 3 * telling, max(2, len(x) // MIN_SPIKES)), rng))
 
 
-def _split_at_shoulder(x: np.ndarray, times_ms: np.ndarray) -> list[np.ndarray]:
-    shapes, size = without_amplitude(x)
-    variances, axes = principal_axes(shapes, 2)
-    for axis in axes.T[variances > 1.5]:
-        if (sides := two_shapes(shapes, size, shapes @ axis > 0)) is not None and 0 < sides.sum() < len(x):
-            return [np.flatnonzero(~sides), np.flatnonzero(sides)]
-    sizes = sizes_of(x)
-    cut = two_sizes(sizes) or low_shelf(sizes, times_ms)
-    if cut is not None and sizes.min() < cut < sizes.max():
-        return [np.flatnonzero(sizes <= cut), np.flatnonzero(sizes > cut)]
-    return [np.arange(len(x))]
-
-
 def split(cluster: Cluster, basis: FeatureBasis, rng: np.random.Generator, known: bool = False) -> list[Cluster]:
     """The parts of a cluster that valleys divide. A cluster with one mode stays whole.
 
@@ -128,7 +117,8 @@ def split(cluster: Cluster, basis: FeatureBasis, rng: np.random.Generator, known
             if len(parts) == 1:
                 still = basis.steady(branch, *when)
                 parts = parts if still is branch else _split_once(still, rng)
-                parts = parts if len(parts) > 1 else _split_at_shoulder(still, cluster.times_ms[rows])
+                if len(parts) == 1 and os.environ.get("TWO") and (chosen := two_components(still)) is not None:
+                    parts = [np.flatnonzero(chosen), np.flatnonzero(~chosen)]
         if len(parts) > 1:
             pending += [rows[part] for part in parts]
         elif len(rows):

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from spikekit.sorting.auto.clustering.clusters import Cluster
-from spikekit.sorting.auto.clustering.two_gaussians import fire_after_rest
 from spikekit.sorting.auto.detection.preprocessor import Preprocessor
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
+from spikekit.sorting.auto.merging.odds import comes_at_rest
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS, PHASES
 from spikekit.sorting.cores import side_by_side
 
@@ -74,7 +74,8 @@ def _is_rare_sum(unit: int, clusters: Sequence[Cluster], trial: _Trial, allowed:
     if len(found) == 1:
         other = found["unit"][0]
         if np.linalg.norm(trial.shape(unit)) < _SMALLEST_COPY * np.linalg.norm(trial.shape(other)):
-            return not fire_after_rest(clusters[unit].times_ms, clusters[other].times_ms)
+            large_ms, small_ms = (np.sort(clusters[index].times_ms) for index in (other, unit))
+            return len(small_ms) < _MANY or comes_at_rest(large_ms, small_ms) < 0.5
         return bool(found["amplitude"][0] < _LARGEST_COPY)
     # Two spikes of one shape at one instant add up to a larger cell of that shape, which is the likelier if common.
     count = core.shape[1] // layout.width

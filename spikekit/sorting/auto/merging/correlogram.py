@@ -1,4 +1,4 @@
-"""What two trains' times say of whether they are one cell. Times are ascending milliseconds; evidence is in log odds."""
+"""What two trains' times say of whether they are one cell. Times ascend, and evidence is in log odds."""
 
 import math
 from typing import NamedTuple
@@ -84,7 +84,7 @@ def timing(large_ms: np.ndarray, small_ms: np.ndarray, dead_ms: float) -> Timing
     edges_ms = np.r_[0, np.maximum([dead_ms, *_REFRACTORY_MS], dead_ms), _BURST_MS, *_NEARBY_MS, _TOGETHER_MS]
     both = _correlogram(sparse, dense, np.r_[-edges_ms[:0:-1], edges_ms], share)
     sides, widths_ms = np.array([both[len(both) // 2 :], both[: len(both) // 2][::-1]]), np.diff(edges_ms)
-    cross, own = sides.sum(axis=0), sum(_correlogram(t, t, edges_ms[2:], share) for t in (sparse, dense))
+    cross, own = sides.sum(axis=0), np.add(*(_correlogram(t, t, edges_ms[2:], share) for t in (sparse, dense)))
     if cross[0] > max(8, _IN_STEP * cross[3] * widths_ms[0] / widths_ms[3]):
         return Timing(gap=_MOST_AGAINST / 2)
 

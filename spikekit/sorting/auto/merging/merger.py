@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision
+from spikekit.sorting.auto.clustering.bimodality import separation
 from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, gather
-from spikekit.sorting.auto.clustering.two_gaussians import low_shelf, sizes_of, two_shapes, two_sizes, without_amplitude
-from spikekit.sorting.auto.merging.old import coincidences
+from spikekit.sorting.auto.merging.odds import REJOINED, SLIPPED_ODDS, Evidence, by_scatter, with_times
 from spikekit.sorting.auto.merging.separation import Separation, WaveletSearch
 from spikekit.sorting.auto.preprocessing.windows import Window, delay
 
 _ALIKE = 0.85  # the cosine above which two means may be one cell at two sizes or times
-_SAME_SHAPE = 0.9  # the cosine above which spike times may overrule a valley
+_SAME_SHAPE = 0.93  # the cosine above which two means may be one spike at two phases between samples
 _CLOSE = 7.0  # the distance in noise SDs beyond which two tight clusters surely have a valley
 _SURE_DELTA = 3.0  # a few spikes this far out are a cell of their own, though too few to make a valley
 _SLACK = (0.04, 0.25)  # what an exact comparison may add to a rough cosine: of two that fire together, and of others
@@ -30,7 +30,6 @@ _CONCURRENT = (
 _SAME_SITES = 0.75  # on a probe, clusters whose sizes on the sites have a smaller cosine are not compared
 _OTHER_PHASE = 0.4  # the least distance of two clusters' mean phases between samples, on the unit circle
 _ALIASED_ENERGY = 0.6  # no phase takes more of a spike's energy than this leaves
-_ALIASED_SHAPE, _ALIASED_EXPECTED = 0.97, 2.5  # a cosine, or else so many coincidences that two cells would have shown
 
 
 class Likeness(NamedTuple):
@@ -60,16 +59,6 @@ def _by_chance(features: np.ndarray, n_first: int) -> bool:
     gap = np.linalg.norm(features[:n_first].mean(axis=0) - features[n_first:].mean(axis=0))
     by_cutting = _NORMAL.pdf(_NORMAL.inv_cdf(share)) / (share * (1 - share))
     return bool(gap < by_cutting + 1.2 * np.sqrt(d / (n * share * (1 - share))))
-
-
-def _shoulder(found: Separation, times_ms: np.ndarray) -> bool:
-    """Whether two clusters that show no valley are still two shapes, or two sizes."""
-    sides = np.arange(len(found.features)) >= found.n_first
-    if two_shapes(*without_amplitude(found.features), sides) is not None:
-        return True
-    sizes = sizes_of(found.features)
-    cut = two_sizes(sizes) or low_shelf(sizes, times_ms)
-    return cut is not None and (np.median(sizes[sides]) > cut) != (np.median(sizes[~sides]) > cut)
 
 
 def _aliased(large: Cluster, small: Cluster, window: Window) -> bool:
@@ -206,15 +195,19 @@ class Merger:
         if _by_chance(features := self._side_by_side(a, b), len(a)):
             return True
         self._separations[a.key, b.key] = found = self._search.separate(features, len(a))
-        if not (found.cut is not None or found.delta > _SURE_DELTA or _shoulder(found, np.r_[a.times_ms, b.times_ms])):
-            return True
-        cosine = self.likeness(a, b).cosine
-        if cosine < _SAME_SHAPE:
-            return False
-        large, small = sorted((a, b), key=lambda cluster: -np.sum(cluster.mean**2))
-        timing = coincidences(large.times_ms, small.times_ms, dead_ms)
-        aliased = _aliased(large, small, self.basis.window) and timing.allow_one_cell
-        return timing.show_one_cell or (aliased and (cosine > _ALIASED_SHAPE or timing.expected > _ALIASED_EXPECTED))
+        valley = separation(found.values[: len(a)], found.values[len(a) :], (len(a), len(b)))
+        if found.cut is None and found.delta < _SURE_DELTA:
+            valley = valley._replace(floor=1.0)
+        sides = [(own.mean(axis=0), cluster) for own, cluster in zip(np.split(features, [len(a)]), (a, b), strict=True)]
+        (high, large), (low, small) = sorted(sides, key=lambda side: -side[0] @ side[0])
+        error = features.shape[1] * (1 / len(a) + 1 / len(b))
+        evidence = Evidence(by_scatter(high, low, error, valley, self.basis.channels))
+        if self.likeness(a, b).cosine > _SAME_SHAPE and _aliased(large, small, self.basis.window):
+            evidence = evidence._replace(slipped=SLIPPED_ODDS)
+        if np.isfinite(a.times_ms[0]):
+            sizes_sd = float(np.linalg.norm(high)), float(np.linalg.norm(low))
+            evidence = with_times(evidence, np.sort(large.times_ms), np.sort(small.times_ms), sizes_sd, dead_ms)
+        return evidence.log_odds > REJOINED
 
     def join(self, a: Cluster, b: Cluster) -> Cluster:
         """One cluster on the places of a. What is not known of b's spikes is filled in from a's."""

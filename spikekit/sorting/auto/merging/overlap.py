@@ -12,6 +12,7 @@ from spikekit.sorting.bound import error_bound
 from spikekit.sorting.sampling import evenly
 
 _TOUCHING, _MOST_NEIGHBOURS = 2.6, 8  # in Δ: the components that are fitted again beside a unit's own
+_OPTIMISM = 4.0
 _SAMPLE = 400  # of each component
 _ROUNDS = 3  # of expectation and maximisation, in which a boundary that the data do not hold will move
 
@@ -24,14 +25,13 @@ class Swaps(NamedTuple):
     nearest: int
 
 
-def deltas(profile: Profile, others: Sequence[Profile], place: Neighbourhood) -> np.ndarray:
+def deltas(own: Profile, others: Sequence[Profile], place: Neighbourhood) -> np.ndarray:
     """The discriminability Δ of a cluster from each of some others."""
-    own = profile.cloud
-    means, spreads = np.stack([o.cloud.mean for o in others]), np.stack([o.cloud.covariance for o in others])
+    means, spreads = np.stack([o.mean for o in others]), np.stack([o.covariance for o in others])
     if place.spikes.frames is None:
         return _delta(means - own.mean, own.covariance[None], spreads)
     # Each home sees only a part of the other unit, so the better view counts. What it does not see is noise.
-    turns, noise = np.stack([place.turn(o.home, profile.home) for o in others]), np.eye(len(own.mean))
+    turns, noise = np.stack([place.turn(o.home, own.home) for o in others]), np.eye(len(own.mean))
     back = turns.transpose(0, 2, 1)
     here = (means[:, None] @ turns)[:, 0] - own.mean, own.covariance[None], back @ (spreads - noise) @ turns + noise
     there = means - turns @ own.mean, turns @ (own.covariance - noise) @ back + noise, spreads
@@ -47,22 +47,23 @@ def _delta(gaps: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarra
     return np.maximum(np.sum(axes[:, :, 0] * gaps, axis=1), 0.0) / (math.sqrt(2) * spread)
 
 
-def by_bound(own: Sequence[Profile], others: Sequence[Profile], place: Neighbourhood) -> tuple[Swaps, np.ndarray]:
-    """What the erfc bound puts on the wrong side, for the components of a unit. With it, the least Δ of each other."""
+def swaps(profile: Profile, neighbours: Sequence[Profile], place: Neighbourhood) -> Swaps:
+    """The worse of the two estimates, from the components of a unit and of its neighbours."""
+    own, others = profile.components, [part for neighbour in neighbours for part in neighbour.components]
     if not others:
-        return Swaps(0.0, 0.0, -1), np.zeros(0)
+        return Swaps(0.0, 0.0, -1)
     counts, found = np.array([len(other) for other in others]), [deltas(part, others, place) for part in own]
     wrong = sum(error_bound(d, len(part) / counts) * (len(part) + counts) for d, part in zip(found, own, strict=True))
-    share = min(float(np.sum(wrong)) / (2 * sum(map(len, own))), 1.0)  # about half are misses, and half false spikes
-    return Swaps(share, share, others[np.argmax(wrong)].unit), np.min(found, axis=0)
-
-
-def resampled(own: Sequence[Profile], others: Sequence[Profile], apart: np.ndarray, place: Neighbourhood) -> Swaps:
-    """Fit the components again on half of their spikes, and see where the other half then goes.
-
-    `apart` has the Δ of each of the `others`.
-    """
+    share = min(float(np.sum(wrong)) / (2 * len(profile)), 1.0)  # about half are misses, and half false spikes
+    # Few spikes seem further from the rest than they are, since their own noise has chosen the axis.
+    apart = np.min(found, axis=0) - len(profile.mean) / len(profile) * _OPTIMISM
     near = [others[i] for i in np.argsort(apart, kind="stable")[:_MOST_NEIGHBOURS] if apart[i] < _TOUCHING]
+    by_bound = Swaps(share, share, others[np.argmax(wrong)].unit)
+    return max(by_bound, _resampled(own, near, place), key=lambda found: found.false + found.missed)
+
+
+def _resampled(own: Sequence[Profile], near: Sequence[Profile], place: Neighbourhood) -> Swaps:
+    """Fit the components again on half of their spikes, and see where the other half then goes."""
     if not near:
         return Swaps(0.0, 0.0, -1)
     parts, home = [*own, *near], max(own, key=len).home
@@ -77,4 +78,4 @@ def resampled(own: Sequence[Profile], others: Sequence[Profile], apart: np.ndarr
         shares[held_out] = posteriors(mixture.scores(terms[held_out])[0])
     table = (members * counts).T @ shares / sum(map(len, own))  # from each component to each
     lost, gained = table[: len(own), len(own) :].sum(axis=0), table[len(own) :, : len(own)].sum(axis=1)
-    return Swaps(float(lost.sum()), float(gained.sum()), near[np.argmax(lost + gained)].unit)
+    return Swaps(float(lost.sum()), float(gained.sum()), near[int(np.argmax(lost + gained))].unit)

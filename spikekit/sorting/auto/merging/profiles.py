@@ -1,4 +1,4 @@
-"""A group's units as the checks see them: a bounded sample of each, and who is near whom."""
+"""A group's clusters as the tests on them see them: a bounded sample of each, and who is near whom."""
 
 import math
 from collections.abc import Mapping
@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.core.spikes import Group, Spikes
+from spikekit.core.spikes import Spikes
+from spikekit.sorting.auto.clustering.mixture import robust_moments
 from spikekit.sorting.sampling import evenly
 
 SAMPLE = 1000
+FEWEST_TO_PREDICT = 3  # spikes
 BURST_MS = 30.0  # a spike that comes later than this after the last has its full size again
 DEAD_MS = 0.5  # two spikes closer than this are seldom both found
 _FEWEST_IN_COMPONENT = 20
@@ -26,24 +28,6 @@ class Rates(NamedTuple):
 
     rate_hz: float | None = None
     sampled_hz: float | None = None
-
-
-class Cloud(NamedTuple):
-    """A unit in feature space: its spike count, mean (k,) and covariance (k, k)."""
-
-    n_spikes: int
-    mean: np.ndarray
-    covariance: np.ndarray
-
-
-def fit_cloud(sample: np.ndarray, n_spikes: int) -> Cloud:
-    """The Gaussian of (n, k) features, without the outliers that collisions make. Few spikes lean on the noise's."""
-    sample = sample.astype(float)
-    distance = np.linalg.norm(sample - sample.mean(axis=0), axis=1)
-    sample = sample[distance <= 2 * np.sort(distance)[len(distance) // 2]]
-    mean, k = sample.mean(axis=0), sample.shape[1]
-    scatter = (sample - mean).T @ (sample - mean)
-    return Cloud(n_spikes, mean, (scatter + (k + 1) * np.eye(k)) / (len(sample) + k))
 
 
 def rows_by_unit(clusters: np.ndarray) -> dict[int, np.ndarray]:
@@ -129,36 +113,60 @@ class Profile:
         return self.spikes.times[rows], self.spikes.features_at(rows, self.home)
 
     @cached_property
-    def cloud(self) -> Cloud:
-        return fit_cloud(self.features, len(self))
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return robust_moments(self.features)
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Of the features, (k,)."""
+        return self._moments[0]
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self._moments[1]
 
     @cached_property
     def size_sd(self) -> float:
         """How far the unit stands out of the noise, over all wires and samples together."""
-        return float(np.linalg.norm(self.cloud.mean))
+        return float(np.linalg.norm(self.mean))
 
     @cached_property
     def unsteadiness(self) -> float:
         """The share by which the size changes from one rested spike to the next, beyond what the noise does."""
         if len(self.rested[1]) < 2 or not self.size_sd:
             return 0.0
-        steps = np.diff(self.rested[1] @ self.cloud.mean) / (math.sqrt(2) * self.size_sd)
+        steps = np.diff(self.rested[1] @ self.mean) / (math.sqrt(2) * self.size_sd)
         return math.sqrt(max((1.48 * float(np.median(np.abs(steps)))) ** 2 - 1, 0.0)) / self.size_sd
 
     @cached_property
     def template(self) -> np.ndarray:
         """The mean waveform in microvolts, (channels of the group, samples); zero where none was kept."""
-        waveforms_uv = self.spikes.waveforms_uv
+        waveforms_uv, left, weights = self.spikes.waveforms_uv, self.kept, self.kept_weights.astype(np.float32)
         if not self.spikes.waveform_sites.size:
-            return waveforms_uv[self.kept].sum(axis=0) / max(len(self.kept), 1)
+            return np.tensordot(weights, waveforms_uv[left], 1)
         total = np.zeros((len(self.spikes.noise_uv), waveforms_uv.shape[2]), np.float32)
-        left = self.kept
         while len(left):
             sites = self.spikes.waveform_sites[left]
             same = (sites == sites[0]).all(axis=1)
-            total[sites[0]] += waveforms_uv[left[same]].sum(axis=0)
-            left = left[~same]
-        return total / max(len(self.kept), 1)
+            total[sites[0]] += np.tensordot(weights[same], waveforms_uv[left[same]], 1)
+            left, weights = left[~same], weights[~same]
+        return total
+
+    @property
+    def kept_weights(self) -> np.ndarray:
+        """A weight for each kept waveform, with which they stand for all the spikes. They sum to 1.
+
+        As many waveforms are kept of a rare cell as of a busy one, so after a merge a plain mean leans to the rare one.
+        These are the weights nearest to equal that give the kept spikes the mean features of all. Some are negative.
+        """
+        if not len(self.kept):
+            return np.zeros(0)
+        kept = self.spikes.features_at(self.spikes.waveform_rows[self.kept], self.home).astype(float)
+        every = self.spikes.features_at(evenly(self.rows, 5 * SAMPLE), self.home)
+        centred, gap = kept - kept.mean(axis=0), every.mean(axis=0) - kept.mean(axis=0)
+        # The ridge is the noise of as many spikes as there are features, so a handful of waveforms stays near equal.
+        scatter = centred.T @ centred + len(gap) * np.eye(len(gap))
+        return 1 / len(kept) + centred @ np.linalg.solve(scatter, gap)
 
     @cached_property
     def peaks_uv(self) -> np.ndarray:
@@ -262,8 +270,9 @@ def widening(a: Profile, b: Profile) -> tuple[float, float]:
 class Neighbourhood:
     """The units of one group."""
 
-    def __init__(self, group: Group, rates: Rates) -> None:
-        self.group, self.spikes, self.rate_hz = group, group.spikes, rates.rate_hz
+    def __init__(self, spikes: Spikes, rates: Rates, positions_um: np.ndarray | None = None) -> None:
+        self.spikes, self.rate_hz = spikes, rates.rate_hz
+        self.positions_um = np.zeros((0, 2)) if positions_um is None else positions_um
         kept = rows_by_unit(self.spikes.clusters[self.spikes.waveform_rows])
         self.units: Mapping[int, Profile] = {
             unit: Profile(self.spikes, rates, unit, rows, kept.get(unit, np.zeros(0, np.int64)))

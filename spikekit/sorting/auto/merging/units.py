@@ -1,28 +1,32 @@
-"""From components to units: split each where two explain its spikes better, and join those that are one cell."""
+"""From components to units: split each where two explain its spikes better, join those that are one cell, and pool
+what is no cell. Traces and pre-cut spikes take the same way.
+"""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from heapq import heappop, heappush
 
 import numpy as np
 
-from spikekit.core.spikes import Group, Spikes
+from spikekit.core.spikes import PairDecision, Spikes
 from spikekit.sorting.auto.clustering.bimodality import two_components
-from spikekit.sorting.auto.merging.odds import one_cell
-from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, Rates, rows_by_unit
+from spikekit.sorting.auto.merging.odds import JOINED, REJOINED, comparable, one_cell
+from spikekit.sorting.auto.merging.overlap import swaps
+from spikekit.sorting.auto.merging.profiles import FEWEST_TO_PREDICT, Neighbourhood, Profile, Rates, rows_by_unit
 
-JOINED = 1.5
-"""The log odds of one cell from which two clusters are joined."""
-_REJOINED = -1.5  # the same for two parts of one cluster: it takes evidence to part them
 _MOST_SPLITS = 3  # in a row
-_LEAST_SD = 5.5  # smaller spikes lie at the threshold, which gives their cluster any shape
-_ALIKE = 0.5  # the cosine of mean features below which two clusters are not compared, unless their sites are the same
-_SAME_SITES = 0.985
-LOG=[]
+_ABOVE_THRESHOLD_SD, _LEAST_SD = 1.0, 5.5  # smaller spikes lie at the threshold, which gives their cluster any shape
+SAME_TEMPLATE_MS = 0.9
+"""One template is never matched twice within this."""
+# A cluster is no cell if so little of it stays together when it is fitted again, less this over the root of its count.
+_STAYING, _BY_CHANCE = 0.6, 1.5
+LOG = []
+
 
 def _split(spikes: Spikes, fixed: Collection[int]) -> tuple[np.ndarray, list[int]]:
     """The part that each spike lies in, or −1, and the cluster that each part came from."""
-    parts, origins = np.full(len(spikes.clusters), -1, np.int32), []
+    parts = np.full(len(spikes.clusters), -1, np.int32)
+    origins: list[int] = []
     for cluster, rows in rows_by_unit(spikes.clusters).items():
         x = spikes.features_at(rows, spikes.home_of(rows))
         pending = [(np.arange(len(rows)), _MOST_SPLITS * (cluster not in fixed))]
@@ -37,30 +41,25 @@ def _split(spikes: Spikes, fixed: Collection[int]) -> tuple[np.ndarray, list[int
     return parts, origins
 
 
-def _comparable(a: Profile, b: Profile, place: Neighbourhood) -> bool:
-    product = a.cloud.mean @ (b.cloud.mean @ place.turn(b.home, a.home))
-    return bool(product > _ALIKE * a.size_sd * b.size_sd or a.footprint @ b.footprint > _SAME_SITES)
-
-
-def _joined(place: Neighbourhood, origins: list[int], fixed: Collection[int]) -> list[Profile]:
-    """Join the likeliest pair, until no pair is likely enough."""
+def _joined(place: Neighbourhood, origins: Sequence[int], fixed: Collection[int]) -> list[Profile]:
+    """Join the likeliest pair, until no pair is likely enough. The fixed clusters are left out."""
     alive: dict[int, tuple[Profile, set[int]]] = {}
     queue: list[tuple[float, int, int]] = []
+    within_ms = SAME_TEMPLATE_MS if place.spikes.threshold_norm > 0 else place.dead_ms
 
     def admit(new: Profile, sources: set[int]) -> None:
         for old, others in alive.values():
-            if sources & others or (
-                not (sources | others).intersection(fixed) and place.are_near(old, new) and _comparable(old, new, place)
-            ):
-                e = one_cell(old, new, place, max(place.dead_ms, 0.9 * bool(sources & others)))
-                margin = e.log_odds - (_REJOINED if sources & others else JOINED)
-                LOG.append((old, new, e, bool(sources & others)))
-                if margin > 0:
-                    heappush(queue, (-e.log_odds, old.unit, new.unit))
+            if (parted := not sources.isdisjoint(others)) or comparable(old, new, place):
+                e = one_cell(old, new, place, within_ms if parted else None)
+                odds = e.log_odds
+                LOG.append((old, new, e, parted))
+                if odds > (REJOINED if parted else JOINED):
+                    heappush(queue, (-odds, old.unit, new.unit))
         alive[new.unit] = new, sources
 
     for part, profile in place.units.items():
-        admit(profile, {origins[part]})
+        if origins[part] not in fixed:
+            admit(profile, {origins[part]})
     unused = len(origins)
     while queue:
         _, first, second = heappop(queue)
@@ -72,11 +71,43 @@ def _joined(place: Neighbourhood, origins: list[int], fixed: Collection[int]) ->
     return [profile for profile, _ in alive.values()]
 
 
-def form_units(spikes: Spikes, rates: Rates, fixed: Collection[int] = ()) -> np.ndarray:
-    """The unit of each spike, or −1. The `fixed` clusters stay as they are."""
+def _is_background(profile: Profile, others: Sequence[Profile], place: Neighbourhood) -> bool:
+    if profile.size_sd < place.spikes.threshold_norm + _ABOVE_THRESHOLD_SD and place.spikes.frames is None:
+        return True
+    found = swaps(
+        profile, [other for other in others if other is not profile and place.are_near(profile, other)], place
+    )
+    return found.nearest >= 0 and (1 - found.false) / (1 + found.missed) < _STAYING + _BY_CHANCE / len(profile) ** 0.5
+
+
+def form_units(spikes: Spikes, rates: Rates, fixed: Collection[int] = ()) -> Spikes:
+    """The spikes with their clusters made into units, counted from 0 and the largest first.
+
+    The `fixed` clusters stay as they are. Clusters that are no cell make one unit for each wire, or home of a probe.
+    """
     parts, origins = _split(spikes, fixed)
-    group = Group(name="", channels=(), channel_names=(), spikes=replace(spikes, clusters=parts), duration_s=0.0)
-    units = np.full(len(parts), -1, np.int32)
-    for unit, profile in enumerate(_joined(Neighbourhood(group, rates), origins, fixed)):
-        units[profile.rows] = unit
-    return units
+    place = Neighbourhood(replace(spikes, clusters=parts), rates)
+    cells, units = _joined(place, origins, fixed), np.full(len(parts), -1, np.int32)
+    pools: dict[int, int] = {}
+    for profile in cells:
+        key = profile.wire if spikes.frames is None else profile.home
+        background = _is_background(profile, cells, place)
+        units[profile.rows] = pools.setdefault(key, profile.unit) if background else profile.unit
+    for part, profile in place.units.items():
+        if origins[part] in fixed:
+            units[profile.rows] = part
+    return _by_size(spikes, units)
+
+
+def _by_size(spikes: Spikes, units: np.ndarray) -> Spikes:
+    """A stray spike or two make no unit. Each decision goes to the units that most spikes of its clusters ended in."""
+    rows = {unit: own for unit, own in rows_by_unit(units).items() if len(own) >= min(FEWEST_TO_PREDICT, len(units))}
+    lookup = np.full(units.max(initial=0) + 2, -1, np.int32)
+    lookup[sorted(rows, key=lambda unit: -spikes.amplitudes_uv[rows[unit]].mean())] = np.arange(len(rows))
+    units = lookup[units]
+    heirs = {c: int(np.bincount(units[own] + 1).argmax()) - 1 for c, own in rows_by_unit(spikes.clusters).items()}
+    pairs: list[PairDecision] = []
+    for pair in spikes.pairs:
+        if min(ends := [heirs.get(cluster, -1) for cluster in pair.units]) >= 0:
+            pairs.append(replace(pair, units=(ends[0], ends[1])))
+    return replace(spikes, clusters=units, pairs=tuple(pairs))

@@ -11,10 +11,16 @@ from spikekit.sorting.auto.motion.bins import Motion
 from spikekit.sorting.auto.motion.registration import smoothest_path
 
 _TAILS = 6.0  # degrees of freedom of a unit's t distribution: collisions and bursts give it heavy tails
+_MISFIT = (6.0, 0.6)  # the energy that a snippet's features may differ by: for each, and as a share of their own
 _TICK_SPIKES = 3  # so many snippets in a row share their motion bin
 _CHANGE_COST = 8.0  # in log likelihood, of a change by `_FAR` steps or more
 _FAR = 3
 _BATCH = 10_000 * _TICK_SPIKES
+
+
+def misfit(x: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Which of (n, k) features lie too far from what was expected of each."""
+    return np.sum((x - expected) ** 2, axis=1) > _MISFIT[0] * x.shape[1] + _MISFIT[1] * np.sum(expected**2, axis=1)
 
 
 class Component(NamedTuple):
@@ -63,16 +69,19 @@ class Classifier:
             labels[scores > best], best = label, np.maximum(best, scores)
         return labels
 
-    def at_rest(self, x: np.ndarray, labels: np.ndarray, motion_bins: np.ndarray, duplicates: np.ndarray) -> np.ndarray:
-        """The features without what the motion bin did to them, and as in the window of each unit's shifted
-        duplicate.
-        """
+    def outliers(self, x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Which snippets even their likeliest component does not explain."""
+        return misfit(x, np.array([component.mean for component in self.components])[labels])
+
+    def at_rest(
+        self, x: np.ndarray, labels: np.ndarray, epochs: np.ndarray, motion_bins: np.ndarray, duplicates: np.ndarray
+    ) -> np.ndarray:
+        """The features without their drift and movement, and as in the window of each one's shifted duplicate."""
         x = x.copy()
         for label, unit in enumerate(self.components):
             own = labels == label
+            x[own] = unit.paths.removed(x[own], epochs[own], motion_bins[own])
             x[own] += self.components[duplicates[label]].mean - unit.mean
-            if unit.paths.by_motion is not None:
-                x[own] -= unit.paths.by_motion[motion_bins[own]]
         return x
 
     def track(self, x: np.ndarray, epochs: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 _PILED = 4  # an end of the range holds so many times the samples of the next few values, and so many more
 _NEXT_VALUES = 3
+_NEAR = 0.995  # of the range: another file's baseline is not quite the same
 _RIDGE = 1e-3  # of the mean power of a sample: keeps a filled-in peak from following the noise on its flanks
 _MOST_SHARE = 0.25  # of a snippet's samples; with more at the rail it is an artefact, and stays as it is
 
@@ -41,7 +42,7 @@ class Clipping:
         return cls(range_uv, np.linalg.inv(moments + ridge * np.eye(len(moments))).astype(np.float32))
 
     def at_rail(self, waveforms_uv: np.ndarray) -> np.ndarray:
-        return (waveforms_uv <= self.range_uv[0]) | (waveforms_uv >= self.range_uv[1])
+        return (waveforms_uv <= _NEAR * self.range_uv[0]) | (waveforms_uv >= _NEAR * self.range_uv[1])
 
     def filled(self, waveforms_uv: np.ndarray) -> np.ndarray:
         """The snippets with the likeliest values, beyond the rail, in place of the clipped ones."""

@@ -10,6 +10,7 @@ from spikekit.sorting.auto.clustering.clusters import FeatureBasis
 from spikekit.sorting.auto.precut.alignment import best_shifts, realign
 from spikekit.sorting.auto.precut.classifier import Classifier
 from spikekit.sorting.auto.precut.cleaning import Cleaner
+from spikekit.sorting.auto.precut.clipping import Clipping
 from spikekit.sorting.auto.precut.frame import Frame
 
 
@@ -20,6 +21,7 @@ class Assigned(NamedTuple):
     features: np.ndarray
     sizes_uv: np.ndarray
     motion_bins: np.ndarray
+    clipped: np.ndarray  # empty if no snippet is
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class SnippetModel:
     basis: FeatureBasis
     axes: np.ndarray
     classifier: Classifier
+    clipping: Clipping | None = None
 
     @property
     def frame(self) -> Frame:
@@ -52,8 +55,17 @@ class SnippetModel:
         """
         features = np.empty((len(epochs), self.axes.shape[1]), np.float32)
         sizes_uv = np.empty((len(epochs), self.means.shape[2]), np.float32)
-        stages = self.cleaner.stages(epochs, guesses)
-        for rows, cleaned in self.cleaner(stages, lambda rows: self.frame.whiten(waveforms(rows))):
-            features[rows], sizes_uv[rows] = self.features(cleaned), np.abs(waveforms(rows)).max(axis=1)
+        clipped = np.zeros(len(epochs), bool)
+
+        def whitened(rows: np.ndarray) -> np.ndarray:
+            own_uv = waveforms(rows)
+            sizes_uv[rows] = np.abs(own_uv).max(axis=1)
+            if self.clipping is not None:
+                clipped[rows], own_uv = self.clipping.at_rail(own_uv).any(axis=(1, 2)), self.clipping.filled(own_uv)
+            return self.frame.whiten(own_uv)
+
+        for rows, cleaned in self.cleaner(self.cleaner.stages(epochs, guesses), whitened):
+            features[rows] = self.features(cleaned)
         motion_bins = self.classifier.track(features, epochs)
-        return Assigned(self.classifier(features, epochs, motion_bins), features, sizes_uv, motion_bins)
+        components = self.classifier(features, epochs, motion_bins)
+        return Assigned(components, features, sizes_uv, motion_bins, clipped if clipped.any() else clipped[:0])

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from spikekit.sorting.auto.clustering.clusters import Cluster
-from spikekit.sorting.auto.merging.old import coincidences
+from spikekit.sorting.auto.merging.correlogram import timing
 from spikekit.sorting.auto.precut.cleaning import Cleaner
 from spikekit.sorting.auto.precut.frame import Frame, flat
 from spikekit.sorting.auto.preprocessing.windows import delay
@@ -21,6 +21,7 @@ _STEP, _PAD = 0.25, 5  # samples between the lags that are tried, and those that
 _SAME_SD = (2.6, 3.6)  # the trigger picks out noise that helps it, which sets two such means this far apart
 _SAME_SHARE, _MOST_SHARE = 0.16, 0.3  # of their size: what decides within that range, and the most for faint ones
 _OTHER_PHASE_MS, _SIZES = 0.15, (0.85, 1.18)  # it is often a spike's size that decides which phase triggers
+_AGAINST = -3.0  # the log odds from their correlogram at which two trains are not one cell's
 _HELD = 0.7  # the share of one window's energy that the common samples must hold
 
 
@@ -39,6 +40,10 @@ def _lag(early: np.ndarray, late: np.ndarray, lags: np.ndarray, error: float, fr
     best = int(np.argmin(np.where(np.maximum(aa / aa[0], bb / bb[0]) > _HELD, squares / sizes**2, np.inf)))
     allowed = min(np.clip(_SAME_SHARE * sizes[best], *_SAME_SD), _MOST_SHARE * sizes[best])
     return max(squares[best] - error * common[best].sum(), 0) ** 0.5 / allowed, float(lags[best])
+
+
+def _keep_refractory(a_ms: np.ndarray, b_ms: np.ndarray, dead_ms: float) -> bool:
+    return bool(np.isnan(a_ms[0]) or timing(np.sort(a_ms), np.sort(b_ms), dead_ms).gap > _AGAINST)
 
 
 def duplicates_of(
@@ -60,11 +65,11 @@ def duplicates_of(
 
     for large, small in combinations(sorted(range(len(clusters)), key=lambda unit: -len(clusters[unit])), 2):
         a, b = clusters[large], clusters[small]
-        if duplicates[large] != large or not coincidences(a.times_ms, b.times_ms, dead_ms).allow_bursts:
+        if duplicates[large] != large:
             continue
         first, second = advanced(large, stages[small]), advanced(small, stages[small])
         for sign, early, late in ((1, first, second), (-1, second, first)):
             apart, lag = _lag(early, late, tried, 1 / len(a) + 1 / len(b), frame)
-            if apart < nearest[small]:
+            if apart < nearest[small] and _keep_refractory(a.times_ms, b.times_ms, dead_ms):
                 nearest[small], duplicates[small], lags[small] = apart, large, sign * lag
     return duplicates, lags

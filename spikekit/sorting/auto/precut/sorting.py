@@ -8,11 +8,11 @@ import numpy as np
 from spikekit.core.parameters import Parameters
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
-from spikekit.sorting.auto.bursts import cells_of
 from spikekit.sorting.auto.clustering.clusters import Cluster
-from spikekit.sorting.auto.matching.templates import Template
-from spikekit.sorting.auto.numbering import by_size
+from spikekit.sorting.auto.merging.profiles import Rates
+from spikekit.sorting.auto.merging.units import form_units
 from spikekit.sorting.auto.precut.alignment import realign
+from spikekit.sorting.auto.precut.clipping import Clipping
 from spikekit.sorting.auto.precut.learner import SnippetLearner
 from spikekit.sorting.auto.precut.model import Assigned
 from spikekit.sorting.auto.precut.shifted_duplicates import duplicates_of
@@ -34,20 +34,6 @@ def _trigger_levels(sizes_uv: np.ndarray) -> np.ndarray:
     return np.array([np.quantile(sizes, 0.005) if len(sizes) >= 100 else 0 for sizes in own], np.float32)
 
 
-def _cells(
-    model: SnippetLearner, duplicates: np.ndarray, labels: np.ndarray, times_ms: np.ndarray, dead_ms: float
-) -> np.ndarray:
-    """For each unit of the model, the one that stands for its cell: shifted duplicates are one, and so are the stages
-    of a burst.
-    """
-    if np.isnan(times_ms[0]):
-        return duplicates
-    units, index = np.unique(duplicates, return_inverse=True)
-    templates = [Template(model.clusters[unit].mean, None, 0.0, len(model.clusters[unit]), 0.0) for unit in units]
-    trains_ms = [times_ms[(duplicates == unit)[labels]] for unit in units]
-    return units[cells_of(templates, trains_ms, model.frame.window, model.basis.layout, dead_ms)][index]
-
-
 def _times(group: SnippetGroup) -> np.ndarray:
     return np.arange(len(group.waveforms_uv), dtype=np.int64) if group.times is None else group.times
 
@@ -65,7 +51,7 @@ def without_baseline(group: SnippetGroup) -> Callable[[np.ndarray], np.ndarray]:
 
 def spikes_of(group: SnippetGroup, cut: Cut, assigned: Assigned, clusters: np.ndarray) -> Spikes:
     """The snippets as a model assigned them, in these clusters."""
-    model, times, (labels, features, sizes_uv, motion_bins) = cut.model, _times(group), assigned
+    model, times, (labels, features, sizes_uv, motion_bins, _) = cut.model, _times(group), assigned
     rows = sample_rows(times, clusters)
     kept_uv, late = without_baseline(group)(rows), cut.lags[labels[rows]] != 0
     if late.any():
@@ -74,12 +60,14 @@ def spikes_of(group: SnippetGroup, cut: Cut, assigned: Assigned, clusters: np.nd
         times=times,
         clusters=clusters,
         amplitudes_uv=sizes_uv.max(axis=1),
-        features=model.classifier.at_rest(features, labels, motion_bins, cut.duplicates),
+        features=model.classifier.at_rest(features, labels, epochs_of(group), motion_bins, cut.duplicates),
         waveforms_uv=kept_uv.transpose(0, 2, 1).copy(),
         waveform_rows=rows,
         peak_index=model.frame.window.before,
         noise_uv=model.frame.noise_uv,
         threshold_uv=_trigger_levels(sizes_uv),
+        clipped=assigned.clipped,
+        precut=True,
         components=labels.astype(np.int16),
         movement=None if model.basis.motion is None else model.basis.motion.record(times, motion_bins),
     )
@@ -100,15 +88,23 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
 
     rows = sample_rows(times, limit=_SAMPLE)
     rows = rows[original_rows(group.waveforms_uv[rows])]
-    sample = Cluster(waveforms(rows), times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows)
+    clipping = Clipping.learn(sample_uv := waveforms(rows))
+    sample_uv = sample_uv if clipping is None else clipping.filled(sample_uv)
+    sample = Cluster(sample_uv, times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows)
     before_uv = waveforms(rows - 1) * (intervals_ms[rows] < TAIL_MS)[:, None, None]
     learner = SnippetLearner(sample, before_uv, per_ms, per_s, dead_ms, parameters)
 
     # Until all features are known, a snippet has the motion bin of the next one in the sample.
-    model, guesses = learner.model, learner.sample.motion_bins[np.searchsorted(rows[:-1], np.arange(n))]
+    model, guesses = (
+        replace(learner.model, clipping=clipping),
+        learner.sample.motion_bins[np.searchsorted(rows[:-1], np.arange(n))],
+    )
     assigned = model(waveforms, epochs, guesses)
     cut = Cut(model, *duplicates_of(learner.clusters, model.cleaner, model.frame, dead_ms))
-    cells = _cells(learner, cut.duplicates, assigned.components, times_ms, dead_ms)
-    spikes = spikes_of(group, cut, assigned, cells[assigned.components])
-    pairs = tuple(replace(p, units=(int(cells[p.units[0]]), int(cells[p.units[1]]))) for p in learner.decisions())
-    return by_size(replace(spikes, pairs=pairs, model=learnt_from(spikes, np.zeros(n, bool), cut=cut).stored()))
+    clusters = cut.duplicates[assigned.components]
+    pairs = tuple(replace(p, units=tuple(cut.duplicates[list(p.units)].tolist())) for p in learner.decisions())
+    outliers, label = model.classifier.outliers(assigned.features, assigned.components), len(cut.duplicates)
+    spikes = replace(spikes_of(group, cut, assigned, np.where(outliers, np.int32(label), clusters)), pairs=pairs)
+    spikes = form_units(spikes, Rates(None if group.times is None else rate_hz, rate_hz), [label])
+    spikes = replace(spikes_of(group, cut, assigned, spikes.clusters), pairs=spikes.pairs)
+    return replace(spikes, model=learnt_from(spikes, outliers, cut=cut).stored())

@@ -6,7 +6,7 @@ import numpy as np
 
 from spikekit.core.snippets import SnippetGroup
 from spikekit.core.spikes import Spikes
-from spikekit.sorting.auto.precut.classifier import Classifier
+from spikekit.sorting.auto.precut.classifier import Classifier, misfit
 from spikekit.sorting.auto.precut.frame import flat
 from spikekit.sorting.auto.precut.model import SnippetModel
 from spikekit.sorting.auto.precut.sorting import epochs_of, spikes_of, without_baseline
@@ -18,7 +18,6 @@ from spikekit.sorting.sampling import sample_rows
 
 _GAINS = np.exp(np.arange(-56, 57) * 0.04)  # from a tenth to tenfold
 _TRIED, _FEWEST = 200, 30  # snippets that measure the gain
-_MISFIT = (3.0, 0.4)  # the energy that a snippet's features may differ by: for each, and as a share of their own
 
 
 def _gain_of(model: SnippetModel, waveforms_uv: np.ndarray) -> float:
@@ -47,11 +46,6 @@ def _expected(classifier: Classifier, labels: np.ndarray, epochs: np.ndarray, bi
     return out
 
 
-def _misfit(x: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    most = _MISFIT[0] * x.shape[1] + _MISFIT[1] * np.sum(expected**2, axis=1)
-    return np.sum((x - expected) ** 2, axis=1) > most
-
-
 def _with_paths(classifier: Classifier, paths: np.ndarray) -> Classifier:
     pairs = zip(classifier.components, paths, strict=True)
     components = (c._replace(paths=c.paths._replace(by_epoch=path if path.any() else None)) for c, path in pairs)
@@ -69,7 +63,7 @@ def _followed(model: SnippetModel, x: np.ndarray, epochs: np.ndarray, bins: np.n
         classifier, own = _with_paths(model.classifier, paths), epochs == epoch
         labels = classifier(x[own], epochs[own], bins[own])
         expected = _expected(classifier, labels, epochs[own], bins[own])
-        good = ~_misfit(x[own], expected) & (labels >= 0) & (labels < len(components))
+        good = ~misfit(x[own], expected) & (labels >= 0) & (labels < len(components))
         np.add.at(sums, labels[good], (x[own] - expected)[good])
         np.add.at(counts, labels[good], 1)
         for label, (component, course) in enumerate(zip(components, model.cleaner.courses, strict=False)):
@@ -93,4 +87,4 @@ def apply_model(cut: Cut, group: SnippetGroup) -> tuple[Spikes, np.ndarray, np.n
     assigned = assigned._replace(components=model.classifier(x, epochs, bins))
     expected = _expected(model.classifier, assigned.components, epochs, bins)
     cut = cut._replace(model=model)
-    return spikes_of(group, cut, assigned, assigned.components), x, expected, _misfit(x, expected), cut, gain
+    return spikes_of(group, cut, assigned, assigned.components), x, expected, misfit(x, expected), cut, gain

@@ -11,7 +11,7 @@ _LEAST_HZ = 15.0  # of simple spikes; slower cells with runs of smaller spikes a
 _GAP_MS, _LONGEST_MS = 3.0, 12.0  # between spikelets, and of their run
 _SIZES = (0.15, 0.8)  # of a spikelet, as shares of a simple spike
 _RUNS = (1, 2, 3)  # the fewest spikelets of a run is whichever of these leaves chance least say
-_PAUSE_MS = 10.0
+PAUSE_MS = 10.0
 _FEWEST, _ABOVE_CHANCE, _MOST_SHARE = 8, 5.0, 0.15  # runs: their count, against those that lead to a spike, and share
 
 
@@ -32,9 +32,9 @@ def _runs(large_ms: np.ndarray, small_ms: np.ndarray) -> tuple[np.ndarray, np.nd
         counts, last_ms = counts + goes_on, np.where(goes_on, next_ms, last_ms)
 
 
-def _with_runs(large_ms: np.ndarray, small_ms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`_runs`, and whether a pause follows each spike."""
-    return *_runs(large_ms, small_ms), np.diff(large_ms, append=np.inf) > _PAUSE_MS
+def starts_a_run(large_ms: np.ndarray, small_ms: np.ndarray) -> np.ndarray:
+    """For each large spike, the number of small ones in its run if a pause follows it, and else 0."""
+    return _runs(large_ms, small_ms)[1] * (np.diff(large_ms, append=np.inf) > PAUSE_MS)
 
 
 def find_complex(times_ms: np.ndarray, sizes: np.ndarray, own: np.ndarray) -> Complex | None:
@@ -48,10 +48,9 @@ def find_complex(times_ms: np.ndarray, sizes: np.ndarray, own: np.ndarray) -> Co
     )
     if np.quantile(np.diff(times_ms[large]), 0.85) > 3000 / _LEAST_HZ:  # quick only within its bursts
         return None
-    firsts, counts, paused = _with_runs(times_ms[large], times_ms[small])
+    firsts, counts = _runs(times_ms[large], times_ms[small])[0], starts_a_run(times_ms[large], times_ms[small])
     # With time reversed, the same count shows what chance and shared rates give.
-    _, chance, rested = _with_runs(-times_ms[large][::-1], -times_ms[small][::-1])
-    counts, chance = counts * paused, chance * rested
+    chance = starts_a_run(-times_ms[large][::-1], -times_ms[small][::-1])
     fewest = max(_RUNS, key=lambda fewest: np.sum(counts >= fewest) - 2 * np.sum(chance >= fewest))
     heads = np.flatnonzero(counts >= fewest)
     if not _FEWEST + _ABOVE_CHANCE * np.sum(chance >= fewest) <= len(heads) < _MOST_SHARE * len(large):
