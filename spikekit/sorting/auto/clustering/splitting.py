@@ -1,7 +1,5 @@
 """Split a cluster of spikes at its valleys, recursively, with a fresh PCA on each branch."""
 
-import os
-
 import numpy as np
 
 from spikekit.sorting.auto.clustering.bimodality import two_components
@@ -117,7 +115,7 @@ def split(cluster: Cluster, basis: FeatureBasis, rng: np.random.Generator, known
             if len(parts) == 1:
                 still = basis.steady(branch, *when)
                 parts = parts if still is branch else _split_once(still, rng)
-                if len(parts) == 1 and os.environ.get("TWO") and (chosen := two_components(still)) is not None:
+                if len(parts) == 1 and (chosen := two_components(still)) is not None:
                     parts = [np.flatnonzero(chosen), np.flatnonzero(~chosen)]
         if len(parts) > 1:
             pending += [rows[part] for part in parts]

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.core.spikes import PairDecision
-from spikekit.sorting.auto.clustering.bimodality import separation
+from spikekit.sorting.auto.clustering.bimodality import FEWEST, separation
 from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, gather
-from spikekit.sorting.auto.merging.odds import REJOINED, SLIPPED_ODDS, Evidence, by_scatter, with_times
+from spikekit.sorting.auto.merging.correlogram import Timing
+from spikekit.sorting.auto.merging.odds import SLIPPED_ODDS, Evidence, by_scatter, with_times
 from spikekit.sorting.auto.merging.separation import Separation, WaveletSearch
 from spikekit.sorting.auto.preprocessing.windows import Window, delay
 
@@ -196,7 +197,7 @@ class Merger:
             return True
         self._separations[a.key, b.key] = found = self._search.separate(features, len(a))
         valley = separation(found.values[: len(a)], found.values[len(a) :], (len(a), len(b)))
-        if found.cut is None and found.delta < _SURE_DELTA:
+        if found.cut is None and found.delta < _SURE_DELTA and min(len(a), len(b)) < FEWEST:
             valley = valley._replace(floor=1.0)
         sides = [(own.mean(axis=0), cluster) for own, cluster in zip(np.split(features, [len(a)]), (a, b), strict=True)]
         (high, large), (low, small) = sorted(sides, key=lambda side: -side[0] @ side[0])
@@ -207,7 +208,8 @@ class Merger:
         if np.isfinite(a.times_ms[0]):
             sizes_sd = float(np.linalg.norm(high)), float(np.linalg.norm(low))
             evidence = with_times(evidence, np.sort(large.times_ms), np.sort(small.times_ms), sizes_sd, dead_ms)
-        return evidence.log_odds > REJOINED
+        # The stages of a burst keep a template each, so that they are subtracted well.
+        return evidence._replace(times=Timing(evidence.times.gap, min(evidence.times.bursts, 0.0))).log_odds > 0
 
     def join(self, a: Cluster, b: Cluster) -> Cluster:
         """One cluster on the places of a. What is not known of b's spikes is filled in from a's."""

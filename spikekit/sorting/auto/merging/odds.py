@@ -44,10 +44,14 @@ class Evidence(NamedTuple):
     widened: float = -math.inf
     slipped: float = -math.inf
     times: Timing = Timing()
+    at_rest: float = 0.0  # from 0 to 1: how surely one has much smaller spikes, which come after a rest
 
     @property
     def log_odds(self) -> float:
-        return float(np.logaddexp.reduce(self[:3]) + sum(self.times))
+        # Such spikes are another cell's, even if some ends of this one's bursts lie among them.
+        spurious = (1 - (1 - self.at_rest) ** 2) * (max(self.times.bursts, 0.0) + self.times.order)
+        scatter = self.scatter + self.at_rest * _SMALL_AT_REST - spurious
+        return float(np.logaddexp.reduce([scatter, self.widened, self.slipped]) + sum(self.times))
 
 
 def comes_at_rest(large_ms: np.ndarray, small_ms: np.ndarray) -> float:
@@ -102,10 +106,7 @@ def with_times(
     if found.log_odds < _HOPELESS:
         return found
     times, shrunk = timing(large_ms, small_ms, dead_ms), (sizes_sd[0] - sizes_sd[1] - _CUT_SD) / max(sizes_sd[0], 1e-9)
-    # Much smaller spikes that come after a rest are another cell's, even if some ends of bursts lie among them.
-    other = float(np.interp(shrunk, *_SHRUNK)) * comes_at_rest(large_ms, small_ms)
-    spurious = (1 - (1 - other) ** 2) * (max(times.bursts, 0.0) + times.order)
-    return found._replace(scatter=found.scatter + other * _SMALL_AT_REST - spurious, times=times)
+    return found._replace(times=times, at_rest=float(np.interp(shrunk, *_SHRUNK)) * comes_at_rest(large_ms, small_ms))
 
 
 def _by_waveforms(large: Profile, small: Profile, gap: float) -> tuple[float, float]:

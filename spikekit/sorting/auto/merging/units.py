@@ -20,7 +20,6 @@ SAME_TEMPLATE_MS = 0.9
 """One template is never matched twice within this."""
 # A cluster is no cell if so little of it stays together when it is fitted again, less this over the root of its count.
 _STAYING, _BY_CHANCE = 0.6, 1.5
-LOG = []
 
 
 def _split(spikes: Spikes, fixed: Collection[int]) -> tuple[np.ndarray, list[int]]:
@@ -52,7 +51,6 @@ def _joined(place: Neighbourhood, origins: Sequence[int], fixed: Collection[int]
             if (parted := not sources.isdisjoint(others)) or comparable(old, new, place):
                 e = one_cell(old, new, place, within_ms if parted else None)
                 odds = e.log_odds
-                LOG.append((old, new, e, parted))
                 if odds > (REJOINED if parted else JOINED):
                     heappush(queue, (-odds, old.unit, new.unit))
         alive[new.unit] = new, sources
@@ -65,7 +63,6 @@ def _joined(place: Neighbourhood, origins: Sequence[int], fixed: Collection[int]
         _, first, second = heappop(queue)
         if first in alive and second in alive:
             (a, own), (b, others) = alive.pop(first), alive.pop(second)
-            LOG.append((a, b, None, None))
             admit(a.plus(b, unused), own | others)
             unused += 1
     return [profile for profile, _ in alive.values()]
