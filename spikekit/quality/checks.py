@@ -71,7 +71,7 @@ class Checks:
         # A sum also shares a refractory period with its parts: of the flags about one partner, one counts.
         found = sorted(found, key=lambda flag: cost(flag, len(profile)))
         distinct = {flag.partner if flag.partner >= 0 else flag.remedy: flag for flag in found}
-        found = [*distinct.values(), *while_out(profile, self.place)]
+        found = [*distinct.values(), *while_out(profile, self.place, self.group)]
         return [flag for flag in found if cost(flag, len(profile)) > _NEGLIGIBLE]
 
     def _moves(self, profile: Profile) -> list[tuple[Profile, Profile]]:

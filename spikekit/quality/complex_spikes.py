@@ -37,5 +37,5 @@ def swaps_with_simple(complex_: Profile, simple: Profile) -> Swaps:
     small = spikes.amplitudes_uv < np.quantile(spikes.amplitudes_uv[simple.sample], 0.02)
     large_ms, small_ms = simple.times_ms, spikes.times[small & (spikes.clusters != simple.unit)] / per_ms
     forwards, backwards = starts_a_run(large_ms, small_ms), starts_a_run(-large_ms[::-1], -small_ms[::-1])
-    missed = max(int(np.sum(forwards > 0) - np.sum(backwards > 0)), 0)
+    missed = max(int(np.count_nonzero(forwards)) - int(np.count_nonzero(backwards)), 0)
     return Swaps(min(np.count_nonzero(backwards > 1) / len(complex_), 1.0), missed / len(complex_), simple.unit)

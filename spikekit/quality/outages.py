@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from spikekit.core.spikes import Outage
+from spikekit.core.spikes import Group, Outage
 from spikekit.quality.flags import Flag
 from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile
 from spikekit.sorting.bound import error_bound
@@ -18,9 +18,8 @@ _FAINT_SD = 8.0  # what is left of a smaller spike mingles with those of distant
 _FAINT_ERRORS = 0.25  # the share of errors that this adds for a spike at the threshold
 
 
-def while_out(profile: Profile, place: Neighbourhood) -> Iterator[Flag]:
+def while_out(profile: Profile, place: Neighbourhood, group: Group) -> Iterator[Flag]:
     """The flag on a unit that the other wires cannot find, or cannot tell from its neighbours."""
-    group = place.group
     if not group.outages or not place.rate_hz or not profile.energy > 0 < group.duration_s:
         return
     weights = 1 / np.maximum(place.spikes.noise_uv, 1e-30)
@@ -66,10 +65,10 @@ def _swapped(profile: Profile, other: Profile, place: Neighbourhood, weights: np
     """The errors between two units on the wires that are left, for each spike of the first."""
     apart = np.sum(((profile.template - other.template) * weights[:, None]) ** 2, axis=1)
     apart = np.maximum(apart - profile.template.shape[1] * sum(1 / max(len(p.kept), 1) for p in (profile, other)), 0)
-    gap = other.cloud.mean @ place.turn(other.home, profile.home) - profile.cloud.mean
+    gap = other.mean @ place.turn(other.home, profile.home) - profile.mean
     if not apart.sum() > 0 < (distance := float(np.linalg.norm(gap))):
         return 0.0
-    spread = math.sqrt(max(gap @ profile.cloud.covariance @ gap / distance**2, 1.0))
+    spread = math.sqrt(max(gap @ profile.covariance @ gap / distance**2, 1.0))
     deltas = distance * np.sqrt([apart[left].sum() / apart.sum(), 1.0]) / (math.sqrt(2) * (1 + spread))
     without, with_all = np.asarray(error_bound(deltas, len(profile) / len(other)))
     return float(without - with_all) * (1 + len(other) / len(profile))

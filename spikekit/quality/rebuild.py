@@ -6,7 +6,6 @@ import numpy as np
 
 from spikekit.core.spikes import Spikes
 from spikekit.quality.metrics import evenly
-from spikekit.sorting.auto.merging.profiles import Profile, Rates
 
 _MOST_KNOWN = 4000  # waveforms to regress on: hundreds for each feature
 
@@ -51,12 +50,6 @@ class WaveformMap:
         origin_uv, shapes_uv = (p if weights is None else p @ weights for p in (self.origin_uv, self.shapes_uv))
         features = self.spikes.features_at(rows, self.home)
         return origin_uv.astype(np.float32) + np.tensordot(features, shapes_uv.astype(np.float32), 1)
-
-
-def mean_waveform_uv(spikes: Spikes, unit: int, channels: np.ndarray | None = None) -> np.ndarray:
-    """(channels, samples): the mean of all a unit's spikes, as its kept waveforms give it."""
-    rows, kept = np.flatnonzero(spikes.clusters == unit), np.flatnonzero(spikes.clusters[spikes.waveform_rows] == unit)
-    return np.tensordot(Profile(spikes, Rates(), unit, rows, kept).kept_weights, spikes.waveforms_of(unit, channels), 1)
 
 
 def _kept_near(spikes: Spikes, home: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spikekit.core.means import kept_weights
 from spikekit.core.spikes import Spikes
 from spikekit.sorting.auto.clustering.mixture import robust_moments
 from spikekit.sorting.sampling import evenly
@@ -141,7 +142,7 @@ class Profile:
     @cached_property
     def template(self) -> np.ndarray:
         """The mean waveform in microvolts, (channels of the group, samples); zero where none was kept."""
-        waveforms_uv, left, weights = self.spikes.waveforms_uv, self.kept, self.kept_weights.astype(np.float32)
+        waveforms_uv, left, weights = self.spikes.waveforms_uv, self.kept, self._kept_weights()
         if not self.spikes.waveform_sites.size:
             return np.tensordot(weights, waveforms_uv[left], 1)
         total = np.zeros((len(self.spikes.noise_uv), waveforms_uv.shape[2]), np.float32)
@@ -152,21 +153,12 @@ class Profile:
             left, weights = left[~same], weights[~same]
         return total
 
-    @property
-    def kept_weights(self) -> np.ndarray:
-        """A weight for each kept waveform, with which they stand for all the spikes. They sum to 1.
-
-        As many waveforms are kept of a rare cell as of a busy one, so after a merge a plain mean leans to the rare one.
-        These are the weights nearest to equal that give the kept spikes the mean features of all. Some are negative.
-        """
+    def _kept_weights(self) -> np.ndarray:
         if not len(self.kept):
-            return np.zeros(0)
-        kept = self.spikes.features_at(self.spikes.waveform_rows[self.kept], self.home).astype(float)
+            return np.zeros(0, np.float32)
+        kept = self.spikes.features_at(self.spikes.waveform_rows[self.kept], self.home)
         every = self.spikes.features_at(evenly(self.rows, 5 * SAMPLE), self.home)
-        centred, gap = kept - kept.mean(axis=0), every.mean(axis=0) - kept.mean(axis=0)
-        # The ridge is the noise of as many spikes as there are features, so a handful of waveforms stays near equal.
-        scatter = centred.T @ centred + len(gap) * np.eye(len(gap))
-        return 1 / len(kept) + centred @ np.linalg.solve(scatter, gap)
+        return kept_weights(kept, every.mean(axis=0, dtype=float)).astype(np.float32)
 
     @cached_property
     def peaks_uv(self) -> np.ndarray:
