@@ -8,6 +8,7 @@ import scenes
 from scenes import DOWN, NOISE_UV, RATE_HZ, Scene
 
 import spikekit
+from spikekit.sorting.auto.preprocessing.group_whitening import fit_group_whitener
 from spikekit.sorting.auto.preprocessing.layout import Layout
 
 
@@ -85,6 +86,16 @@ def assert_each_once(times, units, trains):
     return found
 
 
+def test_whitening_carries_nothing_into_a_strip_from_a_site_outside_it():
+    layout, noise = Layout.of(len(SITES_UM), SITES_UM), scenes.noise(len(SITES_UM), 0.3, correlation=0.7).traces
+    whitening, strips = fit_group_whitener(noise, layout, RATE_HZ), np.repeat(layout.strips, layout.width)
+    for site in range(len(SITES_UM)):
+        traces = np.zeros((200, len(SITES_UM)), np.float32)
+        traces[100, site] = 1
+        reached = layout.strips[whitening.apply(traces).any(axis=(1, 2))]
+        assert set(reached) == set(strips[layout.order == site])
+
+
 @pytest.fixture(scope="module")
 def sorted_array():
     scene = array(4)
@@ -98,6 +109,7 @@ def test_each_cell_is_one_unit_in_its_place(sorted_array):
         assert np.linalg.norm(SITES_UM[sorting.template(unit).min(axis=1).argmin()] - place_um) < 25
 
 
+@pytest.mark.slow
 def test_a_stored_model_reports_each_cell_once_though_a_shared_site_fails(sorted_array):
     (sorting, units), scene = sorted_array, array(6, seed=1)
     scene.traces[3 * RATE_HZ :, np.linalg.norm(SITES_UM - CELLS_UM[2], axis=1).argmin()] = 0
@@ -110,3 +122,10 @@ def test_the_live_sorter_reports_each_cell_once(sorted_array):
     live = spikekit.LiveSorter(sorting)
     times, found = map(np.concatenate, zip(live.feed(scene.traces), live.flush(), strict=True))
     assert assert_each_once(times, found, scene.trains) == units
+
+
+@pytest.mark.slow
+def test_cores_and_reads_change_nothing(sorted_array):
+    sorting, again = sorted_array[0], spikekit.sort(recording_of(array(4)), jobs=3, chunk_s=1)
+    np.testing.assert_array_equal(again.spike_times, sorting.spike_times)
+    np.testing.assert_array_equal(again.spike_clusters, sorting.spike_clusters)
