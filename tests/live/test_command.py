@@ -141,7 +141,8 @@ def test_a_run_that_is_ended_holds_every_spike_that_it_told(end, baseline, later
     samples, units, _ = columns(told[: told.rindex("\n")])
     sorting = spikekit.load(out)
     np.testing.assert_array_equal(np.array(spikes_of(sorting))[:, : len(units)], (samples, units))
-    assert (status == 0, {unit.label for unit in sorting.units}) == (end != "kill", {"multi" if status else "single"})
+    assert (status == 0) == (end != "kill") == any(unit.label == "single" for unit in sorting.units)
+    assert {"not judged" in unit.reason for unit in sorting.units} == {end == "kill"}
     assert sorting.template(baseline.ids[0]).min() == pytest.approx(-160, rel=0.2)
     if end == "kill":
         assert command("report", out).status == 0

@@ -219,6 +219,17 @@ def test_the_owner_of_an_older_result_is_told_to_sort_again(version, later):
             use(OLD / version)
 
 
+@either_way
+def test_the_model_of_a_stored_result_still_sorts(run):
+    """A stored field of the model that is renamed, or changes its meaning, shows here and needs a migration."""
+    scene = scenes.scene([*CELLS, (4, 2, 12, 3)], seconds=2, seed=1)
+    trains = np.sort(np.concatenate(scene.trains[:2])), scene.trains[3]
+    merged, alone = sorted(spikekit.load(OLD / "version-3").units, key=lambda row: -row.n_spikes)
+    samples, units = run(OLD / "version-3", scene)
+    assert under_ids(samples, units, trains, [merged.unit, alone.unit]).min() > 0.93
+    assert set(units) == {merged.unit, alone.unit}
+
+
 def test_a_newer_or_damaged_model_is_refused_and_its_result_still_opens(baseline, tmp_path):
     (group,) = baseline.sorting.groups
     model = group.spikes.model

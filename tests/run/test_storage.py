@@ -95,6 +95,13 @@ def test_a_stored_version_2_result_still_loads():
     assert "two shapes" in spikekit.curation.merge(sorting, [3, 7]).units[3].reason
 
 
+def test_a_stored_version_3_result_still_loads():
+    sorting = spikekit.load(STORED / "version-3")
+    truth = np.loadtxt(STORED / "version-3-truth.csv", delimiter=",", skiprows=1, dtype=int)
+    assert spikekit.score(sorting, tuple(truth.T), time_unit="samples").mean_accuracy > 0.95
+    assert (len(sorting.edits), sorting.groups[0].spikes.model.version) == (2, 1)
+
+
 def within(new, old):
     """What `new` has under the keys that `old` has, at every depth."""
     if isinstance(old, dict):
@@ -102,7 +109,7 @@ def within(new, old):
     return [within(a, b) for a, b in zip(new, old, strict=True)] if isinstance(old, list) else new
 
 
-@pytest.mark.parametrize("version", ["version-1", "version-2"])
+@pytest.mark.parametrize("version", ["version-1", "version-2", "version-3"])
 def test_a_stored_result_that_is_saved_again_keeps_all_that_it_held(version, tmp_path):
     """A field that is dropped or renamed shows here, and needs a migration."""
     stored, again = STORED / version, spikekit.load(STORED / version).save(tmp_path)

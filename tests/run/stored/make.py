@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import scenes
+from streams import ids_of
 
 import spikekit
 
@@ -45,6 +46,17 @@ def version_2(folder):
             return np.c_[truth["samples"], truth["units"]]
 
 
+def version_3(folder):
+    """A tetrode with its model. The first two cells are merged, and the third is dropped."""
+    scene = scenes.scene([*scenes.CELLS, (4, 2, 12, 3)], seconds=5)
+    sorting = scene.sort()
+    a, b, c, _ = ids_of(sorting, scene.trains)
+    spikekit.curation.drop(spikekit.curation.merge(sorting, [a, b]), c).save(folder)
+    return sorted(
+        (sample, cell) for train, cell in zip(scene.trains, (0, 0, -1, 1), strict=True) for sample in train if cell >= 0
+    )
+
+
 version, folder = sys.argv[1:]
-rows = {"1": version_1, "2": version_2}[version](folder)
+rows = {"1": version_1, "2": version_2, "3": version_3}[version](folder)
 np.savetxt(f"{folder}-truth.csv", rows, fmt="%d", delimiter=",", header="sample,unit", comments="")
