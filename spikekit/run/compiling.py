@@ -12,6 +12,7 @@ from spikekit.core.progress import Progress
 from spikekit.run.jobs import Job, TracesJob
 from spikekit.sorting.auto import warmup
 from spikekit.sorting.auto.preprocessing.layout import MOST_IN_ONE
+from spikekit.sorting.pair import choose_coefficients
 from spikekit.sorting.screening import damage
 from spikekit.sorting.valley import find_valley
 
@@ -34,15 +35,20 @@ class _OnFirstCompilation(event.Listener):
         """Only the start is news."""
 
 
+def _compile_pairs(dtype: type = np.float32) -> None:
+    find_valley(np.arange(10.0))
+    choose_coefficients(np.ones(2), np.eye(2, dtype=dtype))
+
+
 def _steps(job: Job) -> list[Step]:
     """What this job needs, the longest first."""
-    auto, valley = job.parameters.method == "auto", partial(find_valley, np.arange(10.0))
-    if not isinstance(job, TracesJob):
-        return [warmup.compile_snippets, valley] if auto else [valley]
+    screening: list[Step] = [damage.compile_kernels] if isinstance(job, TracesJob) else []
+    if job.parameters.method != "auto":
+        return [partial(_compile_pairs, np.float64), *screening]
+    if not screening:
+        return [_compile_pairs, warmup.compile_clustering, warmup.compile_snippets]
     filters = partial(warmup.compile_filters, probe=len(job.channels) > MOST_IN_ONE)
-    return (
-        [warmup.compile_matcher, valley, filters, damage.compile_kernels] if auto else [damage.compile_kernels, valley]
-    )
+    return [warmup.compile_matcher, _compile_pairs, warmup.compile_clustering, filters, *screening]
 
 
 def _take(steps: Sequence[Step]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from spikekit.core.spikes import Coefficient, PairDecision
 from spikekit.sorting.bound import error_bound
+from spikekit.sorting.kernels import bare, inner
 
 _SPENT = 1e-3  # a candidate with less than this share of its variance left repeats those already chosen
 _SHOWN_SPIKES = 500
@@ -38,29 +39,55 @@ def choose_coefficients(half_distances: np.ndarray, kernels: np.ndarray, n: int 
     kernels : (m, d), the candidates in a space where the noise is white with SD 1, so that `kernels @ kernels.T`
         is their noise covariance. For n = 1 only the rows' lengths matter, and a column of σ will do.
     """
-    unexplained = np.array(half_distances, float)
+    kernels = np.require(kernels, None, ["C", "W"])
     variances = np.einsum("md,md->m", kernels, kernels).astype(float)
-    spent = _SPENT * variances
-    basis = np.zeros((n, kernels.shape[1]), kernels.dtype)
-    indexes: list[int] = []
-    steps: list[float] = []
-    for j in range(n):
-        gains = np.where(variances > spent, unexplained**2 / np.maximum(variances, 1e-24), 0)
-        best = int(gains.argmax())
-        if j and gains[best] <= 0:
-            break
+    basis, indexes, steps = np.zeros((n, kernels.shape[1]), kernels.dtype), np.zeros(n, np.int64), np.zeros(n)
+    n = _choose(np.array(half_distances, float), kernels, variances, _SPENT * variances, basis, indexes, steps)
+    reach = np.sqrt(np.cumsum(np.square(steps[:n])))
+    axes = np.cumsum(steps[:n, None] * basis[:n], axis=0) / np.maximum(reach, 1e-12)[:, None]
+    return Choice(indexes[:n], reach / np.sqrt(2), axes.astype(kernels.dtype))
+
+
+@inner
+def _product(a: np.ndarray, b: np.ndarray) -> float:
+    total = a[0] - a[0]  # a zero of their type
+    for i in range(np.uint64(len(a))):
+        total += a[i] * b[i]
+    return total
+
+
+@bare
+def _choose(
+    unexplained: np.ndarray,
+    kernels: np.ndarray,
+    variances: np.ndarray,
+    spent: np.ndarray,
+    basis: np.ndarray,
+    indexes: np.ndarray,
+    steps: np.ndarray,
+) -> int:
+    """Fill in the last three for each choice, and count the choices."""
+    for j in range(len(basis)):
+        most, new = 0.0, basis[j]
+        for m in range(len(kernels)):
+            if variances[m] > spent[m] and unexplained[m] ** 2 > most * max(variances[m], 1e-24):
+                most, indexes[j] = unexplained[m] ** 2 / max(variances[m], 1e-24), m
+        if j and most <= 0:
+            return j
         # Gram and Schmidt: only what is new in a coefficient adds to Δ.
-        new = kernels[best] - (basis[:j] @ kernels[best]) @ basis[:j]
-        length = max(float(np.linalg.norm(new)), 1e-12)
-        basis[j] = new / length
-        indexes.append(best)
-        steps.append(unexplained[best] / length)
-        shared = kernels @ basis[j]
-        unexplained -= steps[-1] * shared
-        variances -= shared**2
-    reach = np.sqrt(np.cumsum(np.square(steps)))
-    axes = np.cumsum(np.array(steps)[:, None] * basis[: len(steps)], axis=0) / np.maximum(reach, 1e-12)[:, None]
-    return Choice(np.array(indexes), reach / np.sqrt(2), axes.astype(kernels.dtype))
+        for k in range(j + 1):
+            shared, old = (-_product(basis[k], kernels[indexes[j]]), basis[k]) if k < j else (1.0, kernels[indexes[j]])
+            for i in range(len(new)):
+                new[i] += shared * old[i]
+        length = max(np.float64(_product(new, new)) ** 0.5, 1e-12)
+        for i in range(len(new)):
+            new[i] /= length
+        steps[j] = unexplained[indexes[j]] / length
+        for m in range(len(kernels)):
+            shared = _product(kernels[m], new)
+            unexplained[m] -= steps[j] * shared
+            variances[m] -= shared * shared
+    return len(basis)
 
 
 def record_decision(

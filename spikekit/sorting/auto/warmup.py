@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spikekit.sorting.auto.clustering.pieces import k_means, on_fishers_axis
 from spikekit.sorting.auto.detection.detector import Detector, Peaks
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template
@@ -31,6 +32,12 @@ def compile_filters(probe: bool) -> None:
     if probe:
         wide = highpass(np.zeros((_WINDOW.length, 64), np.float32), 10_000)
         cut_channel_blocks(wide.reshape(2, _WINDOW.length, -1), np.zeros(1, np.int64), 0, 1, 0, 1)
+
+
+def compile_clustering() -> None:
+    points = np.eye(4, dtype=np.float32)
+    k_means(points, 2, np.random.default_rng(0))
+    on_fishers_axis(points, np.arange(4), 2)
 
 
 def compile_snippets() -> None:

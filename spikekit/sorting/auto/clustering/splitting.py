@@ -4,28 +4,12 @@ import numpy as np
 
 from spikekit.sorting.auto.clustering.bimodality import two_components
 from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, noise_edge, principal_axes
+from spikekit.sorting.auto.clustering.pieces import k_means, on_fishers_axis
 from spikekit.sorting.valley import find_valley
 
 MIN_SPIKES = 8
 _COMPONENTS = 6
 _MAX_PIECES = 24
-
-
-def k_means(y: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    """Labels of k-means, seeded far apart so that small distant clusters get a centre."""
-    # scikit-learn's KMeans, with one start and as many rounds, would take 6 ms against 1.4 for 1,000 spikes, and 21
-    # against 9 for 20,000, besides the import (see `principal_axes`).
-    norms = np.einsum("nd,nd->n", y, y)
-    centres, nearest = np.empty((k, y.shape[1]), np.float32), np.full(len(y), 1e30)
-    for i, draw in enumerate(rng.random(k)):
-        odds = np.cumsum(nearest)
-        centres[i] = y[np.searchsorted(odds, draw * odds[-1])]
-        nearest = np.minimum(nearest, np.abs(norms - 2 * y @ centres[i] + centres[i] @ centres[i]))
-    for _ in range(4):
-        labels = np.argmin(np.sum(centres**2, axis=1) - 2 * y @ centres.T, axis=1)
-        sums = np.stack([np.bincount(labels, column, k) for column in y.T], axis=1)
-        centres = (sums / np.maximum(np.bincount(labels, minlength=k), 1)[:, None]).astype(np.float32)
-    return labels
 
 
 def scatter(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,8 +24,9 @@ def scatter(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def cut_between(values: np.ndarray, n_first: int) -> float | None:
     """The valley that has most of the first n values below it and most of the others above, if there is one."""
-    low, high = (np.sort(part)[len(part) // 2] for part in (values[:n_first], values[n_first:]))
+    parts = values[:n_first], values[n_first:]
     while (valley := find_valley(values)) is not None:
+        low, high = (np.sort(part)[len(part) // 2] for part in parts)
         if low < valley.cut < high:
             return valley.cut
         rest = values[(values > valley.cut) == (low > valley.cut)]  # a third mode: look again without it
@@ -51,38 +36,30 @@ def cut_between(values: np.ndarray, n_first: int) -> float | None:
     return None
 
 
-def _sides(a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
-    """Which of the rows of a, then b, lie on b's side of the valley on Fisher's axis; None without a valley."""
-    if min(len(a), len(b)) < 3:
-        return None
-    difference, covariance = scatter(a, b)
-    axis = np.linalg.solve(covariance, difference).astype(np.float32)
-    values = np.concatenate([a @ axis, b @ axis])
-    cut = cut_between(values, len(a))
-    return None if cut is None else values > cut
-
-
 def _join(y: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
     """Join neighbouring pieces, nearest first, unless a valley parts them. Gives the rows of each cluster."""
-    clusters = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-    centres = np.array([y[rows].mean(axis=0) for rows in clusters])
-    distances = np.linalg.norm(centres[:, None] - centres, axis=2)
+    clusters = [(labels == label).nonzero()[0] for label in np.bincount(labels).nonzero()[0]]
+    centres = np.array([np.ones(len(rows), np.float32) @ y.take(rows, 0) / len(rows) for rows in clusters])
+    distances = np.square(centres[:, None] - centres).sum(axis=2)
     np.fill_diagonal(distances, np.inf)
-    alive, tests = np.ones(len(clusters), bool), np.zeros(len(clusters), int)
-    while np.isfinite(distances.min()):
-        i, j = divmod(int(distances.argmin()), len(clusters))
+    gone, tests = np.zeros(len(clusters), np.float32), [0] * len(clusters)
+    while distances.flat[nearest := int(distances.argmin())] < np.inf:
+        i, j = divmod(nearest, len(clusters))
         distances[i, j] = distances[j, i] = np.inf
         if min(tests[i], tests[j]) >= 3:  # both have been parted from their nearest neighbours
             continue
-        both, sides = np.concatenate([clusters[i], clusters[j]]), _sides(y[clusters[i]], y[clusters[j]])
-        if sides is not None:
-            clusters[i], clusters[j] = both[~sides], both[sides]
-            tests[[i, j]] += 1
-            continue
-        clusters[i], centres[i], alive[j], tests[i] = both, y[both].mean(axis=0), False, 0
-        distances[i] = distances[:, i] = np.where(alive, np.linalg.norm(centres - centres[i], axis=1), np.inf)
+        both, n_first = np.concatenate([clusters[i], clusters[j]]), len(clusters[i])
+        if min(n_first, len(both) - n_first) >= 3:
+            values = on_fishers_axis(y, both, n_first)
+            if (cut := cut_between(values, n_first)) is not None:
+                clusters[i], clusters[j] = both[values <= cut], both[values > cut]
+                tests[i], tests[j] = tests[i] + 1, tests[j] + 1
+                continue
+        centres[i] = np.ones(len(both), np.float32) @ y.take(both, 0) / len(both)
+        clusters[i], gone[j], tests[i] = both, np.inf, 0
+        distances[i] = distances[:, i] = np.square(centres - centres[i]).sum(axis=1) + gone
         distances[j] = distances[:, j] = distances[i, i] = np.inf
-    return [clusters[i] for i in np.flatnonzero(alive)]
+    return [clusters[i] for i in np.flatnonzero(gone == 0)]
 
 
 def _split_once(x: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
@@ -91,7 +68,7 @@ def _split_once(x: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     telling = int(np.sum(variances > noise_edge(*x.shape)))  # the other axes would only blur the valleys
     if telling == 0:
         return [np.arange(len(x))]
-    y = centred @ axes[:, : max(telling, 2)]
+    y = np.ascontiguousarray(centred @ axes[:, : max(telling, 2)], np.float32)
     return _join(y, k_means(y, min(_MAX_PIECES, 2 + 3 * telling, max(2, len(x) // MIN_SPIKES)), rng))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from spikekit.sorting.auto.merging.merger import Merger
 from spikekit.sorting.auto.merging.pairing import Pairer, in_motion_bins
 from spikekit.sorting.auto.motion.bins import Motion
 from spikekit.sorting.auto.preprocessing.whitening import HIGHPASS_HZ
+from spikekit.sorting.cores import side_by_side
 from spikekit.sorting.sampling import original_rows
 
 _RARE = 100  # a unit with fewer spikes in the sample is learnt again from the wider one
@@ -80,9 +82,18 @@ class Learner:
         self._use(replace(FeatureBasis.learn(some, preprocessor.window, preprocessor.layout), motion=motion))
         self.clusters: list[Cluster] = []
         self.templates: list[Template] = []
-        self._adopt(
-            [part for cluster in drained(neighbourhoods) for part in split(cluster, self.basis, self._rng)], APART_MS
-        )
+        self._adopt(self._split(drained(neighbourhoods)), APART_MS)
+
+    @property
+    def _threads_gain(self) -> bool:
+        """Only a probe's clusters are large enough to keep threads from waiting for each other."""
+        return self.basis.layout.channel_blocks > 1
+
+    def _split(self, clusters: Iterable[Cluster], known: bool = False) -> list[Cluster]:
+        if not self._threads_gain:
+            return [part for cluster in clusters for part in split(cluster, self.basis, self._rng, known)]
+        seeded = ((cluster, self._rng.spawn(1)[0]) for cluster in clusters)
+        return list(chain.from_iterable(side_by_side(lambda own: split(own[0], self.basis, own[1], known), seeded)))
 
     def _use(self, basis: FeatureBasis) -> None:
         self.basis, self._merger = basis, Merger(basis, self._wavelet)
@@ -113,10 +124,14 @@ class Learner:
             clusters = self._cells([in_motion_bins(cluster, motion) for cluster in clusters], dead_ms)
         clusters = self._pairer.pair(drained(clusters))
         common = [cluster.rows[0] for cluster in self.clusters if len(cluster) >= _RARE]
-        templates = []
-        for cluster in clusters:
-            n_samples = self._n_samples if np.isin(common, cluster.rows).any() else max(rare_samples, self._n_samples)
-            templates.append(estimate(cluster, n_samples, self.basis, self.preprocessor.detector))
+
+        def template_of(cluster: Cluster) -> Template:
+            n_samples = self._n_samples
+            if rare_samples > n_samples and not np.isin(common, cluster.rows).any():
+                n_samples = rare_samples
+            return estimate(cluster, n_samples, self.basis, self.preprocessor.detector)
+
+        templates = list((side_by_side if self._threads_gain else map)(template_of, clusters))
         clear = [i for i, template in enumerate(templates) if not _is_faint(template)]
         own = own_cells([clusters[i] for i in clear], [templates[i] for i in clear], self.preprocessor)
         kept = np.array(clear, int)[own]
@@ -128,13 +143,10 @@ class Learner:
         seen = together(
             visit(ResidualPass(self.templates, self.preprocessor, self.basis, wanted, odd_share, n_samples))
         )
-        clusters = []
-        for unit in list(seen.cleaned):
-            clusters += split(self._originals(seen.cleaned.pop(unit)), self.basis, self._rng, known=True)
-        for neighbourhood in list(seen.odd):
-            odd = self._originals(seen.odd.pop(neighbourhood))
-            parts = split(odd.take(slice(None, None, 1 + len(odd) // _MOST_ODD)), self.basis, self._rng)
-            clusters += [part for part in parts if len(part) >= MIN_SPIKES and _is_tight(part, self.basis)]
+        clusters = self._split((self._originals(seen.cleaned.pop(unit)) for unit in list(seen.cleaned)), known=True)
+        odd = (self._originals(seen.odd.pop(neighbourhood)) for neighbourhood in list(seen.odd))
+        parts = self._split(own.take(slice(None, None, 1 + len(own) // _MOST_ODD)) for own in odd)
+        clusters += [part for part in drained(parts) if len(part) >= MIN_SPIKES and _is_tight(part, self.basis)]
         return clusters, seen.n_samples
 
     def refine(self, visit: Visit, novel: bool, discover: bool = False) -> None:

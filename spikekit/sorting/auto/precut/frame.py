@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spikekit.sorting.auto.clustering.clusters import principal_axes
-from spikekit.sorting.auto.clustering.splitting import k_means
+from spikekit.sorting.auto.clustering.pieces import k_means
 from spikekit.sorting.auto.preprocessing.whitening import snippet_whitener
 from spikekit.sorting.auto.preprocessing.windows import Window
 
