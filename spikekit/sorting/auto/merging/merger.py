@@ -88,7 +88,7 @@ class Merger:
 
     def forget(self) -> None:
         self._means: dict[int, tuple[np.ndarray, int, np.ndarray]] = {}
-        self._cores: dict[tuple[int, int], np.ndarray] = {}  # by key and home
+        self._cores: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}  # by key and home
         self._likenesses: dict[tuple[int, int], Likeness] = {}
         self._separations: dict[tuple[int, int], Separation] = {}
         self._joined: dict[int, int] = {}
@@ -126,10 +126,11 @@ class Merger:
         (mean, home), core = self.centre(cluster), self.basis.window.core
         for other in others:
             if (other.key, home) not in self._cores:
-                self._cores[other.key, home] = self.on(other, home)[core].ravel()
-        cores = np.array([self._cores[other.key, home] for other in others])
+                own = self.on(other, home)[core]
+                self._cores[other.key, home] = own.ravel(), self._known[::2] @ np.sum(own**2, axis=1)
+        cores, energies = map(np.array, zip(*(self._cores[other.key, home] for other in others), strict=True))
         shifted = (self._delays[::2] @ mean).reshape(len(self._known[::2]), -1)
-        return np.sum(shifted**2, axis=1), cores**2 @ self._known[::2].repeat(mean.shape[1], 1).T, cores @ shifted.T
+        return np.sum(shifted**2, axis=1), energies, cores @ shifted.T
 
     def shortlist(self, cluster: Cluster, others: list[Cluster], cosine: float, close: float = 0.0) -> list[Cluster]:
         """Those of the others whose `likeness` may be above this cosine or within this distance, judged all at once."""
