@@ -43,7 +43,7 @@ class Checks:
         self.intervals_ms, self.errors = cache(self._intervals_ms), cache(self._errors)
         self._division, self._beat = cache(self._two_shapes), cache(self._beat_of)
         self._simple, self._evoked = cache(self._simple_spikes), cache(self._is_evoked)
-        self._latencies = cache(self._after_stimuli)
+        self._latencies, self._moved = cache(self._after_stimuli), cache(self._is_one_cell_moved)
         self.no_cell, self._misshapen = cache(self._no_cell), cache(self._shape_sign)
         self._cells_near, self._sharing_wires = cache(self._cells_on_its_wires), cache(self._on_its_wires)
         self._clear, self._kinship, self._sum = (
@@ -76,13 +76,12 @@ class Checks:
 
     def _moves(self, profile: Profile) -> list[tuple[Profile, Profile]]:
         """The pairs of units near one that are likely one cell in two states of the electrode."""
-        near = combinations(self._cells_near(profile), 2)
-        pairs = [(a, b) for a, b in near if self._share_wires(a, b) and alternation(a, b) < TURNS]
-        return [
-            (a, b)
-            for a, b in pairs
-            if any(d.by_turns and d.probability > _UNSURE for d in self._kinship(a.unit, b.unit))
-        ]
+        return [pair for pair in combinations(self._cells_near(profile), 2) if self._moved(*pair)]
+
+    def _is_one_cell_moved(self, a: Profile, b: Profile) -> bool:
+        if not (self._share_wires(a, b) and alternation(a, b) < TURNS):
+            return False
+        return any(d.by_turns and d.probability > _UNSURE for d in self._kinship(a.unit, b.unit))
 
     def _without_rivals(self, flags: list[Flag]) -> list[Flag]:
         """Two partners that fire side by side are not both this cell at other times: the likelier one is."""

@@ -40,15 +40,20 @@ def _compile_pairs(dtype: type = np.float32) -> None:
     choose_coefficients(np.ones(2), np.eye(2, dtype=dtype))
 
 
+def _compile_learning() -> None:
+    warmup.compile_mixture()
+    warmup.compile_clustering()
+
+
 def _steps(job: Job) -> list[Step]:
     """What this job needs, the longest first."""
     screening: list[Step] = [damage.compile_kernels] if isinstance(job, TracesJob) else []
     if job.parameters.method != "auto":
-        return [partial(_compile_pairs, np.float64), *screening]
+        return [partial(_compile_pairs, np.float64), warmup.compile_mixture, *screening]
     if not screening:
-        return [_compile_pairs, warmup.compile_clustering, warmup.compile_snippets]
+        return [_compile_learning, warmup.compile_snippets, _compile_pairs]
     filters = partial(warmup.compile_filters, probe=len(job.channels) > MOST_IN_ONE)
-    return [warmup.compile_matcher, _compile_pairs, warmup.compile_clustering, filters, *screening]
+    return [warmup.compile_matcher, _compile_pairs, _compile_learning, filters, *screening]
 
 
 def _take(steps: Sequence[Step]) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spikekit.sorting.auto.clustering.mixture import Mixture
 from spikekit.sorting.auto.clustering.pieces import k_means, on_fishers_axis
 from spikekit.sorting.auto.detection.detector import Detector, Peaks
 from spikekit.sorting.auto.matching.matcher import Matcher
@@ -38,6 +39,11 @@ def compile_clustering() -> None:
     points = np.eye(4, dtype=np.float32)
     k_means(points, 2, np.random.default_rng(0))
     on_fishers_axis(points, np.arange(4), 2)
+
+
+def compile_mixture() -> None:
+    """Units are judged by it too, whatever the method."""
+    Mixture.single(np.eye(4))
 
 
 def compile_snippets() -> None:

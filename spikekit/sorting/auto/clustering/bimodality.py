@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.mixture import Mixture, products
+from spikekit.sorting.auto.clustering.mixture import Mixture
 from spikekit.sorting.sampling import evenly
 
 FEWEST = 12
@@ -45,34 +45,39 @@ def _centre_and_sd(values: np.ndarray) -> tuple[float, float]:
     return middle, max((high - low) / 2, 1.0)  # no cell is tighter than the noise
 
 
+def _middle(ranked: np.ndarray) -> np.ndarray:
+    """The median along a last axis that is sorted, which is several times quicker than `np.median`."""
+    return (ranked[..., (ranked.shape[-1] - 1) // 2] + ranked[..., ranked.shape[-1] // 2]) / 2
+
+
 def _telling_axes(x: np.ndarray) -> np.ndarray:
     """The axis of size, and those of shape on which (n, k) features are wider than on the rest: (k, m)."""
-    (n, k), centre = x.shape, np.median(x, axis=0)
+    (n, k), centre = x.shape, _middle(np.sort(x.T.copy()))
     size = centre / max(float(np.linalg.norm(centre)), 1e-9)
     shapes = x - centre - np.outer((x - centre) @ size, size)
-    squares = np.sum(shapes**2, axis=1) + 1e-9
-    variances, axes = np.linalg.eigh((shapes.T * np.minimum(3 * np.median(squares) / squares, 1)) @ shapes / n)
-    wide = np.sum(variances > (1 + (k / n) ** 0.5) ** 2 * max(float(np.median(variances)), 1.0))
-    return np.column_stack([size, axes[:, ::-1][:, : min(wide, _MOST_SHAPES)]])
+    squares = np.einsum("nk,nk->n", shapes, shapes) + 1e-9
+    shapes *= np.sqrt(np.minimum(3 * _middle(np.sort(squares)) / squares, 1))[:, None]
+    variances, axes = np.linalg.eigh((shapes.T @ shapes).astype(float) / n)
+    wide = np.sum(variances > (1 + (k / n) ** 0.5) ** 2 * max(float(_middle(variances)), 1.0))
+    return np.column_stack([size, axes[:, ::-1][:, : min(wide, _MOST_SHAPES)]]).astype(x.dtype)
 
 
 def two_components(x: np.ndarray) -> np.ndarray | None:
     """Which of (n, k) features lie in the smaller of two components; None if one explains new spikes as well."""
     if len(x) < 4 * FEWEST or not x.shape[1]:
         return None
-    sample = evenly(x, _MOST).astype(float)
-    axes = _telling_axes(sample)
-    terms, values = products(sample @ axes), sample[::2] @ axes[:, :3]
-    fitted, held_out = terms[::2], terms[1::2]
+    axes = _telling_axes(sample := evenly(x, _MOST))
+    both = sample @ axes
+    fitted, held_out = np.asfortranarray(both[::2]), both[1::2]
     starts = []
-    for column in values.T:
-        for share in (0.5, 1 - _RARE if column.mean() > np.median(column) else _RARE):
-            above = column > np.partition(column, at := int(share * len(column)))[at]
-            starts.append(Mixture.of(fitted, np.column_stack([~above, above]) * 1.0).refitted(fitted, _FIRST_ROUNDS))
+    for column, ranked in zip(fitted.T[:3], np.sort(fitted.T[:3]), strict=True):
+        for share in (0.5, 1 - _RARE if column.mean() > _middle(ranked) else _RARE):
+            above = column > ranked[int(share * len(column))]
+            starts.append(Mixture.of(fitted, np.array([~above, above]).T, _FIRST_ROUNDS))
     two = max(starts, key=lambda start: start.log_likelihoods(fitted).sum()).refitted(fitted, _ROUNDS)
     if np.sum(two.log_likelihoods(held_out) - Mixture.single(fitted).log_likelihoods(held_out)) < _GAIN:
         return None
-    two = two.refitted(terms, _FIRST_ROUNDS)
+    two = two.refitted(both, _FIRST_ROUNDS)
     gap = two.means[0] - two.means[1]
     if gap @ np.linalg.solve(two.covariances.mean(axis=0), gap) < _LEAST_APART_SD**2:
         return None

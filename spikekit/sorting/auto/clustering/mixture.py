@@ -4,16 +4,19 @@ A component has a mean and a covariance of its own. Few spikes cannot show a cov
 known to do: the noise, a change of size, and a change of shape in every direction that grows with the size.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+
+from spikekit.sorting.kernels import bare, inner
 
 TAILS = 8.0
 """The degrees of freedom. Collisions and bursts put more spikes far from a cell's mean than a Gaussian would."""
 _SIZE_SCATTER, _SHAPE_SCATTER = 0.08, 0.02  # as shares of a cell's size: along its mean, and on each other axis
 _PRIOR_SPIKES = 2  # for each axis: the weight of that knowledge
 _BATCH = 8192
+_LEAST_LOG_ODDS = -40.0  # keeps the shares out of the slow subnormal range
+_POWER_BITS = 8  # enough for TAILS plus any number of features
 
 
 def expected_covariance(means: np.ndarray) -> np.ndarray:
@@ -31,19 +34,6 @@ def robust_moments(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, ((x - mean).T @ (x - mean) + (k + 1) * expected_covariance(mean)) / (len(x) + k)
 
 
-@cache
-def _pairs(k: int) -> tuple[np.ndarray, np.ndarray]:
-    first, second = np.triu_indices(k + 1)
-    return first, second
-
-
-def products(x: np.ndarray) -> np.ndarray:
-    """The products of each two of 1 and the features (n, k). Distances and moments are both linear in them."""
-    first, second = _pairs(x.shape[1])
-    full = np.column_stack([np.ones(len(x)), x])
-    return full[:, first] * full[:, second]
-
-
 class Mixture(NamedTuple):
     """The spikes in each component (m,), their means (m, k) and their covariances (m, k, k)."""
 
@@ -52,53 +42,178 @@ class Mixture(NamedTuple):
     covariances: np.ndarray
 
     @classmethod
-    def of(cls, terms: np.ndarray, shares: np.ndarray, weights: np.ndarray | None = None) -> "Mixture":
-        """From the `products` of some spikes, their shares (n, m) in each component, and the `weights` of each."""
-        k = int((2 * terms.shape[1]) ** 0.5) - 1
-        first, second = _pairs(k)
-        moments = np.empty((shares.shape[1], k + 1, k + 1))
-        sums = (shares if weights is None else shares * weights).T @ terms
-        moments[:, first, second] = moments[:, second, first] = sums
-        counts, means = shares.sum(axis=0) + 1e-9, moments[:, 0, 1:] / (moments[:, :1, 0] + 1e-9)
-        scatter = moments[:, 1:, 1:] - moments[:, 1:, :1] * means[:, None]
-        prior = _PRIOR_SPIKES * k
-        return cls(counts, means, (scatter + prior * expected_covariance(means)) / (counts[:, None, None] + prior))
-
-    @classmethod
-    def single(cls, terms: np.ndarray) -> "Mixture":
-        """One component for all these spikes."""
-        return cls.of(terms, np.ones((len(terms), 1))).refitted(terms, 2)
-
-    def scores(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log of each component's count times its density at each spike, (n, m), and the spike's weight in it."""
-        k, precisions = self.means.shape[1], np.linalg.inv(self.covariances)
-        form = np.empty((len(self.means), k + 1, k + 1))
-        form[:, 1:, 1:], form[:, 0, 1:] = precisions, -(precisions @ self.means[:, :, None])[:, :, 0]
-        form[:, 0, 0] = -np.sum(form[:, 0, 1:] * self.means, axis=1)
-        first, second = _pairs(k)
-        squares = terms @ (form[:, first, second] * np.where(first == second, 1, 2)).T
-        stretched = 1 + np.maximum(squares, 0).astype(np.float32) / np.float32(TAILS)
-        heights = (np.log(self.counts) - np.linalg.slogdet(self.covariances)[1] / 2).astype(np.float32)
-        return heights - np.float32((TAILS + k) / 2) * np.log(stretched), np.float32(1 + k / TAILS) / stretched
-
-    def refitted(self, terms: np.ndarray, rounds: int, counts: np.ndarray | float = 1.0) -> "Mixture":
-        """After so many rounds of expectation and maximisation. Each spike may stand for `counts`, (n, 1), of them."""
-        mixture = self
-        for _ in range(rounds):
-            scores, weights = mixture.scores(terms)
-            mixture = Mixture.of(terms, posteriors(scores) * counts, weights)
+    def of(cls, x: np.ndarray, shares: np.ndarray, rounds: int, counts: np.ndarray | float = 1.0) -> "Mixture":
+        """From (n, k) features and a guess of their shares (n, m) in each component, after so many rounds of
+        expectation and maximisation. Each spike may stand for `counts`, (n,), of them.
+        """
+        m, k = shares.shape[1], x.shape[1]
+        mixture, spikes = cls(np.empty(m), np.empty((m, k)), np.empty((m, k, k))), _Spikes.of(x, m, counts)
+        spikes.shares[:], spikes.weights[:] = shares.T, 1
+        _alternate(*mixture, *spikes, 1, 2 * rounds + 2)
         return mixture
 
-    def log_likelihoods(self, terms: np.ndarray) -> np.ndarray:
+    @classmethod
+    def single(cls, x: np.ndarray) -> "Mixture":
+        """One component for all these spikes."""
+        return cls.of(x, np.ones((len(x), 1)), 2)
+
+    def refitted(self, x: np.ndarray, rounds: int) -> "Mixture":
+        mixture = Mixture(*map(np.copy, self))
+        _alternate(*mixture, *_Spikes.of(x, len(self.counts)), 0, 2 * rounds)
+        return mixture
+
+    def _weighed(self, x: np.ndarray) -> "_Spikes":
+        _alternate(*self, *(spikes := _Spikes.of(x, len(self.counts))), 0, 1)
+        return spikes
+
+    def posteriors(self, x: np.ndarray) -> np.ndarray:
+        """The share of each spike in each component, (n, m)."""
+        return self._weighed(x).shares.T
+
+    def log_likelihoods(self, x: np.ndarray) -> np.ndarray:
         """Of each spike, up to a constant."""
-        return np.logaddexp.reduce(self.scores(terms)[0], axis=1) - np.log(self.counts.sum())
+        least, total = np.log(self._weighed(x).work[-2:])
+        return total - (TAILS + x.shape[1]) / 2 * least.astype(float) - np.log(self.counts.sum())
 
     def labels(self, x: np.ndarray) -> np.ndarray:
         """The likeliest component of each row of features (n, k)."""
-        batches = (products(x[start : start + _BATCH]) for start in range(0, max(len(x), 1), _BATCH))
-        return np.concatenate([self.scores(terms)[0].argmax(axis=1) for terms in batches])
+        batches = (x[start : start + _BATCH] for start in range(0, max(len(x), 1), _BATCH))
+        return np.concatenate([self.posteriors(batch).argmax(axis=1) for batch in batches])
 
 
-def posteriors(scores: np.ndarray) -> np.ndarray:
-    odds = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -60))
-    return odds / odds.sum(axis=1, keepdims=True)
+class _Spikes(NamedTuple):
+    """The kernel's float32 arrays have the spikes on their last axis, so that its loops fill the vector registers."""
+
+    x: np.ndarray
+    stands_for: np.ndarray
+    shares: np.ndarray  # (m, n)
+    weights: np.ndarray  # (m, n): a spike that lies far out counts for less
+    work: np.ndarray  # (k + 2, n)
+    root: np.ndarray  # float64, (k, k)
+
+    @classmethod
+    def of(cls, x: np.ndarray, m: int, counts: np.ndarray | float = 1.0) -> "_Spikes":
+        n, k = x.shape
+        rows = np.empty((2 * (k + m) + 3, n), np.float32)
+        rows[:k], rows[k] = x.T, counts
+        return cls(rows[:k], rows[k], rows[k + 1 :][:m], rows[k + 1 + m :][:m], rows[-k - 2 :], np.empty((k, k)))
+
+
+@inner
+def _sum_of(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> float:
+    total = np.float32(0)
+    for i in range(np.uint64(len(a))):
+        total += a[i] * b[i] * c[i]
+    return np.float64(total)
+
+
+@inner
+def _centre(values: np.ndarray, mean: float, out: np.ndarray) -> None:
+    for i in range(np.uint64(len(out))):
+        out[i] = values[i] - np.float32(mean)
+
+
+@inner
+def _maximise(
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    x: np.ndarray,
+    stands_for: np.ndarray,
+    shares: np.ndarray,
+    weights: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """Fit one component, and give its count. Its prior is `expected_covariance`."""
+    k, pulls, ones, size = len(x), work[-2], work[-1], 0.0
+    for i in range(np.uint64(len(pulls))):
+        pulls[i], ones[i] = shares[i] * stands_for[i] * weights[i], 1
+    count, total, prior = _sum_of(shares, stands_for, ones) + 1e-9, _sum_of(pulls, ones, ones) + 1e-9, _PRIOR_SPIKES * k
+    for a in range(k):
+        mean[a] = _sum_of(pulls, x[a], ones) / total
+        _centre(x[a], mean[a], work[a])
+        size += mean[a] * mean[a]
+    for a in range(k):
+        for b in range(a + 1):
+            expected = (1 + _SHAPE_SCATTER**2 * size) * (a == b) + _SIZE_SCATTER**2 * mean[a] * mean[b]
+            covariance[a, b] = covariance[b, a] = (_sum_of(pulls, work[a], work[b]) + prior * expected) / (
+                count + prior
+            )
+    return count
+
+
+@inner
+def _stretch(
+    mean: np.ndarray, covariance: np.ndarray, x: np.ndarray, root: np.ndarray, work: np.ndarray, out: np.ndarray
+) -> float:
+    """Write 1 + d² / TAILS for each spike's Mahalanobis distance d, and give the log of the determinant's root."""
+    log_root = 0.0
+    for i in range(np.uint64(len(out))):
+        out[i] = 1
+    for a in range(len(x)):
+        own = work[a]
+        _centre(x[a], mean[a], own)
+        for b in range(a + 1):  # a row of Cholesky's root, which is undone as it comes
+            rest = covariance[a, b]
+            for c in range(b):
+                rest -= root[a, c] * root[b, c]
+            root[a, b] = rest / root[b, b] if b < a else np.sqrt(rest)
+            other, factor = work[b], np.float32(root[a, b] / root[b, b])
+            for i in range(np.uint64(len(own) * (b < a))):
+                own[i] -= factor * other[i]
+        log_root, scale = log_root + np.log(root[a, a]), np.float32(1 / (TAILS * rest))
+        for i in range(np.uint64(len(out))):
+            out[i] += scale * own[i] * own[i]
+    return log_root
+
+
+@inner
+def _share_out(shares: np.ndarray, halves: int, least: np.ndarray, total: np.ndarray) -> None:
+    """From each density to the power of −2 / halves to the posteriors, without a logarithm for each spike."""
+    n, floor = np.uint64(len(least)), np.float32(np.exp(2 * _LEAST_LOG_ODDS / halves))
+    for j in range(len(shares)):
+        own = shares[j]
+        for i in range(n):
+            least[i], total[i] = own[i] if j == 0 or own[i] < least[i] else least[i], 0
+    for j in range(len(shares)):
+        own = shares[j]
+        for i in range(n):
+            ratio = least[i] / own[i]
+            root = np.sqrt(ratio if ratio > floor else floor)
+            odds = np.float32(1)
+            for bit in range(_POWER_BITS):
+                odds, root = odds * root if halves >> bit & 1 else odds, root * root if halves >> bit > 1 else root
+            own[i], total[i] = odds, total[i] + odds
+    for j in range(len(shares)):
+        own = shares[j]
+        for i in range(n):
+            own[i] /= total[i]
+
+
+@bare
+def _alternate(
+    counts: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    x: np.ndarray,
+    stands_for: np.ndarray,
+    shares: np.ndarray,
+    weights: np.ndarray,
+    work: np.ndarray,
+    root: np.ndarray,
+    first: int,
+    stop: int,
+) -> None:
+    """Take the steps [first, stop): an even one works out the spikes' shares, and an odd one the components."""
+    halves = int(TAILS) + len(x)
+    for step in range(first, stop):
+        for j in range(len(counts)):
+            own, weight = shares[j], weights[j]
+            if step % 2:
+                counts[j] = _maximise(means[j], covariances[j], x, stands_for, own, weight, work)
+                continue
+            height = np.log(counts[j]) - _stretch(means[j], covariances[j], x, root, work, own)
+            scale, most = np.float32(np.exp(-2 * height / halves)), np.float32(halves / TAILS)
+            for i in range(np.uint64(len(own))):
+                own[i], weight[i] = scale * own[i], most / own[i]
+        if step % 2 == 0:
+            _share_out(shares, halves, work[-2], work[-1])

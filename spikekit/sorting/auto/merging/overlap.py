@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikekit.sorting.auto.clustering.mixture import Mixture, posteriors, products
+from spikekit.sorting.auto.clustering.mixture import Mixture
 from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile
 from spikekit.sorting.bound import error_bound
 from spikekit.sorting.sampling import evenly
@@ -69,13 +69,11 @@ def _resampled(own: Sequence[Profile], near: Sequence[Profile], place: Neighbour
     parts, home = [*own, *near], max(own, key=len).home
     samples = [evenly(part.features, _SAMPLE) @ place.turn(part.home, home) for part in parts]
     labels = np.repeat(np.arange(len(parts)), [len(sample) for sample in samples])
-    counts = np.array([len(part) / len(sample) for part, sample in zip(parts, samples, strict=True)])[labels, None]
-    terms, members = products(np.concatenate(samples)), labels[:, None] == np.arange(len(parts))
+    counts = np.array([len(part) / len(sample) for part, sample in zip(parts, samples, strict=True)])[labels]
+    x, members = np.concatenate(samples), labels[:, None] == np.arange(len(parts))
     shares = np.empty(members.shape)
     for fitted, held_out in ((np.s_[::2], np.s_[1::2]), (np.s_[1::2], np.s_[::2])):
-        mixture = Mixture.of(terms[fitted], members[fitted] * counts[fitted])
-        mixture = mixture.refitted(terms[fitted], _ROUNDS, counts[fitted])
-        shares[held_out] = posteriors(mixture.scores(terms[held_out])[0])
-    table = (members * counts).T @ shares / sum(map(len, own))  # from each component to each
+        shares[held_out] = Mixture.of(x[fitted], members[fitted], _ROUNDS, counts[fitted]).posteriors(x[held_out])
+    table = (members * counts[:, None]).T @ shares / sum(map(len, own))  # from each component to each
     lost, gained = table[: len(own), len(own) :].sum(axis=0), table[len(own) :, : len(own)].sum(axis=1)
     return Swaps(float(lost.sum()), float(gained.sum()), near[int(np.argmax(lost + gained))].unit)
