@@ -41,7 +41,7 @@ def _compile_pairs(dtype: type = np.float32) -> None:
 
 
 def _compile_learning() -> None:
-    warmup.compile_mixture()
+    warmup.compile_evidence()
     warmup.compile_clustering()
 
 
@@ -49,7 +49,7 @@ def _steps(job: Job) -> list[Step]:
     """What this job needs, the longest first."""
     screening: list[Step] = [damage.compile_kernels] if isinstance(job, TracesJob) else []
     if job.parameters.method != "auto":
-        return [partial(_compile_pairs, np.float64), warmup.compile_mixture, *screening]
+        return [partial(_compile_pairs, np.float64), warmup.compile_evidence, *screening]
     if not screening:
         return [_compile_learning, warmup.compile_snippets, _compile_pairs]
     filters = partial(warmup.compile_filters, probe=len(job.channels) > MOST_IN_ONE)

@@ -6,10 +6,14 @@ import scenes
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, signal, stats
+from scipy.cluster.vq import kmeans2
 
+from spikekit.sorting.auto.clustering.mixture import TAILS, Mixture, expected_covariance
+from spikekit.sorting.auto.clustering.pieces import k_means, on_fishers_axis
 from spikekit.sorting.auto.detection.detector import SPREAD_NEIGHBOURHOODS, Detector, Peaks, learn_detector
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template, as_channel_blocks
+from spikekit.sorting.auto.merging.correlogram import pairs_below
 from spikekit.sorting.auto.motion.drift import fit_drift
 from spikekit.sorting.auto.preprocessing import whitening
 from spikekit.sorting.auto.preprocessing.group_whitening import fit_group_whitener
@@ -218,3 +222,47 @@ def test_a_drift_is_followed_and_none_is_invented():
     path = np.outer(np.linspace(-4, 4, EPOCHS), np.eye(20)[3])
     np.testing.assert_allclose(fit_drift(noise + 7 + path[epochs], epochs), path, atol=0.4)
     assert fit_drift(noise + 7, epochs) is None
+
+
+@given(st.integers(0, 100), st.integers(1, 6), st.integers(2, 24))
+def test_k_means_is_four_of_lloyds_rounds_from_centres_drawn_far_apart(seed, d, k):
+    y, nearest, centres = random(200, d, seed=seed), np.full(200, 1e30), []
+    for draw in np.random.default_rng(seed).random(k):
+        centres.append(y[np.searchsorted(np.cumsum(nearest), draw * nearest.sum())])
+        nearest = np.minimum(nearest, np.sum((y - centres[-1]) ** 2, axis=1))
+    expected = kmeans2(y, np.array(centres), 4, minit="matrix")[1]
+    assert np.mean(k_means(y, k, np.random.default_rng(seed)) == expected) > 0.98
+
+
+@given(st.integers(3, 40), st.integers(1, 6))
+def test_fishers_axis_with_covariances_that_lean_on_the_noise(n_first, d):
+    y, rows = random(90, d) @ random(d, d, seed=1), np.random.default_rng(0).permutation(90)[:60]
+    a, b = np.split(y[rows].astype(float), [n_first])
+    spread = sum((len(x) * np.cov(x.T, bias=True) + 2 * d * np.eye(d)) / (len(x) + 2 * d) / 2 for x in (a, b))
+    expected = y[rows] @ np.linalg.solve(spread, b.mean(axis=0) - a.mean(axis=0))
+    np.testing.assert_allclose(on_fishers_axis(y, rows, n_first), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("k", [1, 4, 13])
+def test_a_mixture_is_scipys_t_distributions_after_weighted_moments(k):
+    x = 3 * random(300, k) + 20 * random(k, seed=1)
+    shares, counts = np.eye(3)[np.arange(300) % 3], 1 + np.arange(300) % 5
+    start = Mixture.of(x, shares, 0, counts)
+    parts = [(n, stats.multivariate_t(mean, spread, df=TAILS)) for n, mean, spread in zip(*start, strict=True)]
+    densities = np.array([n * part.pdf(x) for n, part in parts]).T
+    posteriors = densities / densities.sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(start.posteriors(x), posteriors, atol=1e-4)
+    assert np.ptp(start.log_likelihoods(x) - np.log(densities.sum(axis=1))) < 1e-3
+
+    gaps = x - start.means[0]
+    squares = np.sum(gaps @ np.linalg.inv(start.covariances[0]) * gaps, axis=1)
+    pulls, n = counts * posteriors[:, 0] * (TAILS + k) / (TAILS + squares), counts @ posteriors[:, 0]
+    mean, scatter = pulls @ x / pulls.sum(), np.cov(x.T, aweights=pulls, bias=True) * pulls.sum()
+    expected = n, mean, (scatter + 2 * k * expected_covariance(mean)) / (n + 2 * k)
+    for found, own in zip(Mixture.of(x, shares, 1, counts), expected, strict=True):
+        np.testing.assert_allclose(found[0], own, rtol=1e-3, atol=1e-3)
+
+
+@given(*[st.lists(st.integers(-30, 30), max_size=20).map(sorted).map(np.array)] * 3)
+def test_pairs_are_counted_below_each_lag(a_ms, b_ms, edges_ms):
+    assert pairs_below(a_ms, b_ms, edges_ms).tolist() == [np.sum(b_ms - a_ms[:, None] < edge) for edge in edges_ms]

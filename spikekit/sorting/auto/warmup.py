@@ -7,6 +7,7 @@ from spikekit.sorting.auto.clustering.pieces import k_means, on_fishers_axis
 from spikekit.sorting.auto.detection.detector import Detector, Peaks
 from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.matching.templates import Template
+from spikekit.sorting.auto.merging.correlogram import pairs_below
 from spikekit.sorting.auto.precut.collisions import Explainer, Shape
 from spikekit.sorting.auto.preprocessing.whitening import Whitener, highpass
 from spikekit.sorting.auto.preprocessing.windows import PHASES, Window, cut, cut_channel_blocks
@@ -41,9 +42,10 @@ def compile_clustering() -> None:
     on_fishers_axis(points, np.arange(4), 2)
 
 
-def compile_mixture() -> None:
-    """Units are judged by it too, whatever the method."""
+def compile_evidence() -> None:
+    """Units are judged by these too, whatever the method."""
     Mixture.single(np.eye(4))
+    pairs_below(*np.zeros((3, 1)))
 
 
 def compile_snippets() -> None:

@@ -33,11 +33,17 @@ def separation(first: np.ndarray, second: np.ndarray, counts: tuple[float, float
     (low, a), (high, b) = (_centre_and_sd(values) for values in (first, second))
     places, width = np.linspace(low - a / 2, high + b / 2, _STEPS), _SMOOTHING_SD * (a + b) / 2
     density = sum(
-        count * np.exp(-0.5 * np.minimum(np.abs(evenly(values, _MOST // 4)[:, None] - places) / width, 8) ** 2).mean(0)
+        count * _smoothed((evenly(values, _MOST // 4) - low) / width, (places - low) / width)
         for values, count in zip((first, second), counts, strict=True)
     )
     modes = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(np.flip(density))[::-1])
     return Separation(2 * (high - low) / (a + b), float(np.min(density / modes)))
+
+
+def _smoothed(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The mean at each place of unit Gaussians round the values."""
+    squares = np.square(places.astype(np.float32)[:, None] - values.astype(np.float32))
+    return np.exp(-0.5 * np.minimum(squares, 64, out=squares)).sum(axis=1).astype(float) / len(values)
 
 
 def _centre_and_sd(values: np.ndarray) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spikekit.sorting.kernels import bare
 from spikekit.sorting.sampling import evenly
 
 _MOST_SPIKES = 3000  # of the sparser train; more would add little evidence
@@ -51,7 +52,26 @@ def lags(times_ms: np.ndarray, others_ms: np.ndarray) -> Lags:
 def _correlogram(a_ms: np.ndarray, b_ms: np.ndarray, edges_ms: np.ndarray, share: float) -> np.ndarray:
     """The pairs whose lag from a to b lies between each two edges, counted for this share of a's spikes."""
     sample = evenly(a_ms, _MOST_SPIKES)
-    return np.diff(np.searchsorted(b_ms, sample + edges_ms[:, None]).sum(axis=1)) * share * len(a_ms) / len(sample)
+    return np.diff(pairs_below(sample, b_ms, edges_ms)) * share * len(a_ms) / len(sample)
+
+
+def pairs_below(a_ms: np.ndarray, b_ms: np.ndarray, edges_ms: np.ndarray) -> np.ndarray:
+    """For each of some ascending edges, the pairs whose lag from a to b is less."""
+    places, totals = np.zeros((2, len(edges_ms)), np.int64)
+    _count_below(*(np.require(own, float, ["C", "W"]) for own in (a_ms, b_ms, edges_ms)), places, totals)
+    return totals
+
+
+@bare
+def _count_below(a: np.ndarray, b: np.ndarray, edges: np.ndarray, places: np.ndarray, totals: np.ndarray) -> None:
+    """Each edge's place in b only moves on, and is never behind that of the edge before."""
+    for time in a:
+        at = 0
+        for edge in range(np.uint64(len(edges))):
+            at = places[edge] if places[edge] > at else at
+            while at < len(b) and b[np.uint64(at)] < time + edges[edge]:
+                at += 1
+            places[edge], totals[edge] = at, totals[edge] + at
 
 
 def _log_chance(count: float, mean: float) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from spikekit.core.spikes import PairDecision
 from spikekit.sorting.auto.clustering.bimodality import FEWEST, separation
-from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, gather
+from spikekit.sorting.auto.clustering.clusters import Cluster, FeatureBasis, Paths, gather
 from spikekit.sorting.auto.merging.correlogram import Timing
 from spikekit.sorting.auto.merging.odds import SLIPPED_ODDS, Evidence, by_scatter, with_times
 from spikekit.sorting.auto.merging.separation import Separation, WaveletSearch
@@ -89,6 +89,7 @@ class Merger:
     def forget(self) -> None:
         self._means: dict[int, tuple[np.ndarray, int, np.ndarray]] = {}
         self._cores: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}  # by key and home
+        self._unshifted: dict[tuple[int, bytes], tuple[np.ndarray, Paths]] = {}  # by key and the samples in use
         self._likenesses: dict[tuple[int, int], Likeness] = {}
         self._separations: dict[tuple[int, int], Separation] = {}
         self._joined: dict[int, int] = {}
@@ -174,20 +175,25 @@ class Merger:
         distance, cosine = max(own + other - 2 * product, 0) ** 0.5, product / max(own * other, 1e-12) ** 0.5
         return Likeness(distance, cosine, self._shifts[first + best] + step * _STEP)
 
+    def _features(self, cluster: Cluster, home: int, shift: float, by: float) -> np.ndarray:
+        """Of its spikes when delayed `by` so many samples, from those that a delay of `shift` leaves."""
+        basis, window = self.basis, self.basis.window
+        courses = basis.courses.T * self._inside(shift)[window.core]
+        return basis.features(cluster, home, courses @ delay(window.length, by)[window.core])
+
     def _side_by_side(self, a: Cluster, b: Cluster) -> np.ndarray:
         """The features of a, then those of b shifted into line, without the paths that they follow."""
         basis, shift, home = self.basis, self.likeness(a, b).shift, self._known_of(a)[1]
-        window, courses = basis.window, basis.courses.T * self._inside(shift)[basis.window.core]
-        parts = [
-            basis.features(cluster, home, courses @ delay(window.length, by)[window.core])
-            for cluster, by in ((a, 0.0), (b, shift))
-        ]
+        if (key := (a.key, self._inside(shift)[basis.window.core].tobytes())) not in self._unshifted:
+            x = self._features(a, home, shift, 0.0)
+            self._unshifted[key] = x, basis.paths(x, a.epochs, a.motion_bins)
+        parts = [self._unshifted[key][0], self._features(b, home, shift, shift)]
         common = np.minimum(basis.occupancy(a), basis.occupancy(b))
         if not _concurrent(a, b) or common.sum() <= _CONCURRENT:  # stretches of one drifting cell lie on one path
             x, when = np.concatenate(parts), (np.r_[a.epochs, b.epochs], np.r_[a.motion_bins, b.motion_bins])
             return basis.paths(x, *when, np.arange(len(x)) >= len(a)).removed(x, *when)
         for index, cluster in enumerate((a, b)):
-            paths = basis.paths(parts[index], cluster.epochs, cluster.motion_bins)
+            paths = basis.paths(parts[1], b.epochs, b.motion_bins) if index else self._unshifted[key][1]
             parts[index] = paths.removed(parts[index], cluster.epochs, cluster.motion_bins)
             if paths.by_motion is not None:  # both as they are in the motion bins that they share
                 parts[index] += (common / common.sum()) @ paths.by_motion
