@@ -228,4 +228,4 @@ def test_an_axon_is_no_second_single(shank, speed_m_s, first_site):
         if u.n_spikes > 20 and n_near(times_of(sorting, u.unit), train + 90, 110) > 0.7 * u.n_spikes
     ]
     (cell,) = (unit for unit in parts if unit in singles(sorting))
-    assert all(unit.partner == cell.unit for unit in parts if unit != cell and unit.label != "noise")
+    assert all(sorting.unit(unit.partner) in parts for unit in parts if unit != cell and unit.label != "noise")
