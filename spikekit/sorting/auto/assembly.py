@@ -61,5 +61,6 @@ def assemble(whole: Stretch, model: Model, pairs: list[PairDecision], traces: Tr
     fixed = range(len(model.templates), clusters.max(initial=0) + 1)  # the misfits, and complex spikes
     spikes = replace(model.spikes_of(whole), clusters=clusters, pairs=tuple(pairs))
     spikes = form_units(spikes, Rates(traces.rate_hz, traces.rate_hz), fixed)
-    whole = _with_waveforms(whole, spikes.clusters, model, traces)
-    return replace(model.spikes_of(whole), clusters=spikes.clusters, pairs=spikes.pairs)
+    units, decisions = spikes.clusters, spikes.pairs
+    del spikes  # frees a copy of every template's waveforms
+    return replace(model.spikes_of(_with_waveforms(whole, units, model, traces)), clusters=units, pairs=decisions)

@@ -82,18 +82,18 @@ class Learner:
         self._use(replace(FeatureBasis.learn(some, preprocessor.window, preprocessor.layout), motion=motion))
         self.clusters: list[Cluster] = []
         self.templates: list[Template] = []
-        self._adopt(self._split(drained(neighbourhoods)), APART_MS)
+        self._adopt(list(self._split(drained(neighbourhoods))), APART_MS)
 
     @property
     def _threads_gain(self) -> bool:
         """Only a probe's clusters are large enough to keep threads from waiting for each other."""
         return self.basis.layout.channel_blocks > 1
 
-    def _split(self, clusters: Iterable[Cluster], known: bool = False) -> list[Cluster]:
+    def _split(self, clusters: Iterable[Cluster], known: bool = False) -> Iterator[Cluster]:
         if not self._threads_gain:
-            return [part for cluster in clusters for part in split(cluster, self.basis, self._rng, known)]
+            return (part for cluster in clusters for part in split(cluster, self.basis, self._rng, known))
         seeded = ((cluster, self._rng.spawn(1)[0]) for cluster in clusters)
-        return list(chain.from_iterable(side_by_side(lambda own: split(own[0], self.basis, own[1], known), seeded)))
+        return chain.from_iterable(side_by_side(lambda own: split(own[0], self.basis, own[1], known), seeded))
 
     def _use(self, basis: FeatureBasis) -> None:
         self.basis, self._merger = basis, Merger(basis, self._wavelet)
@@ -143,10 +143,11 @@ class Learner:
         seen = together(
             visit(ResidualPass(self.templates, self.preprocessor, self.basis, wanted, odd_share, n_samples))
         )
-        clusters = self._split((self._originals(seen.cleaned.pop(unit)) for unit in list(seen.cleaned)), known=True)
+        cleaned = (self._originals(seen.cleaned.pop(unit)) for unit in list(seen.cleaned))
+        clusters = list(self._split(cleaned, known=True))
         odd = (self._originals(seen.odd.pop(neighbourhood)) for neighbourhood in list(seen.odd))
         parts = self._split(own.take(slice(None, None, 1 + len(own) // _MOST_ODD)) for own in odd)
-        clusters += [part for part in drained(parts) if len(part) >= MIN_SPIKES and _is_tight(part, self.basis)]
+        clusters += [part for part in parts if len(part) >= MIN_SPIKES and _is_tight(part, self.basis)]
         return clusters, seen.n_samples
 
     def refine(self, visit: Visit, novel: bool, discover: bool = False) -> None:

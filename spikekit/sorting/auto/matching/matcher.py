@@ -128,6 +128,7 @@ class Matcher:
         key = epoch * self._drifts, motion_bin, noise_level
         with self._lock:
             if (ready := self._banks.pop(key, None)) is None:
+                self._forget_oldest()
                 shapes = [t.at(epoch, motion_bin) for t in self.templates]
                 if noise_level:
                     shapes = [
@@ -136,11 +137,14 @@ class Matcher:
                     ]
                 ready = self._prepare(shapes)
             self._banks[key] = ready
-            if len(self._banks) > max(
-                _FEWEST_KEPT, _KEPT_BYTES / (ready.bank.shapes.nbytes + ready.overlaps.products.nbytes)
-            ):
-                del self._banks[next(iter(self._banks))]
         return ready
+
+    def _forget_oldest(self) -> None:
+        """Makes room for one more bank, if they are many and large. Without movement no epoch comes back."""
+        held = sum(ready.bank.shapes.nbytes + ready.overlaps.products.nbytes for ready in self._banks.values())
+        fewest = _FEWEST_KEPT - all(key[1:] == (0, 0) for key in self._banks)
+        if len(self._banks) >= fewest and held > _KEPT_BYTES:
+            del self._banks[next(iter(self._banks))]
 
     def _prepare(self, shapes: list[np.ndarray]) -> _Ready:
         """The templates in these shapes made ready."""
