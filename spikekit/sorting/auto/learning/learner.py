@@ -1,6 +1,6 @@
 """Learn templates from a sample of the recording: cluster, match, and cluster the cleaned spikes again."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
