@@ -148,10 +148,10 @@ def _labelled(row: Unit, checks: Checks, flags: Sequence[Flag]) -> Unit:
         return replace(row, label="noise", predicted_accuracy=0.0, reason=no_cell, partner=-1)
     accuracy, cause, partner = predict(checks.errors(row.unit), flags, row.n_spikes, checks.overlap(row.unit))
     row = replace(row, label="multi", predicted_accuracy=accuracy, reason=cause, partner=partner)
-    if row.n_spikes < FEWEST_TO_PREDICT and len(checks.units) > 1:
-        row = replace(row, predicted_accuracy=nan)
     if row.n_spikes < MIN_SPIKES:
-        return replace(row, reason="too few spikes to judge", partner=-1)
+        unknown = row.n_spikes < FEWEST_TO_PREDICT and len(checks.units) > 1
+        accuracy = nan if unknown else accuracy * max(1 - _UNSEEN / row.n_spikes, 0.0)
+        return replace(row, predicted_accuracy=accuracy, reason="too few spikes to judge", partner=-1)
     if accuracy < SINGLE_ACCURACY:
         return row
     if (errors := checks.errors(row.unit)).precut and (accuracy := accuracy * (1 - errors.lost)) < SINGLE_ACCURACY:

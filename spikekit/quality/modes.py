@@ -9,7 +9,9 @@ from spikekit.quality.flags import Flag
 from spikekit.quality.partners import kinship
 from spikekit.sorting.auto.clustering.bimodality import two_components
 from spikekit.sorting.auto.merging.overlap import deltas
-from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile
+from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, difference, likeness
+
+_OTHER_HOME = 0.2  # the share by which one waveform differs if a probe keeps it on other sites
 
 
 class Division(NamedTuple):
@@ -22,7 +24,12 @@ class Division(NamedTuple):
 def two_shapes(profile: Profile) -> Division | None:
     """A unit's two components; None if one explains its spikes as well."""
     chosen = two_components(profile.spikes.features_at(profile.rows, profile.home))
-    return None if chosen is None else Division(chosen, (profile.part(chosen), profile.part(~chosen)))
+    if chosen is None:
+        return None
+    a, b = profile.part(chosen), profile.part(~chosen)
+    if a.home != b.home and (not (len(a.kept) and len(b.kept)) or difference(a, b, likeness(a, b)) < _OTHER_HOME):
+        return None
+    return Division(chosen, (a, b))
 
 
 def as_two_cells(division: Division | None, place: Neighbourhood, references: Sequence[Profile]) -> Iterator[Flag]:

@@ -8,11 +8,12 @@ from spikekit.quality.flags import FEWEST, Flag, from_odds, merge_flags, ramp
 from spikekit.quality.turns import change_of, taking_turns
 from spikekit.sorting.auto.merging.correlogram import lags
 from spikekit.sorting.auto.merging.odds import Evidence, comparable, one_cell
-from spikekit.sorting.auto.merging.profiles import Neighbourhood, Profile, likeness
+from spikekit.sorting.auto.merging.profiles import Likeness, Neighbourhood, Profile, likeness
 
 _TAIL = (0.75, 0.9)  # the share of spikes at one lag from another's, if they are a part of its waveform
 _DISTORTED = (0.45, 0.3)  # the share by which two shapes differ: too much for an artefact to explain, and not
 _BY_ARTEFACT = 0.7  # how likely one cell then is
+_LEFT_SHARE, _LEFT_UNSTEADY, _LEFT_PLACE = 0.35, (0.15, 0.25), (0.93, 0.97)  # of spikes; of size; a cosine
 _TELLING = 2.0  # log odds from which a sign is named as the reason
 
 
@@ -21,7 +22,8 @@ def kinship(a: Profile, b: Profile, place: Neighbourhood, references: Sequence[P
     if min(len(a), len(b)) < FEWEST:
         return []
     large, small = sorted((a, b), key=lambda profile: -profile.size_sd)
-    options = [taking_turns(large, small, likeness(large, small), place, references)]
+    alike = likeness(large, small)
+    options = [taking_turns(large, small, alike, place, references), _left_over(large, small, alike)]
     if comparable(large, small, place):
         found = one_cell(large, small, place)
         options.append(merge_flags(large, small, from_odds(found.log_odds), *_reasons(found)))
@@ -30,6 +32,15 @@ def kinship(a: Profile, b: Profile, place: Neighbourhood, references: Sequence[P
         reason = f"is a part of the waveform of unit {large.unit}"
         options.append([Flag(small.unit, "drop", locked, reason, large.unit, false=len(small))])
     return max(options, key=lambda flags: np.sum([f.probability * (f.missed + f.false) for f in flags]))
+
+
+def _left_over(large: Profile, small: Profile, alike: Likeness) -> list[Flag]:
+    """A few small spikes of all sizes near a larger cell are no whole cell, whether or not they are that one's."""
+    if len(small) > _LEFT_SHARE * len(large):
+        return []
+    probability = ramp(small.unsteadiness - large.unsteadiness, *_LEFT_UNSTEADY) * ramp(alike.spread, *_LEFT_PLACE)
+    reason = f"has no one size, and may be shrunken spikes of unit {large.unit}"
+    return [Flag(small.unit, "none", probability, reason, large.unit, missed=len(large))]
 
 
 def _reasons(found: Evidence) -> tuple[str, ...]:

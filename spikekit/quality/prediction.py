@@ -57,7 +57,8 @@ class Prediction(NamedTuple):
 
 def errors_of(modes: Sequence[Profile], swaps: Swaps, group: Group, intervals_ms: np.ndarray | None) -> Errors:
     """Estimate the errors of a unit that is made of these modes. `intervals_ms` is None where there are no times."""
-    foreign = 0.0 if intervals_ms is None else _contamination(intervals_ms, sum(map(len, modes)), group.duration_s)
+    n_spikes = sum(map(len, modes))
+    foreign = 0.0 if intervals_ms is None else _contamination(intervals_ms, n_spikes, group.duration_s, swaps.false)
     return Errors(swaps, missed_share(modes, group.duration_s * (modes[0].rate_hz or 0)), foreign, group.spikes.precut)
 
 
@@ -82,7 +83,7 @@ def predict(errors: Errors, flags: Iterable[Flag], n_spikes: int, overlap: str) 
         expected += chance * accuracy * _NORMAL.cdf((accuracy - _PAIRED) / sd)
     causes = [
         (errors.lost, LOSES_SPIKES, -1),
-        (errors.foreign, "breaks the refractory period", -1),
+        (errors.foreign - errors.swaps.false, "breaks the refractory period", -1),
         (min(errors.swaps.false + errors.swaps.missed, 1.0), overlap, errors.swaps.nearest),
     ]
     # Two cells in one unit also break the refractory period, and a flag tells the user more.
@@ -90,13 +91,14 @@ def predict(errors: Errors, flags: Iterable[Flag], n_spikes: int, overlap: str) 
     return Prediction(float(expected), *max(causes, key=lambda cause: cause[0])[1:])
 
 
-def _contamination(intervals_ms: np.ndarray, n_spikes: int, duration_s: float) -> float:
-    """The expected share of foreign spikes, given the count of intervals that no single cell can make."""
+def _contamination(intervals_ms: np.ndarray, n_spikes: int, duration_s: float, known: float) -> float:
+    """The expected share of foreign spikes, at least the `known` one, given the intervals that no cell can make."""
     if not duration_s > 0:
         return 0.0
     count = np.count_nonzero((intervals_ms >= DEAD_MS) & (intervals_ms < REFRACTORY_MS))
     if_random = n_spikes**2 * (REFRACTORY_MS - DEAD_MS) / 1000 / duration_s
-    expected = if_random * _SHARES * (2 - _SHARES)
+    shares = known + (1 - known) * _SHARES
+    expected = if_random * shares * (2 - shares)
     evidence = count * np.log(expected) - expected
     posterior = _PRIOR * np.exp(evidence - evidence.max())
-    return float(posterior @ _SHARES / posterior.sum())
+    return float(posterior @ shares / posterior.sum())

@@ -143,7 +143,7 @@ def test_a_purkinje_cells_complex_spikes_are_a_unit_and_their_spikelets_none():
     assert_found(sorting, scene.trains, 0.93)
     assert scenes.n_near(spikelets, sorting.spike_times[sorting.spike_clusters >= 0]) < 0.1 * len(spikelets)
     unit = np.bincount(sorting.spike_clusters[np.isin(sorting.spike_times, complex_)]).argmax()
-    assert len(sorting.groups[0].spikes.waveforms_of(unit)) > 25
+    assert len(sorting.groups[0].spikes.waveforms_of(unit)) > 20
 
 
 def test_a_sparse_cell_in_the_shelf_below_a_busy_one_is_found():

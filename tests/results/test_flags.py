@@ -268,8 +268,8 @@ def test_a_few_small_spikes_of_all_sizes_beside_a_cell_are_no_cell(rng, sizes, l
 
 @pytest.mark.parametrize(("jitter", "label"), [(0, "noise"), (3, "single")])
 def test_a_rare_unit_at_an_exact_lag_after_flashes_is_their_artefact_and_one_that_jitters_is_a_cell(rng, jitter, label):
-    flashes = (np.cumsum(rng.integers(45_000, 75_000, 28))[:, None] + 1500 * np.arange(10)).ravel()
-    some = flashes[::10] + 150 + np.rint(rng.normal(0, jitter, 28)).astype(int)
+    flashes = (np.cumsum(rng.integers(45_000, 75_000, 56))[:, None] + 1500 * np.arange(10)).ravel()
+    some = flashes[::10] + 150 + np.rint(rng.normal(0, jitter, 56)).astype(int)
     sizes = np.array([20, 18, 16, 19])
     assert labels(units([flashes, some], [np.outer(sizes, STEP), longer(cell(*sizes))])) == ["noise", label]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikekit.sorting.auto.clustering.mixture import Mixture
-from spikekit.sorting.sampling import evenly
+from spikekit.sorting.sampling import evenly, original_rows
 
 FEWEST = 12
 """The spikes that a component needs."""
@@ -72,7 +72,10 @@ def two_components(x: np.ndarray) -> np.ndarray | None:
     """Which of (n, k) features lie in the smaller of two components; None if one explains new spikes as well."""
     if len(x) < 4 * FEWEST or not x.shape[1]:
         return None
-    axes = _telling_axes(sample := evenly(x, _MOST))
+    sample = evenly(x, _MOST)
+    if len(sample := sample[original_rows(sample)]) < 4 * FEWEST:
+        return None
+    axes = _telling_axes(sample)
     both = sample @ axes
     fitted, held_out = np.asfortranarray(both[::2]), both[1::2]
     starts = []

@@ -18,6 +18,7 @@ _DISPERSION = 3.0  # of a negative binomial: rhythms make a count of lags stray 
 _RECOVERY_MS = (12.0, 35.0, 110.0)  # cells differ in how long a spike leaves the next one smaller
 _ONE_WAY = 0.85  # of smaller spikes with a spike on one side only, the share that have it before them
 _LOCKED_MS, _LOCKED_REACH_MS = 0.3, 10.0  # lags that scatter less come from a synapse or from one waveform
+_SYNAPSE_MS = 3.0  # a longer lag may be a burst's, however steady it is
 DRIVEN = 0.3
 """The share of its spikes at one lag from which a train is driven by another, and is not its bursts."""
 _MOST_AGAINST, _MOST_BY_GAP, _MOST_BY_BURSTS, _MOST_BY_ORDER = -12.0, 12.0, 6.0, 8.0  # a rhythm also orders two cells
@@ -34,11 +35,11 @@ class Lags(NamedTuple):
         after, before = (int(np.count_nonzero((own >= low_ms) & (own < high_ms))) for own in self)
         return after, before
 
-    def locked_share(self) -> float:
+    def locked_share(self, reach_ms: float = _LOCKED_REACH_MS) -> float:
         """The share of the sample that comes at one short lag from the other train, if that is large."""
         share = 0.0
         for lags_ms in (self.since, np.where(self.since < self.until, self.since, -self.until)):
-            if np.count_nonzero(close := np.abs(lags_ms) < _LOCKED_REACH_MS) > DRIVEN * len(close):
+            if np.count_nonzero(close := np.abs(lags_ms) < reach_ms) > DRIVEN * len(close):
                 share = max(share, float(np.mean(np.abs(lags_ms - np.median(lags_ms[close])) < _LOCKED_MS)))
         return share
 
@@ -120,7 +121,7 @@ def timing(large_ms: np.ndarray, small_ms: np.ndarray, dead_ms: float) -> Timing
     gap = min(max(float(np.logaddexp(*gaps)) - math.log(2), _MOST_AGAINST), _MOST_BY_GAP)
 
     found = lags(small_ms, large_ms)
-    if found.locked_share() > DRIVEN:
+    if found.locked_share(_SYNAPSE_MS) > DRIVEN:
         return Timing(min(gap, 0.0))
     steps_ms = np.diff(small_ms, prepend=-np.inf, append=np.inf)
     since = np.minimum(found.since, evenly(steps_ms[:-1], _MOST_SPIKES))

@@ -16,6 +16,7 @@ SAMPLE = 1000
 FEWEST_TO_PREDICT = 3  # spikes
 BURST_MS = 30.0  # a spike that comes later than this after the last has its full size again
 DEAD_MS = 0.5  # two spikes closer than this are seldom both found
+_TAIL_MS, _MOSTLY = 2.5, 0.6  # a spike has faded after this; by chance, a tenth or so of snippets lie in a tail
 _FEWEST_IN_COMPONENT = 20
 _SHARED_SITES = 1 / 3  # homes with fewer sites in common see different cells
 _ERROR_MARGIN = 1.2  # other cells' spikes add to the noise in a template
@@ -130,6 +131,17 @@ class Profile:
     def size_sd(self) -> float:
         """How far the unit stands out of the noise, over all wires and samples together."""
         return float(np.linalg.norm(self.mean))
+
+    @cached_property
+    def tail_of_sd(self) -> float:
+        """The size of the spikes in whose tail these pre-cut ones mostly begin, which no window shows; else 0."""
+        if not self.spikes.precut or self.rate_hz is None:
+            return 0.0
+        times, rows = self.spikes.times, self.sample[self.sample > 0]
+        rows = rows[times[rows] - times[rows - 1] < _TAIL_MS * self.rate_hz / 1000]
+        if len(rows) <= _MOSTLY * len(self.sample):
+            return 0.0
+        return float(np.median(np.linalg.norm(self.spikes.features[rows - 1], axis=1)))
 
     @cached_property
     def unsteadiness(self) -> float:

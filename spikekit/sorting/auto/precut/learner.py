@@ -18,7 +18,6 @@ from spikekit.sorting.auto.precut.cleaning import Cleaner, course_of
 from spikekit.sorting.auto.precut.collision_templates import own_cells
 from spikekit.sorting.auto.precut.frame import Frame, flat
 from spikekit.sorting.auto.precut.model import SnippetModel
-from spikekit.sorting.auto.precut.tails import join_in_tails
 
 _ROUNDS = 4
 _DISCOVERY = (1, 2)  # the rounds in which movement is sought: once collisions are out, and once more if none showed
@@ -34,14 +33,13 @@ def _shows(motion: Motion, clusters: Sequence[Cluster]) -> bool:
 class SnippetLearner:
     """What a sample teaches: the units, the electrode's movement, and the `model` that tells them apart.
 
-    The sample's waveforms are in µV. `before_uv` has for each of them the snippet in whose tail it lies, or zeros.
-    `per_s` is the rate of all snippets, and lags under `dead_ms` cannot have been seen.
+    The sample's waveforms are in µV. `per_s` is the rate of all snippets, and lags under `dead_ms` cannot have been
+    seen.
     """
 
     def __init__(
         self,
         sample: Cluster,
-        before_uv: np.ndarray,
         per_ms: float,
         per_s: float,
         dead_ms: float,
@@ -50,7 +48,6 @@ class SnippetLearner:
         self._rng, self._wavelet = np.random.default_rng(parameters.seed), parameters.wavelet
         self._per_s, self._dead_ms = per_s, dead_ms
         self.frame = frame = Frame.learn(sample.waveforms, per_ms, self._rng)
-        self._before_sd = np.linalg.norm(flat(frame.whiten(before_uv)), axis=1)
         self._white, self._cleaned = frame.whiten(sample.waveforms), frame.whiten(sample.waveforms)
         # The trigger may have caught either phase of a spike; the centre of its power does not depend on which.
         middles = centres(sample.waveforms)
@@ -76,7 +73,7 @@ class SnippetLearner:
             clusters = self._cells(
                 [replace(cluster, motion_bins=self.sample.motion_bins[cluster.rows]) for cluster in clusters]
             )
-        return join_in_tails(self._pairer.pair(clusters), self._before_sd, self._merger) or [self.sample]
+        return self._pairer.pair(clusters) or [self.sample]
 
     def _own(self, clusters: Sequence[Cluster]) -> list[Cluster]:
         """The clusters that are no sums of others. Their shapes clean the snippets from now on."""

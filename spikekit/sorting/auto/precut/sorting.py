@@ -16,7 +16,6 @@ from spikekit.sorting.auto.precut.clipping import Clipping
 from spikekit.sorting.auto.precut.learner import SnippetLearner
 from spikekit.sorting.auto.precut.model import Assigned
 from spikekit.sorting.auto.precut.shifted_duplicates import duplicates_of
-from spikekit.sorting.auto.precut.tails import TAIL_MS
 from spikekit.sorting.auto.preprocessing.windows import EPOCHS
 from spikekit.sorting.auto.stored import Cut, learnt_from
 from spikekit.sorting.kernels import quiet_blas
@@ -91,8 +90,7 @@ def sort_snippets(group: SnippetGroup, rate_hz: float | None, parameters: Parame
     clipping = Clipping.learn(sample_uv := waveforms(rows))
     sample_uv = sample_uv if clipping is None else clipping.filled(sample_uv)
     sample = Cluster(sample_uv, times_ms[rows], epochs[rows], np.arange(len(rows)), 0 * rows)
-    before_uv = waveforms(rows - 1) * (intervals_ms[rows] < TAIL_MS)[:, None, None]
-    learner = SnippetLearner(sample, before_uv, per_ms, per_s, dead_ms, parameters)
+    learner = SnippetLearner(sample, per_ms, per_s, dead_ms, parameters)
 
     # Until all features are known, a snippet has the motion bin of the next one in the sample.
     model, guesses = (
