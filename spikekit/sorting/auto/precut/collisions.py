@@ -1,7 +1,7 @@
 """Explain a snippet as the spike that triggered it, and perhaps a second one that lies partly within its window."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -122,6 +122,12 @@ def _filled_up(values: np.ndarray, value: float = 0.0) -> np.ndarray:
     return np.concatenate([values, np.full((-len(values) % LANES, *values.shape[1:]), value)], dtype=np.float32)
 
 
+@lru_cache(4)
+def _delays(length: int, fade: int, lags: tuple[float, ...]) -> np.ndarray:
+    """From a shape with `fade` more samples at each end to its window at each lag in turn, as one matrix."""
+    return delay(length + 2 * fade, np.array(lags))[:, fade:-fade].reshape(-1, length + 2 * fade)
+
+
 class Explainer:
     """Holds every shape at every lag, whitened: the atoms.
 
@@ -137,7 +143,7 @@ class Explainer:
         means_uv = np.pad([shape.mean_uv for shape in shapes], ((0, 0), (fade, fade), (0, 0)), "edge")
         ramp = np.sin(np.linspace(0, np.pi / 2, fade + 2)[1:-1]) ** 2
         means_uv = (means_uv * np.r_[ramp, np.ones(length), ramp[::-1]][:, None]).astype(np.float32)
-        atoms = delay(length + 2 * fade, lags)[:, fade:-fade] @ means_uv[:, None]
+        atoms = _delays(length, fade, tuple(lags.tolist())) @ means_uv
         atoms = (atoms.reshape(-1, len(whitening)) @ whitening).reshape(len(shapes), len(lags), -1)
         self._atoms, self._slopes = (a.reshape(-1, len(whitening)) for a in (atoms, np.gradient(atoms, axis=1)))
         self._units, self._lags_ms = np.arange(len(shapes)).repeat(len(lags)), np.tile(lags / per_ms, len(shapes))
