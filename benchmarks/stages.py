@@ -30,6 +30,7 @@ from spikekit.sorting.auto.matching.matcher import Matcher
 from spikekit.sorting.auto.merging.merger import Merger
 from spikekit.sorting.auto.model import Model
 from spikekit.sorting.auto.precut import learner as cut_learner
+from spikekit.sorting.auto.precut import sorting as cut_sorting
 from spikekit.sorting.auto.precut.collisions import Explainer
 from spikekit.sorting.auto.preprocessing.group_whitening import GroupWhitener
 from spikekit.sorting.screening.damage import Screen
@@ -67,7 +68,7 @@ STAGES = {
     "cutting and describing spikes": ([(ResidualPass, "__call__"), (Model, "__call__")], None),
     "splitting clusters": ([(learner, "split"), (cut_learner, "split")], waveforms),
     "merging clusters": ([(Merger, "merge")], waveforms),
-    "forming units": ([(continuous, "assemble")], None),
+    "forming units": ([(continuous, "assemble"), (cut_sorting, "form_units")], None),
     "judging units": ([(run, "judge")], None),
 }
 
