@@ -15,7 +15,7 @@ _NEXT_VALUES, _MOST_BLOCKS = 3, 16
 _ROW_VALUES = 1024  # NumPy finds the extremes of long rows several times faster
 _REACH_MS, _BESIDE = 0.9, 3  # a peak is inferred from this time on either side, on its wire and so many others
 # What a spike has on one wire alone: its size in heights of the rail, and the times over which it bends and fades.
-_OWN_SIZE, _SMOOTH_MS, _FADE_MS = 2.0, 0.15, 0.2
+_OWN_SIZE, _SMOOTH_MS, _FADE_MS = 2.5, 0.13, 0.17
 _LEAST_SD = 5.0  # a rail that is nearer to the signal's middle clips the noise too, and no peak can be inferred
 _MOST_PER_S = 1000  # more peaks on one wire are no cells', and would take long to fill in
 _LONGEST_MS = 1.5  # of a peak
@@ -118,10 +118,15 @@ def _inferred(
     largest = np.argsort(-np.abs(others_uv.swapaxes(1, 2) @ seen_uv[:, :, None])[:, :, 0], axis=1)[:, None, :_BESIDE]
     others_uv = np.take_along_axis(others_uv, largest, axis=2).astype(float)
     covariance = sizes_uv[:, None, None] ** 2 * own + others_uv @ others_uv.swapaxes(1, 2)
-    wanted = covariance[:, np.searchsorted(lags, np.arange(length) - (length - 1) // 2)]
-    noise = np.where(unseen, 1e4 * sizes_uv[:, None], np.maximum(noise_uv[wires], sizes_uv[:, None] / 1000))
-    weights = np.linalg.solve(covariance + noise[:, :, None] ** 2 * np.eye(len(ms)), seen_uv[:, :, None])
-    return (wanted @ weights)[:, :, 0] + means_uv[peaks, :, wires[:, 0]]
+    run = np.searchsorted(lags, np.arange(length) - (length - 1) // 2)
+    for _ in range(2):
+        noise = np.where(unseen, 1e4 * sizes_uv[:, None], np.maximum(noise_uv[wires], sizes_uv[:, None] / 1000))
+        weights = np.linalg.solve(covariance + noise[:, :, None] ** 2 * np.eye(len(ms)), seen_uv[:, :, None])
+        likeliest_uv = (covariance[:, run] @ weights)[:, :, 0]
+        # The ends of a run did reach the rail. Without that, a peak would shrink as soon as one more sample clips.
+        short = (likeliest_uv - seen_uv[:, run]) * beyond[rows, wires] < 0
+        unseen[:, run[[0, -1]]] &= ~short[:, [0, -1]]
+    return likeliest_uv + means_uv[peaks, :, wires[:, 0]]
 
 
 def with_clipped(spikes: Spikes, peaks: np.ndarray, rate_hz: float) -> Spikes:
