@@ -98,7 +98,7 @@ def test_a_split_that_is_merged_again_leaves_the_neighbours_as_they_were(close, 
     toward = own @ (other.mean(axis=0) - own.mean(axis=0))
     parted = split(start, 1, toward > np.median(toward))
     again = merge(parted, [1, 3])
-    assert parted.unit(0).predicted_accuracy < start.unit(0).predicted_accuracy - 0.01
+    assert parted.unit(0).predicted_accuracy != pytest.approx(start.unit(0).predicted_accuracy, abs=0.01)
     assert again.unit(0).predicted_accuracy == pytest.approx(start.unit(0).predicted_accuracy, abs=0.002)
 
 

@@ -31,7 +31,8 @@ _WIDENED_BY_UNSTEADINESS = ((0.1, 0.18), (0, 3))  # a cell tires by degrees, whe
 # Waveforms that differ by under this share of what their features do were only aligned differently.
 _SLIPPED, _SLIPPED_FAR, SLIPPED_ODDS = 0.25, 0.4, 3.0
 _FEWEST_WAVEFORMS = 5
-_TAIL_SHARE = 0.5  # what a spike's tail adds to the next snippet is at most this share of the spike
+# What a spike's tail adds to the next snippet is at most this share of that spike, and leaves this cosine.
+_TAIL_SHARE, _IN_TAIL_ALIKE = 0.5, 0.8
 _ALIKE, _SAME_SITES = 0.5, 0.985  # the least cosine of two clusters' features, or of their sizes on the wires
 
 
@@ -92,7 +93,8 @@ def one_cell(a: Profile, b: Profile, place: Neighbourhood, dead_ms: float | None
     if min(len(a.kept), len(b.kept)) >= _FEWEST_WAVEFORMS:
         gap = math.sqrt(2 * np.sum((large.mean - mean) ** 2) / max(a.size_sd**2 + b.size_sd**2, 1e-30))
         found = Evidence(found.scatter, *_by_waveforms(large, small, gap))
-    if np.linalg.norm(large.mean - mean) < _TAIL_SHARE * max(a.tail_of_sd, b.tail_of_sd):
+    alike = large.mean @ mean > _IN_TAIL_ALIKE * a.size_sd * b.size_sd
+    if alike and np.linalg.norm(large.mean - mean) < _TAIL_SHARE * max(a.tail_of_sd, b.tail_of_sd):
         found = found._replace(slipped=SLIPPED_ODDS)
     if place.rate_hz is None:
         return found

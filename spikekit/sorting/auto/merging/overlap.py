@@ -12,7 +12,7 @@ from spikekit.sorting.bound import error_bound
 from spikekit.sorting.sampling import evenly
 
 _TOUCHING, _MOST_NEIGHBOURS = 2.6, 8  # in Δ: the components that are fitted again beside a unit's own
-_OPTIMISM = 4.0
+_OPTIMISM = 4.0  # what chance adds to Δ, for each feature per spike
 _SAMPLE = 400  # of each component
 _ROUNDS = 3  # of expectation and maximisation, in which a boundary that the data do not hold will move
 
@@ -71,9 +71,10 @@ def _resampled(own: Sequence[Profile], near: Sequence[Profile], place: Neighbour
     labels = np.repeat(np.arange(len(parts)), [len(sample) for sample in samples])
     counts = np.array([len(part) / len(sample) for part, sample in zip(parts, samples, strict=True)])[labels]
     x, members = np.concatenate(samples), labels[:, None] == np.arange(len(parts))
-    shares = np.empty(members.shape)
+    found = np.empty_like(labels)
     for fitted, held_out in ((np.s_[::2], np.s_[1::2]), (np.s_[1::2], np.s_[::2])):
-        shares[held_out] = Mixture.of(x[fitted], members[fitted], _ROUNDS, counts[fitted]).posteriors(x[held_out])
-    table = (members * counts[:, None]).T @ shares / sum(map(len, own))  # from each component to each
+        found[held_out] = Mixture.of(x[fitted], members[fitted], _ROUNDS, counts[fitted]).labels(x[held_out])
+    table = np.zeros((len(parts), len(parts)))  # from each component to each
+    np.add.at(table, (labels, found), counts / sum(map(len, own)))
     lost, gained = table[: len(own), len(own) :].sum(axis=0), table[len(own) :, : len(own)].sum(axis=1)
     return Swaps(float(lost.sum()), float(gained.sum()), near[int(np.argmax(lost + gained))].unit)
