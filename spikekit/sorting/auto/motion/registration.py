@@ -32,9 +32,10 @@ class Sighting(NamedTuple):
 def sight(whitened: WhitenedBlock, preprocessor: Preprocessor) -> Sighting:
     layout, taps = preprocessor.layout, preprocessor.detector.taps
     if whitened.out:  # the spikes round a site that is out would seem to have moved away from it
-        whitened = replace(
-            whitened, partial=preprocessor.neighbourhoods_on(missing_of(preprocessor, whitened.out).homes)
-        )
+        partial = preprocessor.neighbourhoods_on(missing_of(preprocessor, whitened.out).homes)
+        if len(partial) > layout.neighbourhoods / 2:  # the few events that are left are those that noise moved there
+            partial = tuple(range(layout.neighbourhoods))
+        whitened = replace(whitened, partial=partial)
     events = whitened.events(preprocessor.detector.threshold, preprocessor.window)
     firsts, count = layout.around(events.neighbourhoods, FEATURE_CHANNEL_BLOCKS)
     waveforms = cut_channel_blocks(whitened.white, events.positions, len(taps) // 2, len(taps), firsts, count)
