@@ -58,7 +58,7 @@ def assert_named(sorting, wires, start_s, stop_s, fault):
         slow("noisy", [0, 2], 0, 6.3, "noisy"),
         slow("a little noisy", [3], 3.2, 9, "noisy"),
         slow("silent", [0], 8, 16, "faint"),
-        ("railed", [2], 5.5, 12.5, "saturated"),
+        slow("railed", [2], 5.5, 12.5, "saturated"),
     ],
 )
 def test_a_wire_that_fails_is_left_out_meanwhile_and_its_cells_stay_whole(tetrode, kind, wires, start_s, stop_s, fault):
@@ -92,7 +92,7 @@ def test_a_cell_that_stops_firing_is_no_failed_wire():
     assert_found(sorting, scene.trains, 0.95)
 
 
-@pytest.mark.parametrize(("hz", "size_uv"), [(1030, 40), (2345.6, 150)])
+@pytest.mark.parametrize(("hz", "size_uv"), [(1030, 40), slow(2345.6, 150)])
 def test_a_tone_is_removed_and_named(hz, size_uv):
     scene = scenes.scene([CELLS[0], (2, 6, 3, 1), (1, 1, 3, 6)])
     phase = 2 * np.pi * hz * np.arange(len(scene.traces))[:, None] / RATE_HZ
@@ -144,7 +144,7 @@ def large_and_uneven(sizes_sd, shape=DOWN, others=CELLS[1:]):
     [
         lambda: large_and_uneven((60, 38, 20, 12)),
         slow(lambda: large_and_uneven((42, 30, 20, 12), -DOWN)),
-        lambda: large_and_uneven((55,), others=[(12,)]),
+        slow(lambda: large_and_uneven((55,), others=[(12,)])),
     ],
     ids=["always", "upwards at times", "one wire"],
 )
