@@ -15,7 +15,7 @@ import numpy as np
 import spikekit
 from spikekit import steps
 from spikekit.sorting.auto.clustering import clusters, splitting
-from spikekit.sorting.auto.merging import separation
+from spikekit.sorting.auto.merging import correlogram, separation, units
 from spikekit.sorting.auto.preprocessing import whitening, windows
 
 PHASES = windows.PHASES
@@ -81,14 +81,9 @@ ABLATIONS = {
     "pairs on the first principal component": separate_along(first_component),
     "pairs on one wavelet coefficient": {"merging.separation._MOST_COEFFICIENTS": 1},
     "pairs on Fisher's axis": separate_along(fisher_axis),
-    "no shoulder test": returning(
-        None,
-        "clustering.splitting.two_shapes",
-        "clustering.splitting.two_sizes",
-        "clustering.splitting.low_shelf",
-        "merging.merger._shoulder",
-    ),
-    "no spike times in merging": {"merging.merger._SAME_SHAPE": 2.0},
+    "no test of two components": returning(None, "clustering.splitting.two_components", "merging.units.two_components"),
+    "no spike times in the odds": returning(correlogram.Timing(), "merging.odds.timing"),
+    "each template is a unit": {"assembly.form_units": lambda spikes, *_: units._by_size(spikes, spikes.clusters)},
     "no drift": returning(None, "clustering.clusters.fit_drift"),
     "no movement": returning(None, "merging.pairing.find_motion", "continuous.find_drift"),
     "no second whitening in bursts of noise": returning([], "continuous.learn_emg_whiteners"),

@@ -1,6 +1,7 @@
 """Imports point one way, down the layers of docs/architecture.md."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -56,3 +57,12 @@ def test_type_checkers_see_the_public_names_that_load_lazily():
     assert set(homes) == set(spikekit.__all__)
     for name, home in homes.items():
         assert getattr(spikekit, name) is getattr(__import__(home, fromlist=[name]), name)
+
+
+def test_no_two_folders_of_the_sorter_import_each_other():
+    auto, uses = "spikekit.sorting.auto.", {}
+    for folder in (path.parent for path in (PACKAGE / "sorting" / "auto").glob("*/__init__.py")):
+        names = {name for path in folder.rglob("*.py") for name in imported(path) if name.startswith(auto)}
+        uses[folder.name] = {name.removeprefix(auto).split(".")[0] for name in names} - {folder.name}
+    order = list(TopologicalSorter(uses).static_order())  # raises on a circle
+    assert order.index("matching") < order.index("learning")

@@ -23,7 +23,7 @@ from spikekit.sorting.auto.merging.profiles import FEWEST_TO_PREDICT, Neighbourh
 __all__ = ["REPEATS", "Flag", "judge", "second_cell", "suggestions"]
 
 MIN_SPIKES = 30
-_UNSEEN, _ENOUGH = 3, 300  # n spikes with no error in sight allow a share of 3 / n, which matters under so many
+_UNSEEN, _ENOUGH = 3, 100  # n spikes with no error in sight allow a share of 3 / n, which matters under so many
 REPEATS = "repeats unit"
 _WORTH_A_LOOK = 0.2  # the probability from which an edit is suggested
 _SECOND_CELL = 0.05  # a clear second cell rules out `single` from this share of the spikes on

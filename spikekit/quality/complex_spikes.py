@@ -25,8 +25,10 @@ def pauses(sparse: Profile, dense: Profile) -> bool:
     found = lags(sparse.times_ms, dense.times_ms)
     after, before = found.within(0, PAUSE_MS)
     by_chance = len(found.since) * np.minimum(steps_ms, PAUSE_MS).sum() / steps_ms.sum()
-    scattered = np.median(np.abs(found.since - np.median(found.since))) > _UNLIKE_A_TAIL_MS / 2
-    return bool(scattered and after > FEWEST and before < _PAUSED * min(after, by_chance))
+    if after <= FEWEST or before >= _PAUSED * min(after, by_chance):
+        return False
+    since_ms = found.since[np.isfinite(found.since)]
+    return bool(np.median(np.abs(since_ms - np.median(since_ms))) > _UNLIKE_A_TAIL_MS / 2)
 
 
 def swaps_with_simple(complex_: Profile, simple: Profile) -> Swaps:
