@@ -1,9 +1,11 @@
 """The command line: a thin layer over the library."""
 
+import ctypes
 import gc
 import logging
 import os
 import sys
+from contextlib import suppress
 
 import typer
 
@@ -15,12 +17,14 @@ from spikekit.core.errors import SpikekitError, one_line
 __all__ = ["main"]
 
 FAILED, INTERRUPTED = 1, 130
+_M_ARENA_MAX = -8
 
 
 def main() -> None:
     """Run the command that the process was started with, and exit with its status."""
     # The sorter uses one BLAS thread. Saying so before NumPy loads saves starting the others.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _share_one_heap()
     tolerate_any_text()
     # Loading numba makes objects that never die. Searching them for garbage, again and again and once more on exit,
     # would take a quarter of a short sort.
@@ -28,6 +32,13 @@ def main() -> None:
     status = run(None if sys.argv[1:] else ["--help"])
     gc.freeze()
     sys.exit(status)
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap, and what one frees lies idle while another grows: a fifth of a probe's memory."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        with suppress(OSError, AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def run(arguments: list[str] | None) -> int:
