@@ -84,5 +84,5 @@ def test_the_missed_share_is_what_the_threshold_took(threshold_sd, trouble):
         noise_uv=np.full(4, 10.0),
         threshold_uv=np.array([30, 10 * threshold_sd, 200, 0]),
     )
-    profile = Neighbourhood(replace(group, spikes=spikes), Rates(30_000, 30_000)).units[0]
+    profile = Neighbourhood(spikes, Rates(30_000, 30_000)).units[0]
     assert missed_share([profile], 0) == pytest.approx(1 - kept.mean(), abs=0.05)

@@ -18,8 +18,9 @@ _MOST_SPLITS = 3  # in a row
 _ABOVE_THRESHOLD_SD, _LEAST_SD = 1.0, 5.5  # smaller spikes lie at the threshold, which gives their cluster any shape
 SAME_TEMPLATE_MS = 0.9
 """One template is never matched twice within this."""
-# A cluster is no cell if so little of it stays together when it is fitted again, less this over the root of its count.
-_STAYING, _BY_CHANCE = 0.6, 1.5
+# A cluster is no cell unless this share of it stays together when it is fitted again. Few spikes do so by chance, and
+# must do better by the second number over the root of their count, up to the third.
+_STAYING, _BY_CHANCE, _SURELY = 0.6, 1.5, 0.95
 
 
 def _split(spikes: Spikes, fixed: Collection[int]) -> tuple[np.ndarray, list[int]]:
@@ -74,22 +75,21 @@ def _is_background(profile: Profile, others: Sequence[Profile], place: Neighbour
     found = swaps(
         profile, [other for other in others if other is not profile and place.are_near(profile, other)], place
     )
-    return found.nearest >= 0 and (1 - found.false) / (1 + found.missed) < _STAYING + _BY_CHANCE / len(profile) ** 0.5
+    return (1 - found.false) / (1 + found.missed) < min(_STAYING + _BY_CHANCE / len(profile) ** 0.5, _SURELY)
 
 
 def form_units(spikes: Spikes, rates: Rates, fixed: Collection[int] = ()) -> Spikes:
     """The spikes with their clusters made into units, counted from 0 and the largest first.
 
-    The `fixed` clusters stay as they are. Clusters that are no cell make one unit for each wire, or home of a probe.
+    The `fixed` clusters stay as they are. Clusters that are no cell make one unit, or one for each home of a probe.
     """
     parts, origins = _split(spikes, fixed)
     place = Neighbourhood(replace(spikes, clusters=parts), rates)
     cells, units = _joined(place, origins, fixed), np.full(len(parts), -1, np.int32)
     pools: dict[int, int] = {}
     for profile in cells:
-        key = profile.wire if spikes.frames is None else profile.home
         background = _is_background(profile, cells, place)
-        units[profile.rows] = pools.setdefault(key, profile.unit) if background else profile.unit
+        units[profile.rows] = pools.setdefault(profile.home, profile.unit) if background else profile.unit
     for part, profile in place.units.items():
         if origins[part] in fixed:
             units[profile.rows] = part
