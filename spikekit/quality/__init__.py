@@ -23,7 +23,9 @@ from spikekit.sorting.auto.merging.profiles import FEWEST_TO_PREDICT, Neighbourh
 __all__ = ["REPEATS", "Flag", "judge", "second_cell", "suggestions"]
 
 MIN_SPIKES = 30
-_UNSEEN, _ENOUGH = 3, 100  # n spikes with no error in sight allow a share of 3 / n, which matters under so many
+# So many errors may go unseen, at a confidence of 99 %. That matters in a unit of fewer spikes than the second number.
+_UNSEEN, _ENOUGH = 4.6, 100
+_MOST_LOST = 0.1  # of a single unit's spikes, under the trigger of a rig: the usual limit
 REPEATS = "repeats unit"
 _WORTH_A_LOOK = 0.2  # the probability from which an edit is suggested
 _SECOND_CELL = 0.05  # a clear second cell rules out `single` from this share of the spikes on
@@ -154,7 +156,7 @@ def _labelled(row: Unit, checks: Checks, flags: Sequence[Flag]) -> Unit:
         return replace(row, predicted_accuracy=accuracy, reason="too few spikes to judge", partner=-1)
     if accuracy < SINGLE_ACCURACY:
         return row
-    if (errors := checks.errors(row.unit)).precut and (accuracy := accuracy * (1 - errors.lost)) < SINGLE_ACCURACY:
+    if (errors := checks.errors(row.unit)).precut and errors.lost > _MOST_LOST:
         return replace(row, reason=LOSES_SPIKES, partner=-1)
     if accuracy - _UNSEEN / row.n_spikes < SINGLE_ACCURACY and row.n_spikes < _ENOUGH:
         return replace(row, reason="too few spikes to show that it is well isolated", partner=-1)
