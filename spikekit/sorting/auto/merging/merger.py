@@ -67,9 +67,10 @@ def _aliased(large: Cluster, small: Cluster, window: Window) -> bool:
     first, second = window.turns(large.times_ms).mean(), window.turns(small.times_ms).mean()
     apart = abs(first - second) > max(_OTHER_PHASE, 3 * (1 / len(large) + 1 / len(small)) ** 0.5)
     # A cell fires at all phases alike, and no phase takes much of its size.
+    partial = min(abs(first), abs(second)) > _OTHER_PHASE / 2
     pooled = abs(len(large) * first + len(small) * second) / (len(large) + len(small))
     whole = np.sum(small.mean**2) > _ALIASED_ENERGY * np.sum(large.mean**2)
-    return bool(apart and pooled < abs(first - second) / 2 and whole)
+    return bool(apart and (partial or pooled < abs(first - second) / 2) and whole)
 
 
 class Merger:

@@ -29,7 +29,7 @@ _WIDENED_BY_STRETCH, _WIDENED_BY_COUNT = ((1.1, 1.3), (-8, 0)), ((0.35, 1.0, 2.0
 _WIDENED_BY_SIZE = ((0.2, 0.35, 0.8, 1.0), (-6, 0, 0, -4))
 _WIDENED_BY_UNSTEADINESS = ((0.1, 0.18), (0, 3))  # a cell tires by degrees, whereas one of its own has one size at rest
 # Waveforms that differ by under this share of what their features do were only aligned differently.
-_SLIPPED, _SLIPPED_FAR, SLIPPED_ODDS = 0.25, 0.4, 3.0
+_SLIPPED, _SLIPPED_FAR_SD, SLIPPED_ODDS = 0.35, 5.0, 3.0
 _FEWEST_WAVEFORMS = 5
 # What a spike's tail adds to the next snippet is at most this share of that spike, and leaves this cosine.
 _TAIL_SHARE, _IN_TAIL_ALIKE = 0.5, 0.8
@@ -124,5 +124,5 @@ def _by_waveforms(large: Profile, small: Profile, gap: float) -> tuple[float, fl
             + np.interp(small.unsteadiness - large.unsteadiness, *_WIDENED_BY_UNSTEADINESS)
             + np.interp(small.size_sd / max(large.size_sd, 1e-30), *_WIDENED_BY_SIZE)
         )
-    slipped = gap > _SLIPPED_FAR and difference(large, small, alike) < _SLIPPED * min(gap, 1.0)
+    slipped = gap * large.size_sd > _SLIPPED_FAR_SD and difference(large, small, alike) < _SLIPPED * min(gap, 0.7)
     return widened, SLIPPED_ODDS if slipped else -math.inf
