@@ -103,7 +103,11 @@ def _is_sum(unit: int, cluster: Cluster, trial: _Trial, allowed: np.ndarray) -> 
     agree = np.abs(lags_ms[:, None] - np.where(np.isfinite(lags_ms), lags_ms, -np.inf)) < _SAME_LAG_MS
     if (sums := agree[agree.sum(axis=1).argmax()]).mean() < 0.5:
         return False
-    own = trial(waveforms, cluster.first, np.arange(len(allowed)) == unit)[1]
+    # The own template stands in for the two commonest parts. Any further cell in the window is subtracted either way.
+    parts = np.bincount(np.concatenate([spikes[row]["unit"] for row in np.flatnonzero(sums)]), minlength=len(allowed))
+    beside = allowed.copy()
+    beside[np.argsort(-parts, kind="stable")[:2]], beside[unit] = False, True
+    own = trial(waveforms, cluster.first, beside)[1]
     saved = np.median(np.sum(left[sums] ** 2, axis=(1, 2)) - np.sum(own[sums] ** 2, axis=(1, 2)))
     return bool(saved < (_BETTER if np.median(lags_ms[sums]) > _OWN_LAG_MS else _BETTER_AT_ONCE))
 
