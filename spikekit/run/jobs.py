@@ -203,5 +203,6 @@ class SnippetsJob(Job):
             amplitudes_uv=spread(spikes.amplitudes_uv, 0),
             features=spread(spikes.features, 0),
             components=spread(spikes.components, -1) if len(spikes.components) else spikes.components,
+            clipped=spread(spikes.clipped, 0) if len(spikes.clipped) else spikes.clipped,
             waveform_rows=rows[spikes.waveform_rows],
         )

@@ -57,6 +57,7 @@ def test_each_cell_is_one_unit_whatever_the_wiring_and_the_bad_sites():
         assert np.linalg.norm(group.positions_um[deepest] - place_um) < 30
 
 
+@pytest.mark.slow
 def test_drift_is_measured_in_micrometres_and_followed():
     def shift_um(times_s):
         return 15 * np.sin(2 * np.pi * times_s / 20)

@@ -9,6 +9,7 @@ from handmade import RATE_HZ, cell, train
 from scipy.stats import multivariate_t
 
 import spikekit
+from spikekit.core.clipping import notes_with_clipping
 from spikekit.sorting.auto.clustering.bimodality import two_components
 from spikekit.sorting.auto.clustering.mixture import TAILS, Mixture
 from spikekit.sorting.auto.merging.correlogram import timing
@@ -105,6 +106,8 @@ def test_clipped_samples_are_filled_in_near_what_they_were(rng):
 
 def test_a_cell_that_clips_is_one_unit(rng):
     whole_uv, cells = clipping_cells(rng)
+    whole_uv[:5] = np.nan  # rows that are left out keep their place
     sorting = spikekit.sort(np.maximum(whole_uv, -250).transpose(0, 2, 1), RATE_HZ)
     assert spikekit.score(sorting.spike_clusters, cells).mean_accuracy > 0.99
+    assert "clipped" in notes_with_clipping(sorting.groups[0])[-1]
     assert np.mean(sorting.groups[0].spikes.clipped == (whole_uv.min(axis=(1, 2)) < -250)) > 0.99

@@ -9,6 +9,7 @@ from spikekit.plots.stretch import recording_of
 si = pytest.importorskip("spikeinterface.core")
 
 
+@pytest.mark.slow
 def test_run_sorter_gives_what_sort_gives_and_finds_the_cells(tmp_path):
     from spikeinterface import sorters
     from spikeinterface.comparison import compare_sorter_to_ground_truth

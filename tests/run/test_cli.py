@@ -176,7 +176,7 @@ def test_a_package_folder_that_cannot_be_written_is_no_obstacle(raw, tmp_path, h
     line = [sys.executable, "-m", "spikekit", "sort", raw, "-o", tmp_path / "out", "--no-report", *scenes.raw_flags(4)]
     run = subprocess.run(list(map(str, line)), cwd=package.parent, env=environment, capture_output=True, check=True)
     assert b"Compiling" in run.stderr
-    assert len(scenes.singles(spikekit.load(tmp_path / "out"))) == len(scenes.CELLS)
+    assert len(spikekit.load(tmp_path / "out").units) == len(scenes.CELLS)
     assert sys.platform == "win32" or any(tmp_path.rglob("*.nbi")) == has_home
 
 

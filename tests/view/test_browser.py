@@ -176,7 +176,7 @@ def test_a_unit_is_found_in_the_overview_and_cleaned_in_an_enlarged_tile(user, s
 
 
 def test_a_probes_map_and_the_table_are_readable(user, serve, tmp_path):
-    page, sorting = user.page, handmade.sorting(handmade.probe(n_cells=14, seconds=5.0)[0], seconds=5.0)
+    page, sorting = user.page, handmade.sorting(handmade.probe(n_cells=14, seconds=15.0)[0], seconds=15.0)
     why = "has no one size, and may be shrunken spikes of unit 3, which fires in bursts all through the recording"
     sorting = replace(sorting, units=tuple(replace(row, reason=why) for row in sorting.units))
     user.visit(serve(sorting.save(tmp_path / "probe")).link)

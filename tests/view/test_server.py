@@ -15,7 +15,7 @@ from spikekit.view.session import Session
 
 @pytest.fixture
 def folder(tmp_path):
-    return handmade.sorting(handmade.tetrode(seconds=5.0), seconds=5.0).save(tmp_path / "result")
+    return handmade.sorting(handmade.tetrode(seconds=15.0), seconds=15.0).save(tmp_path / "result")
 
 
 def asked(server, path, body=None, **headers):
@@ -39,7 +39,7 @@ def test_only_the_printed_link_is_answered(serve, folder, tmp_path):
         assert asked(server, path, body, Host=f"elsewhere.invalid:{address.port}")[0] == 403
     assert asked(server, f"{address.path}act", "{")[0] == 400
     assert not (tmp_path / "result-edits.json").exists()
-    assert "Dropped unit" in asked(server, f"{address.path}act", drop)[1]
+    assert "Dropped unit 0." in asked(server, f"{address.path}act", drop)[1]
 
 
 def test_an_old_link_says_where_the_new_one_is(serve, folder):
