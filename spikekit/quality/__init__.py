@@ -25,6 +25,7 @@ __all__ = ["REPEATS", "Flag", "judge", "second_cell", "suggestions"]
 MIN_SPIKES = 30
 # So many errors may go unseen, at a confidence of 99 %. That matters in a unit of fewer spikes than the second number.
 _UNSEEN, _ENOUGH = 4.6, 100
+_TOUCHING = 0.001  # a unit that swaps a smaller share than this lies far from all others, and hides no such errors
 _MOST_LOST = 0.1  # of a single unit's spikes, under the trigger of a rig: the usual limit
 REPEATS = "repeats unit"
 _WORTH_A_LOOK = 0.2  # the probability from which an edit is suggested
@@ -158,7 +159,8 @@ def _labelled(row: Unit, checks: Checks, flags: Sequence[Flag]) -> Unit:
         return row
     if (errors := checks.errors(row.unit)).precut and errors.lost > _MOST_LOST:
         return replace(row, reason=LOSES_SPIKES, partner=-1)
-    if accuracy - _UNSEEN / row.n_spikes < SINGLE_ACCURACY and row.n_spikes < _ENOUGH:
+    unsure = row.n_spikes < _ENOUGH and errors.swaps.false + errors.swaps.missed > _TOUCHING
+    if unsure and accuracy - _UNSEEN / row.n_spikes < SINGLE_ACCURACY:
         return replace(row, reason="too few spikes to show that it is well isolated", partner=-1)
     if checks.units[row.unit].size_sd < _FAINT_SD:
         return replace(row, reason="too faint to be sure that distant cells are not in it", partner=-1)

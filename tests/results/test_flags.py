@@ -123,7 +123,7 @@ def test_a_cell_that_fires_with_another_or_is_driven_by_it_is_a_cell(rng, lag):
 
 
 def test_complex_spikes_are_no_part_of_the_simple_ones(rng):
-    complex_spikes = train(rng, 1.2, 60, refractory_ms=100)
+    complex_spikes = train(rng, 2, 60, refractory_ms=100)
     simple = np.cumsum(30 * rng.gamma(6, 14 / 6, 4200)).astype(np.int64)
     lags = simple[:, None] - complex_spikes
     simple = simple[~np.any((lags > -60) & (lags < 600), axis=1) & (np.diff(simple, prepend=0) > 60)]

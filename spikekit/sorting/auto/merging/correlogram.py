@@ -18,6 +18,7 @@ _DISPERSION = 3.0  # of a negative binomial: rhythms make a count of lags stray 
 _RECOVERY_MS = (12.0, 35.0, 110.0)  # cells differ in how long a spike leaves the next one smaller
 _ONE_WAY = 0.85  # of smaller spikes with a spike on one side only, the share that have it before them
 _LOCKED_MS, _LOCKED_REACH_MS = 0.3, 10.0  # lags that scatter less come from a synapse or from one waveform
+_ALONE = 0.2  # a rested share that the strays among a burst's late spikes do not reach
 DRIVEN = 0.3
 """The share of its spikes at one lag from which a train is driven by another, and is not its bursts."""
 _MOST_AGAINST, _MOST_BY_GAP, _MOST_BY_BURSTS, _MOST_BY_ORDER = -12.0, 12.0, 6.0, 8.0  # a rhythm also orders two cells
@@ -120,7 +121,10 @@ def timing(large_ms: np.ndarray, small_ms: np.ndarray, dead_ms: float) -> Timing
     gap = min(max(float(np.logaddexp(*gaps)) - math.log(2), _MOST_AGAINST), _MOST_BY_GAP)
 
     found = lags(small_ms, large_ms)
-    if found.locked_share(_REFRACTORY_MS[0]) > DRIVEN:  # a longer lag may be a burst's, however steady it is
+    # A lag beyond the refractory period may be a burst's, however steady it is, unless the follower also fires alone.
+    if found.locked_share() > DRIVEN and (
+        found.locked_share(_REFRACTORY_MS[0]) > DRIVEN or rested_share(large_ms, small_ms) > _ALONE
+    ):
         return Timing(min(gap, 0.0))
     steps_ms = np.diff(small_ms, prepend=-np.inf, append=np.inf)
     since = np.minimum(found.since, evenly(steps_ms[:-1], _MOST_SPIKES))

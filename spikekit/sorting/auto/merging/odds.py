@@ -108,6 +108,8 @@ def with_times(
     if found.log_odds < _HOPELESS:
         return found
     times, shrunk = timing(large_ms, small_ms, dead_ms), (sizes_sd[0] - sizes_sd[1] - _CUT_SD) / max(sizes_sd[0], 1e-9)
+    if shrunk > _SHRUNK[0][0] and not times.order:  # one cell's smaller spikes would follow its larger ones
+        times = times._replace(bursts=min(times.bursts, 0.0))
     return found._replace(times=times, at_rest=float(np.interp(shrunk, *_SHRUNK)) * comes_at_rest(large_ms, small_ms))
 
 
