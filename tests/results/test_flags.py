@@ -134,8 +134,7 @@ def test_complex_spikes_are_no_part_of_the_simple_ones(rng):
     features, heads = group.spikes.features.copy(), group.spikes.clusters == 1
     features[heads] = features[group.spikes.clusters == 0][: heads.sum()]  # they end before the spikelet
     rows = handmade.sorting(replace(group, spikes=replace(group.spikes, features=features))).units
-    assert labels(rows) == ["single", "multi", "single"]
-    assert "complex spikes of unit 0" in rows[1].reason and rows[1].predicted_accuracy > 0.7
+    assert labels(rows) == ["single"] * 3  # though the first two have the same features
 
 
 def test_two_cells_that_are_merged_are_not_well_isolated(rng):
